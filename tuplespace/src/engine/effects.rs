@@ -1,0 +1,159 @@
+//! Carrying out a step whose guards hold: first all that can fail, then all that changes state.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::bucket::{tag_of, weight};
+use super::lifetime::Pending;
+use super::store::{Entry, Hit, Hits};
+use super::{
+    Body, Caller, ClaimId, Engine, Event, Fired, Grip, Match, Mode, Owner, Part, Put, Query, Seq,
+    Step, Terms,
+};
+use crate::{Error, Limit, Result, Tuple, Value};
+
+impl Engine {
+    /// Runs `steps[index]` on `hits`, or fails and changes nothing.
+    pub(super) fn fire(
+        &mut self,
+        caller: &Caller,
+        step: &Step,
+        index: usize,
+        hits: Hits,
+    ) -> Result<Fired> {
+        let mut puts: SmallVec<[(Pending, Duration); 1]> = SmallVec::new();
+        for put in &step.puts {
+            puts.push((self.prepare(put, &hits)?, put.options.delay));
+        }
+        let cleared = self.cleared_by(step, &hits);
+        let added = puts.iter().zip(&step.puts).filter(|(_, put)| !put.options.overdraw);
+        let added = added.map(|((pending, _), _)| weight(&pending.entry.tuple)).sum();
+        self.check_room(added, step, &hits, &cleared)?;
+
+        let modes = step.matches().map(|(_, mode)| mode);
+        let matches = (hits.into_iter().zip(modes).enumerate())
+            .map(|(index, (hit, mode))| self.grip(caller, index, hit, mode))
+            .collect();
+        step.completes().for_each(|claim| self.complete(claim));
+        for (seq, tuple) in cleared {
+            self.take(Hit { seq, tuple });
+        }
+        puts.into_iter().for_each(|(pending, delay)| self.admit(pending, delay));
+        Ok(Fired { step: index, matches, reversible: step.only_matches() })
+    }
+
+    pub(super) fn take_many(&mut self, query: &Query, limit: usize) -> Result<Fired> {
+        query.validate(&self.limits)?;
+        let hits = self.tuples.find(query, 0, limit);
+        let matches = hits.into_iter().map(|hit| self.take(hit)).collect();
+        Ok(Fired { step: 0, matches, reversible: true })
+    }
+
+    /// A step with effects stands, since others may have seen them. Its claims return regardless.
+    pub(super) fn undo(&mut self, fired: Fired) {
+        for Match { tuple, grip } in fired.matches {
+            match grip {
+                Grip::Taken { seq, terms } if fired.reversible => {
+                    self.tuples.buckets.charge(weight(&tuple));
+                    self.restore(seq, Entry { tuple, terms });
+                }
+                Grip::Claimed { id, .. } => self.unclaim(id),
+                Grip::Taken { .. } | Grip::Read => {}
+            }
+        }
+    }
+
+    fn prepare(&mut self, put: &Put, hits: &Hits) -> Result<Pending> {
+        let tuple = match &put.body {
+            Body::Whole(tuple) => tuple.clone(),
+            Body::Parts(parts) => {
+                let tuple: Tuple =
+                    parts.iter().map(|part| fill(part, hits)).collect::<Result<_>>()?;
+                tuple.measure(self.limits.tuple_bytes)?;
+                tuple
+            }
+        };
+        let terms = put.options.owner.and_then(|owner| match owner {
+            Owner::Lease(lease) => Terms { lease: Some(lease), ..Terms::default() }.boxed(),
+            Owner::LikeMatch(index) => {
+                let model = self.tuples.get(&hits[index].tuple, hits[index].seq)?;
+                Terms { attempts: 0, ..model.terms() }.boxed()
+            }
+        });
+        Ok(Pending { entry: Entry { tuple, terms }, ttl: put.options.ttl })
+    }
+
+    fn cleared_by(&mut self, step: &Step, hits: &Hits) -> BTreeMap<Seq, Tuple> {
+        let mut cleared = BTreeMap::new();
+        for template in &step.clears {
+            let all = self.tuples.find(&template.into(), 0, usize::MAX);
+            cleared.extend(all.into_iter().map(|hit| (hit.seq, hit.tuple)));
+        }
+        for (hit, (_, mode)) in hits.iter().zip(step.matches()) {
+            if mode != Mode::Read {
+                cleared.remove(&hit.seq);
+            }
+        }
+        cleared
+    }
+
+    /// A step that does not make the space grow may run even when it is full.
+    fn check_room(
+        &mut self,
+        added: u64,
+        step: &Step,
+        hits: &Hits,
+        cleared: &BTreeMap<Seq, Tuple>,
+    ) -> Result<()> {
+        if added == 0 {
+            return Ok(());
+        }
+        let taken = hits.iter().zip(step.matches()).filter(|(_, (_, mode))| *mode == Mode::Take);
+        let completed = step.completes().map(|claim| &self.claims[&claim].entry.tuple);
+        let removed = taken.map(|(hit, _)| &hit.tuple).chain(completed).chain(cleared.values());
+        let growth = added.saturating_sub(removed.map(weight).sum());
+        if growth == 0 || self.tuples.buckets.has_room(growth) {
+            return Ok(());
+        }
+        Err(Limit::SpaceBytes.into())
+    }
+
+    fn grip(&mut self, caller: &Caller, index: usize, hit: Hit, mode: Mode) -> Match {
+        match mode {
+            Mode::Read => Match { tuple: hit.tuple, grip: Grip::Read },
+            Mode::Take => self.take(hit),
+            Mode::Claim { hold_for } => {
+                let entry = self.hide(tag_of(&hit.tuple), hit.seq, Event::Taken);
+                let id = ClaimId { call: caller.id, index };
+                let grip = self.claim(id, caller.label.clone(), hit.seq, entry, hold_for);
+                Match { tuple: hit.tuple, grip }
+            }
+        }
+    }
+
+    fn take(&mut self, Hit { seq, tuple }: Hit) -> Match {
+        let Entry { tuple, terms } = self.hide(tag_of(&tuple), seq, Event::Taken);
+        self.tuples.buckets.refund(weight(&tuple));
+        Match { tuple, grip: Grip::Taken { seq, terms } }
+    }
+}
+
+fn fill(part: &Part, hits: &Hits) -> Result<Value> {
+    let (index, field, plus) = match *part {
+        Part::Constant(ref value) => return Ok(value.clone()),
+        Part::Matched { index, field, plus } => (index, field, plus),
+    };
+    match (&hits[index].tuple.fields()[field], plus) {
+        (value, None) => Ok(value.clone()),
+        (Value::Int(int), Some(plus)) => {
+            let sum = plus.saturating_add((*int).into());
+            sum.try_into().map(Value::Int).map_err(|_| Error::Overflow)
+        }
+        (other, Some(_)) => Err(Error::Invalid(format!(
+            "cannot add to field {field} of match {index}: it is {}, not int",
+            other.kind()
+        ))),
+    }
+}

@@ -1,0 +1,65 @@
+//! The engine's names for things, and its time.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use crate::Text;
+
+/// Nanoseconds since the space began.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Time(pub u64);
+
+impl Time {
+    pub(crate) const NEVER: Self = Self(u64::MAX);
+
+    pub(crate) fn plus(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration.as_nanos().try_into().unwrap_or(u64::MAX)))
+    }
+
+    pub(crate) fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// A tuple's place in the order, unique in its space. Within a tag, less means older.
+pub(crate) type Seq = u64;
+
+/// One party that the limits apply to, and that can hold claims, leases and watches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ClientId(pub u64);
+
+/// One command. The client picks the number, and never uses one twice.
+///
+/// What a command leaves behind (a waiter, lease or watch) goes by the same id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct CallId {
+    pub client: ClientId,
+    pub number: u64,
+}
+
+impl CallId {
+    pub(super) const MIN: Self = Self { client: ClientId(0), number: 0 };
+    pub(super) const MAX: Self = Self { client: ClientId(u64::MAX), number: u64::MAX };
+
+    pub(super) fn all_of(client: ClientId) -> RangeInclusive<Self> {
+        Self { client, number: 0 }..=Self { client, number: u64::MAX }
+    }
+}
+
+pub(crate) type LeaseId = CallId;
+pub(crate) type WatchId = CallId;
+
+/// The call that made a claim, and which of its matches that was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ClaimId {
+    pub call: CallId,
+    pub index: usize,
+}
+
+/// Who sends a command.
+#[derive(Clone, Debug)]
+pub(crate) struct Caller {
+    pub id: CallId,
+    /// Shown by inspection, and of no other effect.
+    pub label: Option<Text>,
+}

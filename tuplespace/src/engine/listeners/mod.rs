@@ -1,0 +1,195 @@
+//! The reverse of a search: given a tuple, find the templates that match it.
+//!
+//! Templates are grouped by *shape*, the positions at which they fix a value or a range. A tuple
+//! costs one lookup for each shape, however many templates there are.
+
+mod intervals;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, Hash, Hasher};
+use std::ops::{ControlFlow, RangeInclusive};
+
+use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use smallvec::{SmallVec, smallvec};
+
+use self::intervals::Intervals;
+use super::WatchId;
+use super::probe::{Path, Test, probes};
+use super::queues::QueueId;
+use crate::tuple::ordinal;
+use crate::{Matcher, Template, Tuple, Value};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Listener {
+    Queue(QueueId),
+    Watch(WatchId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Change {
+    Added,
+    Removed,
+}
+
+/// Who wants to hear of which tuples being added or removed.
+pub(super) struct Listeners {
+    /// By [`Change`].
+    shapes: [Vec<Shape>; 2],
+    hasher: RandomState,
+    one_tag: bool,
+}
+
+#[derive(Default, PartialEq)]
+struct Positions {
+    values: SmallVec<[Path; 1]>,
+    range: Option<Path>,
+}
+
+struct Shape {
+    positions: Positions,
+    /// By the hash of the fixed values.
+    groups: HashMap<u64, Group>,
+}
+
+#[derive(Default)]
+struct Group {
+    templates: BTreeMap<Listener, Template>,
+    /// The same listeners by their range, if the shape has one.
+    intervals: Intervals<Listener>,
+}
+
+/// Where one template is filed.
+struct Filing {
+    positions: Positions,
+    /// One for each option of its first choice.
+    hashes: SmallVec<[u64; 1]>,
+    span: Option<RangeInclusive<u64>>,
+}
+
+impl Listeners {
+    pub(super) fn new(one_tag: bool) -> Self {
+        Self { shapes: Default::default(), hasher: RandomState::default(), one_tag }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.shapes.iter().all(Vec::is_empty)
+    }
+
+    pub(super) fn insert(&mut self, change: Change, listener: Listener, template: &Template) {
+        let Filing { positions, hashes, span } = self.filing(template);
+        let shapes = &mut self.shapes[change as usize];
+        let at =
+            shapes.iter().position(|shape| shape.positions == positions).unwrap_or_else(|| {
+                shapes.push(Shape { positions, groups: HashMap::default() });
+                shapes.len() - 1
+            });
+        for hash in hashes {
+            let group = shapes[at].groups.entry(hash).or_default();
+            group.templates.insert(listener, template.clone());
+            span.iter().for_each(|span| group.intervals.insert(span, listener));
+        }
+    }
+
+    pub(super) fn remove(&mut self, change: Change, listener: Listener, template: &Template) {
+        let Filing { positions, hashes, span } = self.filing(template);
+        let shapes = &mut self.shapes[change as usize];
+        let Some(at) = shapes.iter().position(|shape| shape.positions == positions) else { return };
+        let groups = &mut shapes[at].groups;
+        for hash in hashes {
+            let Some(group) = groups.get_mut(&hash) else { continue };
+            group.templates.remove(&listener);
+            span.iter().for_each(|span| group.intervals.remove(span, listener));
+            if group.templates.is_empty() {
+                groups.remove(&hash);
+            }
+        }
+        if groups.is_empty() {
+            shapes.swap_remove(at);
+        }
+    }
+
+    /// Whether anybody listens for this.
+    #[inline]
+    pub(super) fn any(&self, change: Change, tuple: &Tuple) -> bool {
+        self.visit(change, tuple, |_| ControlFlow::Break(())).is_break()
+    }
+
+    /// Adds everybody who listens for this to `found`.
+    pub(super) fn collect(&self, change: Change, tuple: &Tuple, found: &mut BTreeSet<Listener>) {
+        _ = self.visit(change, tuple, |listener| {
+            found.insert(listener);
+            ControlFlow::Continue(())
+        });
+    }
+
+    #[inline]
+    fn visit(
+        &self,
+        change: Change,
+        tuple: &Tuple,
+        mut visit: impl FnMut(Listener) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        for Shape { positions, groups } in &self.shapes[change as usize] {
+            // A tuple without one of the positions hashes as if it had null, and fails to match.
+            let values =
+                positions.values.iter().map(|path| path.get(tuple).unwrap_or(&Value::Null));
+            let Some(group) = groups.get(&self.hash(values)) else { continue };
+            let mut offer = |listener: Listener, template: &Template| {
+                #[cfg(test)]
+                super::tests::count_visit();
+                if template.matches(tuple) { visit(listener) } else { ControlFlow::Continue(()) }
+            };
+            match &positions.range {
+                None => {
+                    group.templates.iter().try_for_each(|(id, template)| offer(*id, template))?
+                }
+                Some(path) => (path.get(tuple).and_then(ordinal).into_iter())
+                    .flat_map(|point| group.intervals.containing(point))
+                    .try_for_each(|id| offer(id, &group.templates[&id]))?,
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    #[inline]
+    fn hash<'a>(&self, values: impl Iterator<Item = &'a Value>) -> u64 {
+        let mut hasher = self.hasher.build_hasher();
+        values.for_each(|value| value.hash(&mut hasher));
+        hasher.finish()
+    }
+
+    /// Uses every value, the first choice and the narrowest range.
+    fn filing(&self, template: &Template) -> Filing {
+        let mut positions = Positions::default();
+        let mut values: SmallVec<[&Value; 4]> = SmallVec::new();
+        let mut choice = None;
+        let mut span: Option<RangeInclusive<u64>> = None;
+        let width = |span: &RangeInclusive<u64>| span.end() - span.start();
+        for probe in probes(template, self.one_tag) {
+            match probe.test {
+                Test::Equal(value) => {
+                    positions.values.push(probe.path);
+                    values.push(value);
+                }
+                Test::OneOf(options) => _ = choice.get_or_insert((probe.path, options)),
+                Test::Range(range) => {
+                    // An empty range matches nothing, so any point will do.
+                    let own = range.span().unwrap_or(0..=0);
+                    if span.as_ref().is_none_or(|span| width(&own) < width(span)) {
+                        (positions.range, span) = (Some(probe.path), Some(own));
+                    }
+                }
+            }
+        }
+        let hash = |option| self.hash(values.iter().copied().chain(option));
+        let hashes = match choice {
+            None => smallvec![hash(None)],
+            Some((path, options)) => {
+                positions.values.push(path);
+                options.iter().map(Matcher::value).map(hash).collect()
+            }
+        };
+        Filing { positions, hashes, span }
+    }
+}

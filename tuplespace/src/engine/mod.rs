@@ -1,0 +1,185 @@
+//! The state machine behind every space: a command and the time go in, and replies come out.
+//!
+//! It has no I/O, clock or threads, and no reply depends on hash order. So engines given the same
+//! commands stay alike, which is what replicas and a model checker need.
+//!
+//! Every operation on tuples is a [`Step`]. `guards` decides whether one can run and `effects`
+//! runs it. If it cannot, `waiters` parks it in `queues` until `listeners` reports a change that
+//! may help. Tuples live in one `store` for each tag, and `lending` lets a driver use those in
+//! parallel.
+
+mod assign;
+mod bucket;
+mod claims;
+mod command;
+mod effects;
+mod guards;
+mod ids;
+mod leases;
+mod lending;
+mod lifetime;
+mod listeners;
+mod probe;
+mod query;
+mod queues;
+mod report;
+mod step;
+mod store;
+#[cfg(test)]
+pub(crate) mod tests;
+mod timers;
+mod tuples;
+mod waiters;
+mod watches;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub(crate) use self::bucket::{Bucket, NeedsEngine, Tag, sole_tag, tag_of};
+pub(crate) use self::command::{Command, Fired, Grip, Match, Patience, Reply};
+pub(crate) use self::ids::{CallId, Caller, ClaimId, ClientId, LeaseId, Seq, Time, WatchId};
+pub(crate) use self::lending::Shelf;
+pub use self::query::Query;
+pub use self::report::{ClaimInfo, Report, WaiterInfo};
+pub(crate) use self::step::{Body, Count, Guard, Held, Mode, Owner, Part, Put, PutOptions, Step};
+pub(crate) use self::store::Terms;
+pub use self::watches::Event;
+use crate::{Error, Limits, Result, Template};
+
+pub(crate) struct Engine {
+    limits: Limits,
+    now: Time,
+    closed: bool,
+    tuples: tuples::Tuples,
+    delayed: BTreeMap<u64, lifetime::Pending>,
+    claims: BTreeMap<ClaimId, claims::Claim>,
+    leases: leases::Leases,
+    watches: BTreeMap<WatchId, watches::Watch>,
+    waiters: waiters::Waiters,
+    queues: queues::Queues,
+    timers: timers::Timers,
+    last_fence: u64,
+    /// Numbers waiters and delayed tuples in order of arrival.
+    last_ticket: u64,
+    /// Blocked readers of watches that this command has brought news.
+    readers: Vec<(CallId, WatchId)>,
+    answers: Vec<(CallId, Result<Reply>)>,
+}
+
+impl Engine {
+    /// With a `shelf`, the driver may [borrow](Self::lend) buckets.
+    pub(crate) fn new(limits: Limits, shelf: Option<Arc<dyn Shelf>>) -> Self {
+        Self {
+            limits: limits.clone(),
+            now: Time::default(),
+            closed: false,
+            tuples: tuples::Tuples::new(limits, shelf),
+            delayed: BTreeMap::new(),
+            claims: BTreeMap::new(),
+            leases: leases::Leases::default(),
+            watches: BTreeMap::new(),
+            waiters: waiters::Waiters::default(),
+            queues: queues::Queues::default(),
+            timers: timers::Timers::default(),
+            last_fence: 0,
+            last_ticket: 0,
+            readers: Vec::new(),
+            answers: Vec::new(),
+        }
+    }
+
+    /// Advances to `now` and applies `command`. Returns `None` if the call now waits, in which case
+    /// its answer will be among the [`answers`](Self::answers) after some later command.
+    pub(crate) fn apply(
+        &mut self,
+        now: Time,
+        caller: Caller,
+        command: Command,
+    ) -> Option<Result<Reply>> {
+        self.advance(now);
+        let reply = if self.closed { Err(Error::Closed) } else { self.execute(caller, command) };
+        self.settle();
+        reply.transpose()
+    }
+
+    /// The answers to blocked calls that have not been collected yet.
+    pub(crate) fn answers(&mut self) -> impl Iterator<Item = (CallId, Result<Reply>)> {
+        self.answers.drain(..)
+    }
+
+    /// Puts the bucket of `tag` on the shelf, if that is safe.
+    pub(crate) fn lend(&mut self, tag: &Tag) {
+        self.tuples.lend(tag);
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    fn execute(&mut self, caller: Caller, command: Command) -> Result<Option<Reply>> {
+        let id = caller.id;
+        if command.target().is_some_and(|target| target.client != id.client) {
+            return Err(Error::Denied("that belongs to another client or space".into()));
+        }
+        let mut reply = Reply::Done;
+        match command {
+            Command::Run { steps, patience } => return self.run(caller, steps, patience),
+            Command::NextEvents { watch, seen, patience } => {
+                return self.next_events(caller, watch, seen, patience);
+            }
+            Command::TakeMany { query, limit } => {
+                reply = Reply::Fired(self.take_many(&query, limit)?)
+            }
+            Command::ReadPage { template, from, limit } => {
+                reply = self.read_page(template, from, limit)?
+            }
+            Command::Count(template) => {
+                template.check_size(self.limits.tuple_bytes)?;
+                reply = Reply::Count(self.tuples.count(&template, usize::MAX));
+            }
+            Command::Cancel(call) => _ = self.unpark(call),
+            Command::Undo(fired) => self.undo(fired),
+            Command::Release(claim) => {
+                self.check_held(Held::Claim(claim), id.client)?;
+                self.release(claim);
+            }
+            Command::Extend(claim, duration) => {
+                self.check_held(Held::Claim(claim), id.client)?;
+                self.extend(claim, duration);
+            }
+            Command::OpenLease => {
+                self.leases.open(id);
+                reply = Reply::Opened(id);
+            }
+            Command::EndLease(lease) => self.end_lease(lease),
+            Command::Watch(template) => {
+                self.watch(id, template)?;
+                reply = Reply::Opened(id);
+            }
+            Command::Unwatch(watch) => self.unwatch(watch),
+            Command::Inspect => reply = Reply::Report(Box::new(self.report())),
+            Command::Close => self.close(),
+        }
+        Ok(Some(reply))
+    }
+
+    fn read_page(&mut self, template: Template, from: Seq, limit: usize) -> Result<Reply> {
+        template.check_size(self.limits.tuple_bytes)?;
+        let hits = self.tuples.find(&template.into(), from, limit);
+        let next = hits.last().map_or(from, |last| last.seq + 1);
+        Ok(Reply::Page { tuples: hits.into_iter().map(|hit| hit.tuple).collect(), next })
+    }
+
+    /// Ends every waiter and forgets everything.
+    fn close(&mut self) {
+        self.tuples.buckets.recall_all();
+        let mut answers = std::mem::take(&mut self.answers);
+        answers.extend(self.waiters.iter().map(|waiter| (waiter.caller.id, Err(Error::Closed))));
+        *self = Self { closed: true, answers, ..Self::new(self.limits.clone(), None) };
+    }
+
+    fn next_ticket(&mut self) -> u64 {
+        self.last_ticket += 1;
+        self.last_ticket
+    }
+}

@@ -1,0 +1,77 @@
+//! What happens as time passes.
+
+use std::collections::BTreeSet;
+
+use super::bucket::Tag;
+use super::{CallId, ClaimId, Engine, Seq, Time};
+use crate::Error;
+
+/// A change to the tuples. Those due at one instant happen together, in this order.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Timer {
+    Expire(Seq, Tag),
+    Claim(ClaimId),
+    Appear(u64),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Timers {
+    changes: BTreeSet<(Time, Timer)>,
+    pub timeouts: BTreeSet<(Time, CallId)>,
+}
+
+impl Timers {
+    pub(super) fn set(&mut self, due: Time, timer: Timer) {
+        self.changes.insert((due, timer));
+    }
+
+    pub(super) fn unset(&mut self, due: Time, timer: Timer) {
+        self.changes.remove(&(due, timer));
+    }
+
+    fn pop_change(&mut self, due: Time) -> Option<Timer> {
+        self.changes.first().filter(|first| first.0 == due)?;
+        self.changes.pop_first().map(|first| first.1)
+    }
+}
+
+impl Engine {
+    /// When a tuple next appears, returns or expires by itself.
+    pub(crate) fn next_change(&self) -> Time {
+        self.timers.changes.first().map_or(Time::NEVER, |first| first.0)
+    }
+
+    /// When [`advance`](Self::advance) next has something to do.
+    pub(crate) fn next_deadline(&self) -> Time {
+        let timeout = self.timers.timeouts.first().map_or(Time::NEVER, |first| first.0);
+        timeout.min(self.next_change())
+    }
+
+    /// Does all that was due by `now`, in the order in which it fell due.
+    ///
+    /// Deadlines set on the way count from `now`, so that catching up makes none of them early.
+    pub(crate) fn advance(&mut self, now: Time) {
+        self.now = self.now.max(now);
+        loop {
+            let due = self.next_deadline();
+            if due > self.now || due == Time::NEVER {
+                return;
+            }
+            while let Some(timer) = self.timers.pop_change(due) {
+                match timer {
+                    Timer::Expire(seq, tag) => self.expire(&tag, seq),
+                    Timer::Claim(claim) => self.release(claim),
+                    Timer::Appear(ticket) => {
+                        let pending = self.end_delay(due, ticket);
+                        self.appear(pending);
+                    }
+                }
+            }
+            self.settle();
+            while let Some(&(_, call)) = self.timers.timeouts.first().filter(|first| first.0 == due)
+            {
+                self.answer(call, Err(Error::Timeout));
+            }
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! A bag of tasks: workers come and go, tasks may add tasks, and each task has exactly one outcome.
+//!
+//! | Tuple | Meaning |
+//! |---|---|
+//! | `("bag", name, id, attempts, state, pending)` | The header. `state` is `"open"`, `"sealed"` or `"removing"`. |
+//! | `("bag.task", id, task)` | A task. A worker holds a claim on it while it runs. |
+//! | `("bag.result", id, result)` | A result that nobody has collected yet. |
+//! | `("bag.dead", id, task, reason)` | A task that was given up. It has no `reason` if there was no room for one. |
+//!
+//! **Invariant.** `pending` is the number of tasks, claimed or not. A task ends in one step, which
+//! completes its claim, puts its result or dead letter, puts the tasks that it adds, and updates
+//! `pending`. So all work is done exactly when the bag is sealed and `pending` is 0.
+//!
+//! **A crash** of a worker ends its claim, and the task goes to the next worker. A task may thus
+//! run more than once, but only one run's result and added tasks count. Every tuple inherits the
+//! header's lease, so a [leased](Create::leased) bag vanishes with its owner.
+//!
+//! ```
+//! use tuplespace::patterns::bag::Bag;
+//! use tuplespace::{Space, Wait};
+//!
+//! // Sums 1..=100 by splitting the range until the pieces are small.
+//! let space = Space::new();
+//! let bag: Bag<(i64, i64), i64> = Bag::create(&space, "sum").wait()?;
+//! bag.add((1, 100)).wait()?;
+//! bag.seal().wait()?;
+//!
+//! let worker = bag.clone();
+//! std::thread::spawn(move || {
+//!     worker.work(|(low, high), more| {
+//!         if high - low < 10 {
+//!             return Ok((low..=high).sum());
+//!         }
+//!         let middle = (low + high) / 2;
+//!         more.extend([(low, middle), (middle + 1, high)]);
+//!         Ok(0)
+//!     }).wait()
+//! });
+//!
+//! let mut sum = 0;
+//! while let Some(outcome) = bag.next_result().wait()? {
+//!     sum += outcome?;
+//! }
+//! assert_eq!(sum, 5050);
+//! # Ok::<(), tuplespace::BoxError>(())
+//! ```
+
+mod create;
+mod task;
+
+use std::fmt;
+use std::marker::PhantomData;
+
+pub use self::create::Create;
+pub use self::task::{DeadLetter, Task};
+use crate::{
+    Error, FromValue, IntoValue, Matcher, Put, PutField, Result, Space, Step, Template, Text,
+    Timed, Tuple, Value, matched, put, template,
+};
+
+const HEADER: &str = "bag";
+const TASK: &str = "bag.task";
+const RESULT: &str = "bag.result";
+const DEAD: &str = "bag.dead";
+
+const OPEN: &str = "open";
+const SEALED: &str = "sealed";
+const REMOVING: &str = "removing";
+
+/// A handle on a bag of tasks of type `T` with results of type `R`. Clones reach the same bag.
+///
+/// Both types convert to and from a field; wrap a serde type in [`Serde`](crate::Serde). Methods
+/// also have the errors of any operation on a [`Space`].
+pub struct Bag<T, R> {
+    space: Space,
+    name: Text,
+    id: Text,
+    attempts: u32,
+    types: PhantomData<fn(T, R) -> (T, R)>,
+}
+
+impl<T, R> Bag<T, R> {
+    /// A name for this bag alone. An earlier or later bag of the same name has another.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Says that no more tasks will be [added](Self::add) from outside. Tasks may still add tasks.
+    ///
+    /// Until then an empty bag is not finished, and its workers wait. Sealing twice does no harm.
+    ///
+    /// # Errors
+    /// Only those of the space. Cancel safe: it happens as a whole or not at all.
+    pub async fn seal(&self) -> Result<()> {
+        self.space.try_step(self.update(OPEN, SEALED, 0)).await.map(drop)
+    }
+
+    /// Waits until the bag is sealed and every task has ended, or the bag is gone. Cancel safe.
+    pub fn done(&self) -> Timed<'_, ()> {
+        Timed::new(&self.space, move |deadline| async move {
+            let done = [Step::new().read(self.header(SEALED, 0)), self.gone()];
+            self.space.select(done).deadline(deadline).await.map(drop)
+        })
+    }
+
+    /// Discards the bag with its tasks and results, waiting for the tasks that are running to end.
+    ///
+    /// # Cancel safety
+    /// If dropped or timed out part-way, the bag hands out no more tasks. Call it again to finish.
+    pub fn remove(&self) -> Timed<'_, ()> {
+        Timed::new(&self.space, move |deadline| async move {
+            self.space.try_step(self.update(Matcher::any(), REMOVING, 0)).await?;
+            let discard_task = self.update(REMOVING, REMOVING, -1).take(self.tasks());
+            let discard_rest = (self.outcomes().into_iter())
+                .fold(Step::new().take(self.header(REMOVING, 0)), Step::clear);
+            let steps = [discard_task, discard_rest, self.gone()];
+            while self.space.select(steps.clone()).deadline(deadline).await?.index() == 0 {}
+            Ok(())
+        })
+    }
+
+    fn header(&self, state: impl Into<Matcher>, pending: impl Into<Matcher>) -> Template {
+        template![HEADER, &self.name, &self.id, _, state.into(), pending.into()]
+    }
+
+    fn tasks(&self) -> Template {
+        template![TASK, &self.id, _]
+    }
+
+    fn outcomes(&self) -> [Template; 3] {
+        [
+            template![RESULT, &self.id, _],
+            template![DEAD, &self.id, _, _],
+            template![DEAD, &self.id, _],
+        ]
+    }
+
+    fn gone(&self) -> Step {
+        Step::new().absent(self.header(Matcher::any(), Matcher::any()))
+    }
+
+    /// A step that moves the header `from` one state `to` another, and adds to `pending`.
+    fn update(&self, from: impl Into<Matcher>, to: impl Into<PutField>, added: i64) -> Step {
+        let header =
+            put![HEADER, &self.name, &self.id, self.attempts, to.into(), matched(0, 5) + added];
+        Step::new().take(self.header(from, Matcher::any())).put(header.inherit(0))
+    }
+
+    /// A tuple of this bag, for a step whose first match is the header.
+    fn member(&self, tag: &str, fields: impl IntoIterator<Item = Value>) -> Put {
+        let tuple: Tuple = [tag.into(), Value::from(&self.id)].into_iter().chain(fields).collect();
+        Put::from(tuple).inherit(0)
+    }
+
+    fn removed(&self) -> Error {
+        Error::Removed(format!("bag {:?}", self.name))
+    }
+}
+
+impl<T: IntoValue, R> Bag<T, R> {
+    /// Adds a task.
+    ///
+    /// # Errors
+    /// [`Error::Conflict`] if the bag is sealed, [`Error::Removed`] if it is gone, and
+    /// [`Error::Convert`] if the task cannot be a field.
+    ///
+    /// # Cancel safety
+    /// If dropped, the task may have been added.
+    pub async fn add(&self, task: T) -> Result<()> {
+        self.add_all([task]).await
+    }
+
+    /// As [`add`](Self::add), for all of `tasks` at one instant, or none of them.
+    ///
+    /// # Errors
+    /// As for [`add`](Self::add).
+    pub async fn add_all(&self, tasks: impl IntoIterator<Item = T>) -> Result<()> {
+        let tasks = self.new_tasks(tasks)?;
+        let add = self.update(OPEN, OPEN, tasks.len() as i64).put_all(tasks);
+        let sealed = Step::new().read(self.header(SEALED, Matcher::any()));
+        match self.space.try_select([add, sealed]).await?.map(|outcome| outcome.index()) {
+            Some(0) => Ok(()),
+            Some(_) => Err(Error::Conflict(format!("bag {:?} is sealed", self.name))),
+            None => Err(self.removed()),
+        }
+    }
+
+    fn new_tasks(&self, tasks: impl IntoIterator<Item = T>) -> Result<Vec<Put>> {
+        tasks.into_iter().map(|task| Ok(self.member(TASK, [task.into_value()?]))).collect()
+    }
+}
+
+impl<T, R: for<'a> FromValue<'a>> Bag<T, R> {
+    /// Takes a result or dead letter, waiting until there is one.
+    ///
+    /// Returns `None` once all work is done and collected, and with that the last of the bag's
+    /// tuples leaves the space. It also returns `None` if the bag was removed or its lease ended.
+    ///
+    /// # Errors
+    /// [`Error::Convert`] if the result is no `R`, in which case it is put back.
+    ///
+    /// # Cancel safety
+    /// Dropping it loses nothing.
+    pub fn next_result(&self) -> Timed<'_, Option<Result<R, DeadLetter>>> {
+        Timed::new(&self.space, move |deadline| async move {
+            let finished = [self.header(SEALED, 0).into(), self.gone()];
+            let steps = self.outcomes().map(Step::from).into_iter().chain(finished);
+            let outcome = self.space.select(steps).deadline(deadline).await?;
+            match (outcome.index(), outcome.tuples()) {
+                (0, [result]) => {
+                    let refused = match result.get(2) {
+                        Ok(result) => return Ok(Some(Ok(result))),
+                        Err(refused) => refused,
+                    };
+                    let header = self.header(Matcher::any(), Matcher::any());
+                    let put_back =
+                        Step::new().read(header).put(Put::from(result.clone()).inherit(0));
+                    self.space.try_step(put_back).await?;
+                    Err(refused)
+                }
+                (1 | 2, [dead]) => Ok(Some(Err(DeadLetter::read(dead)?))),
+                _ => Ok(None),
+            }
+        })
+    }
+}
+
+impl<T, R> Clone for Bag<T, R> {
+    fn clone(&self) -> Self {
+        Self { space: self.space.clone(), name: self.name.clone(), id: self.id.clone(), ..*self }
+    }
+}
+
+impl<T, R> fmt::Debug for Bag<T, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Bag").field("id", &self.id).finish_non_exhaustive()
+    }
+}

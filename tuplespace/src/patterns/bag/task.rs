@@ -1,0 +1,205 @@
+//! The worker's side of a bag.
+
+use super::{Bag, DEAD, OPEN, REMOVING, RESULT, SEALED};
+use crate::{
+    BoxError, Claim, Error, FromValue, IntoValue, Matcher, Put, Result, Step, Timed, Tuple, Value,
+    matched, reason_if_failed,
+};
+
+/// The right to run one task. If it is dropped, the task goes back with this attempt counted.
+#[derive(Debug)]
+#[must_use = "dropping a task gives it back"]
+pub struct Task<'a, T, R> {
+    bag: &'a Bag<T, R>,
+    claim: Claim,
+}
+
+/// A task that failed on every attempt.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("task {task} was given up: {reason:?}")]
+pub struct DeadLetter {
+    task: Value,
+    reason: String,
+}
+
+impl DeadLetter {
+    pub(super) fn read(dead: &Tuple) -> Result<Self> {
+        let reason = dead.get(3).unwrap_or("there was no room for the reason");
+        Ok(Self { task: dead.get(2)?, reason: reason.into() })
+    }
+
+    /// The task as it was added.
+    ///
+    /// # Errors
+    /// [`Error::Convert`] if it is no `T`.
+    pub fn task<'a, T: FromValue<'a>>(&'a self) -> Result<T> {
+        T::from_value(&self.task)
+    }
+
+    /// Why the last attempt failed.
+    pub fn reason(&self) -> &str {
+        &self.reason
+    }
+}
+
+impl<T, R> Bag<T, R>
+where
+    T: IntoValue + for<'a> FromValue<'a>,
+    R: IntoValue,
+{
+    /// Runs tasks until the bag is done or gone, and returns how many this worker finished.
+    ///
+    /// `run` gets a task and a list to which it may add tasks. If it fails or panics, or its result
+    /// is refused, the attempt has failed and the worker goes on. It runs on the caller's thread,
+    /// so where it needs to await or the worker should leave early, use
+    /// [`next_task`](Self::next_task).
+    ///
+    /// # Errors
+    /// [`Error::Convert`] if a task is no `T`, which gives it back, and those of the space.
+    ///
+    /// # Cancel safety
+    /// Dropping it loses nothing.
+    pub async fn work(
+        &self,
+        mut run: impl FnMut(T, &mut Vec<T>) -> Result<R, BoxError>,
+    ) -> Result<usize> {
+        let mut finished = 0;
+        while let Some(task) = self.next_task().await? {
+            let (input, mut more) = (task.input()?, Vec::new());
+            let outcome = reason_if_failed(|| run(input, &mut more));
+            finished += usize::from(task.conclude(outcome, more).await?);
+        }
+        Ok(finished)
+    }
+
+    /// Claims the oldest task, waiting until there is one. `None` once the bag is done or gone.
+    ///
+    /// # Errors
+    /// Only those of the space.
+    ///
+    /// # Cancel safety
+    /// Dropping it loses nothing, and costs no task an attempt.
+    pub fn next_task(&self) -> Timed<'_, Option<Task<'_, T, R>>> {
+        Timed::new(&self.space, move |deadline| async move {
+            loop {
+                let live = self.header(Matcher::one_of([OPEN, SEALED]), Matcher::any());
+                let steps = [
+                    Step::new().claim(self.tasks()).read(live),
+                    Step::new().read(self.header(SEALED, 0)),
+                    Step::new().read(self.header(REMOVING, Matcher::any())),
+                    self.gone(),
+                ];
+                let outcome = self.space.select(steps).deadline(deadline).await?;
+                let Some(claim) = outcome.into_claims().pop() else { return Ok(None) };
+                let task = Task { bag: self, claim };
+                if task.attempt() <= self.attempts {
+                    return Ok(Some(task));
+                }
+                // A worker that fails the last attempt buries the task itself, if it still can.
+                match task.bury("its worker vanished").await {
+                    Ok(()) | Err(Error::Removed(_) | Error::ClaimLost) => {}
+                    Err(other) => return Err(other),
+                }
+            }
+        })
+    }
+}
+
+impl<T, R> Task<'_, T, R>
+where
+    T: IntoValue + for<'a> FromValue<'a>,
+    R: IntoValue,
+{
+    /// The task as it was added.
+    ///
+    /// # Errors
+    /// [`Error::Convert`] if it is no `T`.
+    pub fn input(&self) -> Result<T> {
+        self.claim.tuple().get(2)
+    }
+
+    /// Which attempt this is, counted from 1.
+    pub fn attempt(&self) -> u32 {
+        self.claim.attempt()
+    }
+
+    /// Ends the task with its result.
+    ///
+    /// # Errors
+    /// [`Error::ClaimLost`] if the task has gone to another worker, and [`Error::Removed`] if the
+    /// bag is gone. [`Error::Limit`] or [`Error::Convert`] if the result is refused, which
+    /// [fails](Self::fail) the attempt.
+    ///
+    /// # Cancel safety
+    /// If dropped, it has either happened as a whole or the task goes back.
+    pub async fn finish(self, result: R) -> Result<()> {
+        self.finish_and_add(result, []).await
+    }
+
+    /// As [`finish`](Self::finish), and adds `more` tasks at the same instant.
+    ///
+    /// # Errors
+    /// As for [`finish`](Self::finish).
+    pub async fn finish_and_add(self, result: R, more: impl IntoIterator<Item = T>) -> Result<()> {
+        let ended = match (result.into_value(), self.bag.new_tasks(more)) {
+            (Ok(result), Ok(more)) => self.end(self.bag.member(RESULT, [result]), more).await,
+            (Err(error), _) | (_, Err(error)) => Err(error),
+        };
+        if let Err(refused @ (Error::Limit(_) | Error::Convert(_))) = &ended {
+            self.fail(&refused.to_string()).await?;
+        }
+        ended
+    }
+
+    /// Gives the task back for another attempt, or makes it a dead letter if this was the last.
+    ///
+    /// # Errors
+    /// [`Error::ClaimLost`] and [`Error::Removed`], as for [`finish`](Self::finish).
+    ///
+    /// # Cancel safety
+    /// If dropped, the attempt has still failed, but the reason may be lost.
+    pub async fn fail(self, reason: &str) -> Result<()> {
+        if self.attempt() < self.bag.attempts {
+            return self.claim.release().await;
+        }
+        self.bury(reason).await
+    }
+
+    /// [Finishes](Self::finish_and_add) or [fails](Self::fail) the task, as `outcome` has it, and
+    /// returns whether a result was put. For a worker's loop, which should outlive a lost attempt.
+    ///
+    /// # Errors
+    /// Only those of the space that concern more than this task, such as [`Error::Closed`].
+    pub async fn conclude(
+        self,
+        outcome: Result<R, String>,
+        more: impl IntoIterator<Item = T>,
+    ) -> Result<bool> {
+        let ended = match outcome {
+            Ok(result) => self.finish_and_add(result, more).await.map(|()| true),
+            Err(reason) => self.fail(&reason).await.map(|()| false),
+        };
+        match ended {
+            Err(Error::Limit(_) | Error::Convert(_) | Error::ClaimLost | Error::Removed(_)) => {
+                Ok(false)
+            }
+            other => other,
+        }
+    }
+
+    async fn bury(self, reason: &str) -> Result<()> {
+        let task: Value = self.claim.tuple().get(2)?;
+        match self.end(self.bag.member(DEAD, [task.clone(), reason.into()]), Vec::new()).await {
+            // Without the reason it is no larger than the task that it replaces, so it fits.
+            Err(Error::Limit(_)) => self.end(self.bag.member(DEAD, [task]), Vec::new()).await,
+            other => other,
+        }
+    }
+
+    async fn end(&self, outcome: Put, more: Vec<Put>) -> Result<()> {
+        let same_state = matched(0, 4);
+        let step = self.bag.update(Matcher::any(), same_state, more.len() as i64 - 1);
+        let step = step.complete(&self.claim).put(outcome).put_all(more);
+        self.bag.space.try_step(step).await?.map(drop).ok_or_else(|| self.bag.removed())
+    }
+}

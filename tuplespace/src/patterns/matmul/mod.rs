@@ -1,0 +1,156 @@
+//! Matrix multiplication on a [bag of tasks](super::bag). Workers share only the space with the
+//! caller.
+//!
+//! | Tuple | Meaning |
+//! |---|---|
+//! | `("matmul.tile", (id, "a", row, col), floats)` | A tile of the left operand; `"b"` for the right. `id` is the bag's. |
+//! | a task `(row, col, height, width, depth)` | Compute this tile of the product, from `depth` pairs of tiles. |
+//! | a result `(row, col, floats)` | That tile. |
+//!
+//! **Invariant.** The operands are in the space before any task is, and each tile of the product is
+//! one task, summed in a fixed order. So the product does not depend on who computes what.
+//!
+//! **A crash** of a worker gives its tile to another. Every tuple is leased to the [`Product`], so
+//! if that is dropped they all vanish and the workers stop.
+//!
+//! ```
+//! use tuplespace::patterns::matmul::{Matrix, multiply};
+//! use tuplespace::{Space, Wait};
+//!
+//! let a = Matrix::from_slice(2, 3, &[1.0, 2.0, 3.0, 4.0, 5.0, 6.0])?;
+//! let b = Matrix::from_slice(3, 1, &[1.0, 0.0, -1.0])?;
+//! let product = multiply(&Space::new(), &a, &b, 2).wait()?;
+//! assert_eq!(product.to_vec(), [-2.0, -2.0]);
+//! # Ok::<(), tuplespace::Error>(())
+//! ```
+
+mod matrix;
+mod worker;
+
+use std::sync::Arc;
+use std::thread;
+
+pub use self::matrix::Matrix;
+use self::matrix::{Axis, grid};
+pub use self::worker::Worker;
+use super::bag::Bag;
+use crate::{Error, Lease, Result, Space, Tuple, Wait, tuple};
+
+const TILE: &str = "matmul.tile";
+
+type TileTask = (i64, i64, i64, i64, i64);
+type TileResult = (i64, i64, Arc<[f64]>);
+
+fn tile_key(id: &str, operand: &str, row: i64, col: i64) -> Tuple {
+    tuple![id, operand, row, col]
+}
+
+/// Multiplies `a` by `b` on `workers` new threads.
+///
+/// # Errors
+/// [`Error::Invalid`] for zero workers, and as for the methods of [`Product`].
+///
+/// # Cancel safety
+/// If dropped, its tuples vanish and each worker stops after its current tile.
+pub async fn multiply(space: &Space, a: &Matrix, b: &Matrix, workers: usize) -> Result<Matrix> {
+    if workers == 0 {
+        return Err(Error::Invalid("a product needs at least one worker".into()));
+    }
+    let product = Product::start(space, &format!("matmul-{}", space.unique_id()), a, b).await?;
+    product.spawn_workers(workers)?;
+    product.finish(|_| {}).await
+}
+
+/// A product under way, as seen by whoever wants it. Dropping it abandons the product.
+#[derive(Debug)]
+#[must_use = "dropping a product abandons it"]
+pub struct Product {
+    worker: Worker,
+    lease: Lease,
+    rows: Axis,
+    cols: Axis,
+}
+
+impl Product {
+    /// Puts the operands and tasks for `a × b`, which workers can [join](Worker::join) by `name`.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] unless `a` has as many columns as `b` has rows. [`Error::Conflict`] if
+    /// the name is in use. [`Error::Limit`] if the space cannot hold the operands.
+    ///
+    /// # Cancel safety
+    /// If dropped, it leaves nothing in the space.
+    pub async fn start(space: &Space, name: &str, a: &Matrix, b: &Matrix) -> Result<Self> {
+        if a.cols() != b.rows() {
+            let (m, k, l, n) = (a.rows(), a.cols(), b.rows(), b.cols());
+            return Err(Error::Invalid(format!(
+                "cannot multiply {m}x{k} by {l}x{n}: {k} columns on the left, but {l} rows on the right"
+            )));
+        }
+        let lease = space.lease().await?;
+        let bag = Bag::create(space, name).leased(&lease).await?;
+        for (operand, matrix) in [("a", a), ("b", b)] {
+            for ((row, col), tile) in grid(matrix.rows, matrix.cols).zip(&matrix.tiles) {
+                let key = tile_key(bag.id(), operand, row as i64, col as i64);
+                space.out(tuple![TILE, key, Arc::clone(tile)]).leased(&lease).await?;
+            }
+        }
+        let (rows, cols) = (a.rows, b.cols);
+        let task = |(row, col)| {
+            let fields = [row, col, rows.span(row).len(), cols.span(col).len(), a.cols.tiles()];
+            TileTask::from(fields.map(|field| field as i64))
+        };
+        bag.add_all(grid(rows, cols).map(task).collect::<Vec<_>>()).await?;
+        bag.seal().await?;
+        Ok(Self { worker: Worker::new(space, bag), lease, rows, cols })
+    }
+
+    /// How many tiles the product has. Each is one task.
+    pub fn tiles(&self) -> usize {
+        self.rows.tiles() * self.cols.tiles()
+    }
+
+    /// Starts `count` threads, or one for each tile if that is fewer, that work until it is done.
+    ///
+    /// # Errors
+    /// [`Error::Unavailable`] if a thread cannot be started.
+    pub fn spawn_workers(&self, count: usize) -> Result<()> {
+        for _ in 0..count.min(self.tiles()) {
+            let worker = self.worker.clone();
+            (thread::Builder::new().name("matmul-worker".into()))
+                .spawn(move || worker.run().wait())
+                .map_err(|error| Error::Unavailable(format!("cannot start a thread: {error}")))?;
+        }
+        Ok(())
+    }
+
+    /// Waits for workers to compute every tile, telling `progress` how many are done after each.
+    ///
+    /// # Errors
+    /// [`Error::Unavailable`] with the reason, if a tile failed three times. [`Error::Removed`] if
+    /// somebody else removed the bag or took its results.
+    ///
+    /// # Cancel safety
+    /// If dropped, the product is abandoned.
+    pub async fn finish(self, mut progress: impl FnMut(usize)) -> Result<Matrix> {
+        let Self { rows, cols, .. } = self;
+        let mut tiles = vec![None; self.tiles()];
+        let mut done = 0;
+        while let Some(outcome) = self.worker.bag.next_result().await? {
+            let (row, col, tile) = outcome.map_err(|dead| Error::Unavailable(dead.to_string()))?;
+            let within =
+                |at: i64, axis: Axis| usize::try_from(at).ok().filter(|at| *at < axis.tiles());
+            let (row, col) = (within(row, rows).zip(within(col, cols)))
+                .filter(|&(row, col)| tile.len() == rows.span(row).len() * cols.span(col).len())
+                .ok_or_else(|| {
+                    Error::Invalid(format!("a worker's tile ({row}, {col}) does not fit"))
+                })?;
+            tiles[row * cols.tiles() + col] = Some(tile);
+            done += 1;
+            progress(done);
+        }
+        self.lease.end().await?;
+        let tiles = tiles.into_iter().collect::<Option<_>>();
+        Ok(Matrix { rows, cols, tiles: tiles.ok_or(Error::Removed("the product".into()))? })
+    }
+}

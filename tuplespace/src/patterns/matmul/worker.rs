@@ -1,0 +1,74 @@
+//! Computing tiles.
+
+use std::iter;
+use std::sync::Arc;
+
+use ndarray::linalg::general_mat_mul;
+use ndarray::{ArrayView2, ArrayViewMut2};
+
+use super::matrix::MAX_TILE_SIDE;
+use super::{Bag, TILE, TileResult, TileTask, tile_key};
+use crate::{BoxError, Error, Result, Space, Timed, template};
+
+/// Somebody who computes tiles of one [`Product`](super::Product).
+#[derive(Clone, Debug)]
+pub struct Worker {
+    space: Space,
+    pub(super) bag: Bag<TileTask, TileResult>,
+}
+
+impl Worker {
+    pub(super) fn new(space: &Space, bag: Bag<TileTask, TileResult>) -> Self {
+        Self { space: space.clone(), bag }
+    }
+
+    /// Finds the product of this name, waiting until there is one. Cancel safe.
+    pub fn join<'a>(space: &'a Space, name: &'a str) -> Timed<'a, Self> {
+        Timed::new(space, move |deadline| async move {
+            Ok(Self::new(space, Bag::join(space, name).deadline(deadline).await?))
+        })
+    }
+
+    /// Computes tiles until the product is done or abandoned, and returns how many.
+    ///
+    /// It keeps its thread busy for a tile at a time, so give it one of its own.
+    ///
+    /// # Errors
+    /// As for [`Bag::work`].
+    ///
+    /// # Cancel safety
+    /// If dropped, its tile goes to another worker.
+    pub async fn run(&self) -> Result<usize> {
+        let mut finished = 0;
+        while let Some(task) = self.bag.next_task().await? {
+            let outcome = self.compute(task.input()?).await.map_err(|error| error.to_string());
+            finished += usize::from(task.conclude(outcome, []).await?);
+        }
+        Ok(finished)
+    }
+
+    async fn compute(
+        &self,
+        (row, col, height, width, depth): TileTask,
+    ) -> Result<TileResult, BoxError> {
+        let side = |len| usize::try_from(len).ok().filter(|len| (1..=MAX_TILE_SIDE).contains(len));
+        let (height, width) =
+            side(height).zip(side(width)).ok_or("the tile's size is out of range")?;
+        let mut tile: Arc<[f64]> = iter::repeat_n(0.0, height * width).collect();
+        let mut sum = ArrayViewMut2::from_shape((height, width), Arc::make_mut(&mut tile))?;
+        for k in 0..depth {
+            let (a, b) = (self.operand("a", row, k).await?, self.operand("b", k, col).await?);
+            let inner = a.len() / height;
+            let a = ArrayView2::from_shape((height, inner), &a)?;
+            let b = ArrayView2::from_shape((inner, width), &b)?;
+            general_mat_mul(1.0, &a, &b, 1.0, &mut sum);
+        }
+        Ok((row, col, tile))
+    }
+
+    async fn operand(&self, operand: &str, row: i64, col: i64) -> Result<Arc<[f64]>> {
+        let key = tile_key(self.bag.id(), operand, row, col);
+        let found = self.space.rdp(template![TILE, key, ?floats]).await?;
+        found.ok_or_else(|| Error::Removed("an operand".into()))?.get(2)
+    }
+}

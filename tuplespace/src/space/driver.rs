@@ -1,0 +1,74 @@
+//! The seam between the public handle and whatever runs the engine.
+
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+use super::sync::{Mutex, lock};
+use crate::engine::{CallId, Command, Reply};
+use crate::{Result, Text};
+
+pub(crate) trait Driver: Send + Sync {
+    /// Sends a command whose reply the caller wants.
+    fn start(&self, label: Option<&Text>, command: Command, waker: &Waker) -> Started;
+
+    /// Withdraws a call, and gives back whatever it has won in the meantime.
+    fn abandon(&self, call: Pending);
+
+    /// Sends a command from a destructor, which can neither wait nor fail.
+    fn post(&self, command: Command);
+
+    fn now(&self) -> Instant;
+
+    /// A name that no other client of the space will ever get.
+    fn unique_id(&self) -> String;
+}
+
+pub(crate) enum Started {
+    Done(Result<Reply>),
+    Pending(Pending),
+}
+
+/// A call whose answer has not been collected.
+pub(crate) struct Pending {
+    pub id: CallId,
+    pub slot: Arc<Slot>,
+}
+
+/// Where the answer to a blocked call is left.
+pub(crate) struct Slot(Mutex<Contents>);
+
+struct Contents {
+    answer: Option<Result<Reply>>,
+    waker: Option<Waker>,
+}
+
+impl Slot {
+    pub(crate) fn new(waker: Waker) -> Arc<Self> {
+        Arc::new(Self(Mutex::new(Contents { answer: None, waker: Some(waker) })))
+    }
+
+    /// Returns whom to wake once no lock is held.
+    pub(crate) fn fill(&self, answer: Result<Reply>) -> Option<Waker> {
+        let mut contents = lock(&self.0);
+        contents.answer = Some(answer);
+        contents.waker.take()
+    }
+
+    pub(crate) fn take(&self) -> Option<Result<Reply>> {
+        lock(&self.0).answer.take()
+    }
+
+    pub(super) fn poll(&self, cx: &Context<'_>) -> Poll<Result<Reply>> {
+        let mut contents = lock(&self.0);
+        if let Some(answer) = contents.answer.take() {
+            return Poll::Ready(answer);
+        }
+        if !contents.waker.as_ref().is_some_and(|waker| waker.will_wake(cx.waker())) {
+            // Dropping a waker can drop a task, and with it other calls.
+            let old = contents.waker.replace(cx.waker().clone());
+            drop((contents, old));
+        }
+        Poll::Pending
+    }
+}

@@ -1,0 +1,149 @@
+//! `eval`: computations whose results become tuples.
+
+mod pool;
+
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use self::pool::Seat;
+pub(super) use self::pool::Seats;
+use super::{Claim, Lease, Out, Put, Space, Step, Wait, reply};
+use crate::{BoxError, Error, Result, Tuple, Value, reason_if_failed, template, tuple};
+
+const CALL: &str = "eval.call";
+const FAILED: &str = "eval.failed";
+
+/// How long a registration stands back when a limit keeps it from starting a call.
+const BACK_OFF: Duration = Duration::from_millis(100);
+
+/// Keeps a function [registered](Space::register). Once it is dropped no new call starts here, and
+/// those that are running finish.
+#[derive(Debug)]
+#[must_use = "dropping a registration ends it"]
+pub struct Registration {
+    _lease: Lease,
+}
+
+impl Space {
+    /// Runs `body` on a thread of its own, and returns once it has started. What it returns becomes
+    /// an ordinary tuple, which nothing matches until then. Evals may block on each other.
+    ///
+    /// If `body` fails or panics, or its result is refused, `("eval.failed", null, null, reason)`
+    /// is put instead, even into a full space.
+    ///
+    /// # Errors
+    /// [`Limit::Evals`](crate::Limit::Evals), or [`Error::Unavailable`] if no thread can be started.
+    ///
+    /// # Cancel safety
+    /// If dropped, `body` never runs.
+    pub async fn eval<F>(&self, body: F) -> Result<()>
+    where
+        F: FnOnce(Space) -> Result<Tuple, BoxError> + Send + 'static,
+    {
+        // Fails if the space is closed.
+        self.step(Step::new()).await?;
+        let (space, seat) = (self.clone(), self.0.evals.try_take()?);
+        pool::spawn(move || space.evaluate(body, seat, None))
+    }
+
+    /// Puts the call `("eval.call", name, arguments)`, for whoever has [registered](Self::register)
+    /// `name`, now or later. No code travels.
+    ///
+    /// Exactly one tuple results: the function's, or `("eval.failed", name, arguments, reason)`.
+    /// If whoever runs the call dies, another runs it again.
+    pub fn eval_named(&self, name: &str, arguments: impl Into<Tuple>) -> Out<'_> {
+        self.out(tuple![CALL, name, arguments.into()])
+    }
+
+    /// Serves [named evals](Self::eval_named) with `function`, each call on a thread of its own.
+    ///
+    /// ```
+    /// use tuplespace::{Space, Wait, template, tuple};
+    ///
+    /// let space = Space::new();
+    /// let _square = space.register("square", |_space, arguments| {
+    ///     let n: i64 = arguments.get(0)?;
+    ///     Ok(tuple!["square", n, n * n])
+    /// }).wait()?;
+    /// space.eval_named("square", tuple![12]).wait()?;
+    /// assert_eq!(space.in_(template!["square", 12, _]).wait()?.get::<i64>(2)?, 144);
+    /// # Ok::<(), tuplespace::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`eval`](Self::eval).
+    ///
+    /// # Cancel safety
+    /// If dropped, nothing is registered.
+    pub async fn register<F>(&self, name: &str, function: F) -> Result<Registration>
+    where
+        F: Fn(Space, Tuple) -> Result<Tuple, BoxError> + Send + Sync + 'static,
+    {
+        let calls = template![CALL, name, ?tuple];
+        // Refuses a name that is too long here, where the caller can hear of it.
+        self.rdp(&calls).await?;
+        let lease = self.lease().await?;
+        let next_call = Step::new().holding(&lease).claim(calls);
+        let (space, function, seat) = (self.clone(), Arc::new(function), self.0.evals.try_take()?);
+        pool::spawn(move || {
+            let mut seat = Some(seat);
+            loop {
+                let seat = seat.take().unwrap_or_else(|| space.0.evals.take());
+                match space.start_call(next_call.clone(), Arc::clone(&function), seat) {
+                    Ok(()) => {}
+                    Err(Error::Closed | Error::LeaseLost) => return,
+                    Err(_) => thread::sleep(BACK_OFF),
+                }
+            }
+        })?;
+        Ok(Registration { _lease: lease })
+    }
+
+    fn start_call<F>(&self, next_call: Step, function: Arc<F>, seat: Seat) -> Result<()>
+    where
+        F: Fn(Space, Tuple) -> Result<Tuple, BoxError> + Send + Sync + 'static,
+    {
+        let call =
+            self.step(next_call).wait()?.into_claims().pop().ok_or_else(reply::unexpected)?;
+        let (space, arguments) = (self.clone(), call.tuple().get(2)?);
+        pool::spawn(move || space.evaluate(|space| function(space, arguments), seat, Some(&call)))
+    }
+
+    /// Runs `body`, then puts its result or failure and completes `call`, at one instant.
+    fn evaluate(
+        &self,
+        body: impl FnOnce(Space) -> Result<Tuple, BoxError>,
+        seat: Seat,
+        call: Option<&Claim>,
+    ) {
+        let result = reason_if_failed(|| body(self.clone()));
+        // Whoever sees the result may count on the seat being free.
+        drop(seat);
+        let finish = |put: Put| {
+            let step = call.into_iter().fold(Step::new(), Step::complete);
+            self.step(step.put(put)).wait()
+        };
+        let reason = match result.map(|tuple| finish(tuple.into())) {
+            Ok(Err(refused @ Error::Limit(_))) => refused.to_string(),
+            Err(reason) => reason,
+            // It is done, or else the space is closed or the call is somebody else's by now.
+            Ok(_) => return,
+        };
+        let field =
+            |index: usize| call.map_or(Value::Null, |call| call.tuple().fields()[index].clone());
+        // The report must fit even where the arguments or the reason do not.
+        let reports = [
+            tuple![FAILED, field(1), field(2), &reason],
+            tuple![FAILED, field(1), Value::Null, &reason],
+            tuple![FAILED, field(1), Value::Null, ""],
+        ];
+        for report in reports {
+            let mut put = Put::from(report);
+            put.0.options.overdraw = true;
+            if !matches!(finish(put), Err(Error::Limit(_))) {
+                return;
+            }
+        }
+    }
+}

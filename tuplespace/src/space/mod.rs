@@ -1,0 +1,182 @@
+//! The handle that programs use, and the driver that runs a space inside one process.
+
+mod bulk;
+mod claim;
+pub(crate) mod driver;
+mod eval;
+mod lease;
+mod local;
+mod op;
+mod out;
+mod put;
+#[cfg(test)]
+mod races;
+mod reply;
+mod step;
+mod sync;
+mod timed;
+mod wait;
+mod watch;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub use self::bulk::Pages;
+pub use self::claim::Claim;
+use self::driver::Driver;
+pub use self::eval::Registration;
+pub use self::lease::Lease;
+use self::op::Request;
+pub use self::op::{Blocking, Op, OpFuture};
+pub use self::out::Out;
+pub use self::put::{Matched, Put, PutField, matched};
+pub use self::step::{Held, Outcome, Step};
+pub use self::timed::Timed;
+pub use self::wait::Wait;
+pub use self::watch::Watch;
+use crate::engine::{Command, Mode, Patience, Reply};
+use crate::{Error, Limits, Query, Report, Result, Text, Tuple};
+
+/// A handle on one shared multiset of tuples. Clones are cheap and reach the same space.
+///
+/// Every operation is linearizable, and is a lazy value: `.await` it or call [`wait`](Wait::wait).
+///
+/// # Errors
+/// Any operation fails with [`Error::Closed`] once the space is closed, and with [`Error::Limit`]
+/// if it would pass a [`Limit`](crate::Limit). A failed operation has changed nothing.
+///
+/// # Cancel safety
+/// Dropping an operation loses no tuple, except where its own docs say otherwise. If it had been
+/// matched already, the tuple goes to the next waiter or back to its old place.
+#[derive(Clone)]
+pub struct Space(Arc<Handle>);
+
+#[derive(Clone)]
+struct Handle {
+    driver: Arc<dyn Driver>,
+    shelf: Option<Arc<local::Shelf>>,
+    evals: Arc<eval::Seats>,
+    label: Option<Text>,
+}
+
+impl Space {
+    /// A new, empty space in this process. It closes when its last handle is dropped.
+    pub fn new() -> Self {
+        Self::with_limits(Limits::default())
+    }
+
+    /// As [`new`](Self::new), with other limits than the defaults.
+    pub fn with_limits(limits: Limits) -> Self {
+        let evals = Arc::new(eval::Seats::new(limits.evals));
+        let local = local::Local::new(limits);
+        Self(Arc::new(Handle {
+            shelf: Some(local.shelf()),
+            driver: Arc::new(local),
+            evals,
+            label: None,
+        }))
+    }
+
+    /// A handle on the same space whose waits and claims show `label` in a [`Report`].
+    #[must_use]
+    pub fn labelled(&self, label: &str) -> Self {
+        Self(Arc::new(Handle { label: Some(label.into()), ..Handle::clone(&self.0) }))
+    }
+
+    /// Takes a match, waiting until there is one.
+    ///
+    /// Of the matches with one tag it takes the oldest, unless the query has a
+    /// [priority](crate::Template::least). Takers are served in the order in which they came.
+    ///
+    /// # Errors
+    /// [`Error::Timeout`] if a [timeout](Blocking::timeout) passes.
+    ///
+    /// # Cancel safety
+    /// A take that is dropped or times out loses nothing. Once it has returned, the tuple is only
+    /// in your hands, and a crash loses it: use [`claim`](Self::claim) for work that must be done.
+    #[inline]
+    pub fn in_(&self, query: impl Into<Query>) -> Blocking<'_, Tuple> {
+        self.blocking(Request::find(query.into(), Mode::Take, Patience::Forever), reply::tuple)
+    }
+
+    /// Reads a match and leaves it there, waiting until there is one.
+    ///
+    /// A new tuple is shown to every waiting reader before any taker gets it.
+    ///
+    /// # Errors
+    /// [`Error::Timeout`] if a [timeout](Blocking::timeout) passes.
+    #[inline]
+    pub fn rd(&self, query: impl Into<Query>) -> Blocking<'_, Tuple> {
+        self.blocking(Request::find(query.into(), Mode::Read, Patience::Forever), reply::tuple)
+    }
+
+    /// As [`in_`](Self::in_), but returns `None` if nothing matches now.
+    #[inline]
+    pub fn inp(&self, query: impl Into<Query>) -> Op<'_, Option<Tuple>> {
+        self.probe(query.into(), Mode::Take)
+    }
+
+    /// As [`rd`](Self::rd), but returns `None` if nothing matches now.
+    #[inline]
+    pub fn rdp(&self, query: impl Into<Query>) -> Op<'_, Option<Tuple>> {
+        self.probe(query.into(), Mode::Read)
+    }
+
+    #[inline]
+    fn probe(&self, query: Query, mode: Mode) -> Op<'_, Option<Tuple>> {
+        self.op(Request::find(query, mode, Patience::None), |space, reply| {
+            reply::optional(space, reply, reply::tuple)
+        })
+    }
+
+    /// What is in the space, who waits for what, and who holds which claim.
+    pub fn inspect(&self) -> Op<'_, Report> {
+        self.op(Command::Inspect, |_, reply| match reply {
+            Reply::Report(report) => Ok(*report),
+            _ => Err(reply::unexpected()),
+        })
+    }
+
+    /// Discards the tuples, and ends every blocked and later operation with [`Error::Closed`].
+    pub fn close(&self) {
+        self.post(Command::Close);
+    }
+
+    /// The time by the clock that deadlines on this handle use.
+    pub fn now(&self) -> Instant {
+        self.0.driver.now()
+    }
+
+    /// Waits for `duration` by the space's clock, with no need for a runtime.
+    ///
+    /// # Errors
+    /// [`Error::Closed`] if the space closes first.
+    pub async fn sleep(&self, duration: Duration) -> Result<()> {
+        match self.op(Request::run(Vec::new(), Patience::For(duration)), reply::nothing).await {
+            Err(Error::Timeout) => Ok(()),
+            other => other,
+        }
+    }
+
+    /// A string that no other call of this on the space returns, for naming tuples of your own.
+    pub fn unique_id(&self) -> String {
+        self.0.driver.unique_id()
+    }
+
+    fn post(&self, command: Command) {
+        self.0.driver.post(command);
+    }
+}
+
+impl Default for Space {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Space {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Space").field("label", &self.0.label).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,90 @@
+//! Putting tuples.
+
+use std::time::Duration;
+
+use super::op::Request;
+use super::{Lease, OpFuture, Space, reply};
+use crate::engine::{Body, Owner, Patience, Put, PutOptions, Step};
+use crate::{Result, Tuple};
+
+/// A put, from [`Space::out`] or [`Space::out_all`]. `.await` it or call [`wait`](crate::Wait::wait).
+#[derive(Debug)]
+#[must_use = "an operation does nothing until it is awaited or waited for"]
+pub struct Out<'a> {
+    space: &'a Space,
+    tuples: Tuples,
+    options: Option<PutOptions>,
+}
+
+#[derive(Debug)]
+enum Tuples {
+    One(Tuple),
+    Many(Vec<Tuple>),
+}
+
+impl Space {
+    /// Puts a tuple. It goes to every waiting reader that matches, then to the longest-waiting
+    /// taker, and stays in the space if there is none.
+    ///
+    /// # Errors
+    /// [`Error::Limit`](crate::Error::Limit) if the tuple is too large or deep, or the space is full.
+    ///
+    /// # Cancel safety
+    /// A put that is dropped after it has started may have happened.
+    #[inline]
+    pub fn out(&self, tuple: impl Into<Tuple>) -> Out<'_> {
+        Out { space: self, tuples: Tuples::One(tuple.into()), options: None }
+    }
+
+    /// As [`out`](Self::out), but puts all of `tuples` at one instant, in order, or none of them.
+    pub fn out_all(&self, tuples: impl IntoIterator<Item = impl Into<Tuple>>) -> Out<'_> {
+        let tuples = Tuples::Many(tuples.into_iter().map(Into::into).collect());
+        Out { space: self, tuples, options: None }
+    }
+}
+
+impl Out<'_> {
+    /// The tuple vanishes this long after it became visible, and never sooner.
+    ///
+    /// If it is claimed at that time, it vanishes when the claim is released.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.options.get_or_insert_default().ttl = Some(ttl);
+        self
+    }
+
+    /// Nothing matches the tuple until this long has passed. Its age counts from then.
+    pub fn delay(mut self, delay: Duration) -> Self {
+        self.options.get_or_insert_default().delay = delay;
+        self
+    }
+
+    /// The tuple vanishes when `lease` ends, or if it is claimed then, when the claim is released.
+    ///
+    /// The put fails with [`Error::LeaseLost`](crate::Error::LeaseLost) if the lease has ended.
+    pub fn leased(mut self, lease: &Lease) -> Self {
+        self.options.get_or_insert_default().owner = Some(Owner::Lease(lease.id));
+        self
+    }
+}
+
+impl<'a> IntoFuture for Out<'a> {
+    type Output = Result<()>;
+    type IntoFuture = OpFuture<'a, ()>;
+
+    #[inline]
+    fn into_future(self) -> OpFuture<'a, ()> {
+        let request = match (self.tuples, self.options) {
+            (Tuples::One(tuple), None) => Request::Out(tuple),
+            (Tuples::One(tuple), options) => put_all(vec![tuple], options),
+            (Tuples::Many(tuples), options) => put_all(tuples, options),
+        };
+        self.space.op(request, reply::nothing).into_future()
+    }
+}
+
+fn put_all(tuples: Vec<Tuple>, options: Option<PutOptions>) -> Request {
+    let options = options.unwrap_or_default();
+    let put = |tuple| Put { body: Body::Whole(tuple), options: options.clone() };
+    let step = Step { puts: tuples.into_iter().map(put).collect(), ..Step::default() };
+    Request::run(vec![step], Patience::None)
+}

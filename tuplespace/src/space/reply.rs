@@ -1,0 +1,57 @@
+//! Turning replies into the types that operations return.
+
+use super::{Claim, Outcome, Space};
+use crate::engine::{CallId, Reply};
+use crate::{Error, Result, Tuple};
+
+/// The engine answers each command in kind, so only a faulty peer could cause this.
+pub(super) fn unexpected() -> Error {
+    Error::OutcomeUnknown("the reply does not fit the request".into())
+}
+
+#[inline]
+pub(super) fn nothing(_: &Space, _: Reply) -> Result<()> {
+    Ok(())
+}
+
+#[inline]
+pub(super) fn tuple(_: &Space, reply: Reply) -> Result<Tuple> {
+    match reply {
+        Reply::Found(tuple) => Ok(tuple),
+        Reply::Fired(mut fired) => {
+            fired.matches.pop().map(|only| only.tuple).ok_or_else(unexpected)
+        }
+        _ => Err(unexpected()),
+    }
+}
+
+pub(super) fn tuples(_: &Space, reply: Reply) -> Result<Vec<Tuple>> {
+    match reply {
+        Reply::Page { tuples, .. } => Ok(tuples),
+        Reply::Fired(fired) => Ok(fired.matches.into_iter().map(|each| each.tuple).collect()),
+        _ => Err(unexpected()),
+    }
+}
+
+pub(super) fn outcome(space: &Space, reply: Reply) -> Result<Outcome> {
+    let Reply::Fired(fired) = reply else { return Err(unexpected()) };
+    Ok(Outcome::new(space, fired))
+}
+
+pub(super) fn claim(space: &Space, reply: Reply) -> Result<Claim> {
+    outcome(space, reply)?.into_claims().pop().ok_or_else(unexpected)
+}
+
+pub(super) fn opened(reply: Reply) -> Result<CallId> {
+    let Reply::Opened(id) = reply else { return Err(unexpected()) };
+    Ok(id)
+}
+
+#[inline]
+pub(super) fn optional<T>(
+    space: &Space,
+    reply: Reply,
+    finish: impl FnOnce(&Space, Reply) -> Result<T>,
+) -> Result<Option<T>> {
+    if matches!(reply, Reply::NoMatch) { Ok(None) } else { finish(space, reply).map(Some) }
+}

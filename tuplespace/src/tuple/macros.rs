@@ -1,0 +1,123 @@
+//! `tuple!` and `template!`.
+
+/// Builds a [`Tuple`](crate::Tuple) from expressions that convert into [`Value`](crate::Value)s.
+///
+/// ```
+/// use tuplespace::tuple;
+///
+/// let point = tuple!["point", 1, 2.5, tuple![true], vec![1.0, 2.0], None::<i64>];
+/// assert_eq!(point.to_string(), r#"("point", 1, 2.5, (true), f64[1.0, 2.0], null)"#);
+/// ```
+#[macro_export]
+macro_rules! tuple {
+    ($($field:expr),* $(,)?) => {
+        <$crate::Tuple as ::core::convert::From<[$crate::Value; _]>>::from([
+            $($crate::Value::from($field)),*
+        ])
+    };
+}
+
+/// Builds a [`Template`](crate::Template).
+///
+/// | Field | Matches |
+/// |---|---|
+/// | `_` or `?` | anything |
+/// | `?bool` `?i64` `?f64` `?String` `?Tuple` `?Map` | any value of that type |
+/// | `?int` `?float` `?str` `?bytes` `?tuple` `?map` `?floats` | likewise, as named in text |
+/// | `a \| b` | what either matches; put a bitwise or in parentheses |
+/// | an expression | as its [`Matcher`](crate::Matcher): a value, range, nested template, ... |
+///
+/// ```
+/// use tuplespace::template;
+///
+/// let id = 7;
+/// let wanted = template!["get" | "put", id + 1, ..0.5, ?i64, template![_, ?str]];
+/// assert_eq!(wanted.to_string(), r#"("get" | "put", 8, ..0.5, ?int, (?, ?str))"#);
+/// ```
+#[macro_export]
+macro_rules! template {
+    ($($tokens:tt)*) => { $crate::__template!([] [] [] $($tokens)*) };
+}
+
+/// Splits at `,` and `|`. The state is: finished fields, this field's options, this option's tokens.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __template {
+    ([$($fields:tt)*] [] []) => {
+        $crate::Template::from([$($crate::__matcher! $fields),*] as [$crate::Matcher; _])
+    };
+    ([$($fields:tt)*] [$($options:tt)*] [$($tokens:tt)+] $(, $($rest:tt)*)?) => {
+        $crate::__template!([$($fields)* [$($options)* [$($tokens)+]]] [] [] $($($rest)*)?)
+    };
+    ($fields:tt [$($options:tt)*] [$($tokens:tt)+] | $($rest:tt)*) => {
+        $crate::__template!($fields [$($options)* [$($tokens)+]] [] $($rest)*)
+    };
+    // A shortcut for one-token fields, which keeps long templates within the recursion limit.
+    ([$($fields:tt)*] [] [] $only:tt, $($rest:tt)*) => {
+        $crate::__template!([$($fields)* [[$only]]] [] [] $($rest)*)
+    };
+    ($fields:tt $options:tt [$($tokens:tt)*] $next:tt $($rest:tt)*) => {
+        $crate::__template!($fields $options [$($tokens)* $next] $($rest)*)
+    };
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __matcher {
+    ([_]) => { $crate::Matcher::any() };
+    ([?]) => { $crate::Matcher::any() };
+    ([? $kind:ident]) => { $crate::Matcher::from($crate::__kind!($kind)) };
+    ([$field:expr]) => { $crate::Matcher::from($field) };
+    ($first:tt $($more:tt)+) => {
+        $crate::Matcher::one_of([$crate::__matcher!($first), $($crate::__matcher!($more)),+])
+    };
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __kind {
+    (bool) => {
+        $crate::Kind::Bool
+    };
+    (i64) => {
+        $crate::Kind::Int
+    };
+    (int) => {
+        $crate::Kind::Int
+    };
+    (f64) => {
+        $crate::Kind::Float
+    };
+    (float) => {
+        $crate::Kind::Float
+    };
+    (String) => {
+        $crate::Kind::Str
+    };
+    (str) => {
+        $crate::Kind::Str
+    };
+    (bytes) => {
+        $crate::Kind::Bytes
+    };
+    (Tuple) => {
+        $crate::Kind::Tuple
+    };
+    (tuple) => {
+        $crate::Kind::Tuple
+    };
+    (Map) => {
+        $crate::Kind::Map
+    };
+    (map) => {
+        $crate::Kind::Map
+    };
+    (floats) => {
+        $crate::Kind::Floats
+    };
+    ($other:ident) => {
+        ::core::compile_error!(
+            "a formal is ?bool, ?i64, ?f64, ?str, ?bytes, ?tuple, ?map or ?floats"
+        )
+    };
+}
