@@ -39,6 +39,12 @@ pub fn out_inp() {
         || space_pairs(&space, "job"),
         || map_pairs(&map, "job"),
     );
+    for i in 1..=1000 {
+        space.out(tuple!["job", -i]).wait().unwrap();
+        map.insert(("job".into(), -i), i);
+    }
+    let name = "the same among 1,000 others, through an index";
+    compare(name, "ns", Target::None, || space_pairs(&space, "job"), || map_pairs(&map, "job"));
 }
 
 pub fn lookup() {

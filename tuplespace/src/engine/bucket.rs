@@ -61,12 +61,12 @@ pub(super) fn weight(tuple: &Tuple) -> u64 {
     tuple.measure(u64::MAX).unwrap_or_default() + OVERHEAD
 }
 
-/// Aligned so that two buckets in use on two cores share no cache line.
-#[repr(align(128))]
+/// Laid out so that what a put or take writes is in one cache line, which no other bucket shares.
+#[repr(C, align(128))]
 pub(crate) struct Bucket {
+    pub(super) loan: Loan,
     pub(super) store: Store,
     pub(super) listeners: Listeners,
-    pub(super) loan: Loan,
 }
 
 /// A share of the engine's counters, which a lent bucket spends without asking.
@@ -133,11 +133,6 @@ impl Bucket {
         keep: impl Fn(Seq, &Tuple) -> T,
     ) -> Result<Option<T>, NeedsEngine> {
         template.check_size(self.loan.tuple_bytes).map_err(|_| NeedsEngine)?;
-        let mut oldest = None;
-        self.store.scan(template, 0, |seq, tuple| {
-            oldest = Some(keep(seq, tuple));
-            false
-        });
-        Ok(oldest)
+        Ok(self.store.oldest(template, keep))
     }
 }

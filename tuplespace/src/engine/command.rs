@@ -109,12 +109,7 @@ pub(crate) enum Reply {
     Done,
     NoMatch,
     Fired(Fired),
-    /// What a driver found in a lent bucket, in place of a whole `Fired`.
-    Found(Tuple),
-    Page {
-        tuples: Vec<Tuple>,
-        next: Seq,
-    },
+    Page { tuples: Vec<Tuple>, next: Seq },
     Count(usize),
     Opened(CallId),
     Events(Vec<Event>),

@@ -41,14 +41,14 @@ impl Space {
     /// As [`in_`](Self::in_), but the take is undone unless the [`Claim`] is completed.
     pub fn claim(&self, query: impl Into<Query>) -> Blocking<'_, Claim> {
         let mode = Mode::Claim { hold_for: None };
-        self.blocking(Request::find(query.into(), mode, Patience::Forever), reply::claim)
+        self.op(Request::find(query.into(), mode, Patience::Forever), reply::claim).blocking()
     }
 
     /// As [`claim`](Self::claim), but the claim is lost `hold_for` after it was granted, unless it
     /// is [extended](Claim::extend).
     pub fn claim_for(&self, query: impl Into<Query>, hold_for: Duration) -> Blocking<'_, Claim> {
         let mode = Mode::Claim { hold_for: Some(hold_for) };
-        self.blocking(Request::find(query.into(), mode, Patience::Forever), reply::claim)
+        self.op(Request::find(query.into(), mode, Patience::Forever), reply::claim).blocking()
     }
 
     /// As [`claim`](Self::claim), but returns `None` if nothing matches now.

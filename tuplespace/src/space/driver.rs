@@ -13,7 +13,7 @@ pub(crate) trait Driver: Send + Sync {
     fn start(&self, label: Option<&Text>, command: Command, waker: &Waker) -> Started;
 
     /// Withdraws a call, and gives back whatever it has won in the meantime.
-    fn abandon(&self, call: Pending);
+    fn abandon(&self, call: &Pending);
 
     /// Sends a command from a destructor, which can neither wait nor fail.
     fn post(&self, command: Command);

@@ -97,7 +97,7 @@ impl Space {
     /// in your hands, and a crash loses it: use [`claim`](Self::claim) for work that must be done.
     #[inline]
     pub fn in_(&self, query: impl Into<Query>) -> Blocking<'_, Tuple> {
-        self.blocking(Request::find(query.into(), Mode::Take, Patience::Forever), reply::tuple)
+        self.wait_for(query.into(), Mode::Take)
     }
 
     /// Reads a match and leaves it there, waiting until there is one.
@@ -108,7 +108,7 @@ impl Space {
     /// [`Error::Timeout`] if a [timeout](Blocking::timeout) passes.
     #[inline]
     pub fn rd(&self, query: impl Into<Query>) -> Blocking<'_, Tuple> {
-        self.blocking(Request::find(query.into(), Mode::Read, Patience::Forever), reply::tuple)
+        self.wait_for(query.into(), Mode::Read)
     }
 
     /// As [`in_`](Self::in_), but returns `None` if nothing matches now.
@@ -125,9 +125,14 @@ impl Space {
 
     #[inline]
     fn probe(&self, query: Query, mode: Mode) -> Op<'_, Option<Tuple>> {
-        self.op(Request::find(query, mode, Patience::None), |space, reply| {
-            reply::optional(space, reply, reply::tuple)
-        })
+        self.plain_op(Request::find(query, mode, Patience::None), |found| found)
+    }
+
+    #[inline]
+    fn wait_for(&self, query: Query, mode: Mode) -> Blocking<'_, Tuple> {
+        // A call that waits ends with a match or an error, so the default is never used.
+        self.plain_op(Request::find(query, mode, Patience::Forever), Option::unwrap_or_default)
+            .blocking()
     }
 
     /// What is in the space, who waits for what, and who holds which claim.

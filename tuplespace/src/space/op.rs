@@ -3,11 +3,13 @@
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
-use std::{fmt, mem};
+use std::{fmt, hint, mem};
 
-use super::Space;
 use super::driver::{Pending, Started};
-use crate::engine::{Command, Guard, Mode, Patience, Query, Reply, Step};
+use super::local::Shelf;
+use super::wait::blocks_its_thread;
+use super::{Handle, Space, reply};
+use crate::engine::{Command, Guard, Mode, NeedsEngine, Patience, Query, Reply, Step};
 use crate::{Result, Template, Tuple};
 
 /// An operation that does not wait for other parties. `.await` it or call [`wait`](crate::Wait::wait).
@@ -29,27 +31,35 @@ pub struct Blocking<'a, T> {
 #[must_use = "an operation does nothing until it is polled"]
 pub struct OpFuture<'a, T> {
     space: &'a Space,
-    stage: Stage,
+    request: Request,
     finish: Finish<T>,
 }
 
-type Finish<T> = fn(&Space, Reply) -> Result<T>;
-
-/// A command. The plain ones stay apart so that the fast path need not build a step.
-pub(super) enum Request {
-    Out(Tuple),
-    Find { template: Template, take: bool, patience: Patience },
-    Other(Box<Command>),
+/// How an operation gets from its answer to its result.
+enum Finish<T> {
+    /// From the matched tuple, if any. This cannot fail, which keeps the fast path in registers.
+    Plain(fn(Option<Tuple>) -> T),
+    Reply(FromReply<T>),
 }
 
-enum Stage {
-    Unstarted(Request),
-    Pending(Pending),
+type FromReply<T> = fn(&Space, Reply) -> Result<T>;
+
+/// A command and how far it has got. The plain ones stay apart so that the fast path need not build a step.
+pub(super) enum Request {
+    /// Empty once the tuple is in the space.
+    Out(Option<Tuple>),
+    Find {
+        template: Template,
+        take: bool,
+        patience: Patience,
+    },
+    Other(Box<Command>),
+    Sent(Pending),
     Finished,
 }
 
 impl Request {
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(query: Query, mode: Mode, patience: Patience) -> Self {
         match (query.priority, mode) {
             (None, Mode::Read | Mode::Take) => {
@@ -67,22 +77,8 @@ impl Request {
         match self {
             Self::Find { patience, .. } => *patience = new,
             Self::Other(command) => command.set_patience(new),
-            Self::Out(_) => {}
+            Self::Out(_) | Self::Sent(_) | Self::Finished => {}
         }
-    }
-
-    fn into_command(self) -> Command {
-        let (step, patience) = match self {
-            Self::Out(tuple) => {
-                (Step { puts: vec![tuple.into()], ..Step::default() }, Patience::None)
-            }
-            Self::Find { template, take, patience } => {
-                let mode = if take { Mode::Take } else { Mode::Read };
-                (Step::guard(Guard::Match(template.into(), mode)), patience)
-            }
-            Self::Other(command) => return *command,
-        };
-        Command::Run { steps: vec![step], patience }
     }
 }
 
@@ -94,36 +90,25 @@ impl From<Command> for Request {
 
 impl Space {
     #[inline]
-    pub(super) fn op<T>(&self, request: impl Into<Request>, finish: Finish<T>) -> Op<'_, T> {
-        Op { space: self, request: request.into(), finish }
+    pub(super) fn op<T>(&self, request: impl Into<Request>, finish: FromReply<T>) -> Op<'_, T> {
+        Op { space: self, request: request.into(), finish: Finish::Reply(finish) }
     }
 
+    /// An operation that the shelf may be able to serve.
     #[inline]
-    pub(super) fn blocking<T>(
+    pub(super) fn plain_op<T>(
         &self,
-        request: impl Into<Request>,
-        finish: Finish<T>,
-    ) -> Blocking<'_, T> {
-        Blocking { op: self.op(request, finish), deadline: None }
+        request: Request,
+        finish: fn(Option<Tuple>) -> T,
+    ) -> Op<'_, T> {
+        Op { space: self, request, finish: Finish::Plain(finish) }
     }
+}
 
-    /// Serves a plain request from the shelf, or hands it back.
+impl<'a, T> Op<'a, T> {
     #[inline]
-    fn try_shelf(&self, request: Request) -> Result<Reply, Request> {
-        let Some(shelf) = &self.0.shelf else { return Err(request) };
-        match request {
-            Request::Out(tuple) => shelf.put(tuple).map(|()| Reply::Done).map_err(Request::Out),
-            Request::Find { ref template, take, patience } => match shelf.find(template, take) {
-                Ok(Some(tuple)) => Ok(Reply::Found(tuple)),
-                Ok(None) if patience == Patience::None => Ok(Reply::NoMatch),
-                _ => Err(request),
-            },
-            Request::Other(_) => Err(request),
-        }
-    }
-
-    fn start(&self, request: Request, waker: &Waker) -> Started {
-        self.0.driver.start(self.0.label.as_ref(), request.into_command(), waker)
+    pub(super) fn blocking(self) -> Blocking<'a, T> {
+        Blocking { op: self, deadline: None }
     }
 }
 
@@ -149,7 +134,7 @@ impl<'a, T> IntoFuture for Op<'a, T> {
 
     #[inline]
     fn into_future(self) -> OpFuture<'a, T> {
-        OpFuture { space: self.space, stage: Stage::Unstarted(self.request), finish: self.finish }
+        OpFuture { space: self.space, request: self.request, finish: self.finish }
     }
 }
 
@@ -167,37 +152,100 @@ impl<'a, T> IntoFuture for Blocking<'a, T> {
     }
 }
 
-impl<T> Future for OpFuture<'_, T> {
-    type Output = Result<T>;
-
-    #[inline]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
-        let (space, finish) = (self.space, self.finish);
-        let started = match mem::replace(&mut self.stage, Stage::Finished) {
-            Stage::Unstarted(request) => match space.try_shelf(request) {
-                Ok(reply) => return Poll::Ready(finish(space, reply)),
-                Err(request) => space.start(request, cx.waker()),
+impl<T> OpFuture<'_, T> {
+    /// Serves a plain request from the shelf, if it can: no tuple for a put or a miss.
+    #[inline(always)]
+    fn try_shelf(&mut self, waker: &Waker) -> Result<Option<Tuple>, NeedsEngine> {
+        let shelf = self.space.0.shelf.as_ref().ok_or(NeedsEngine)?;
+        match &mut self.request {
+            Request::Out(tuple) => shelf.put(tuple).map(|()| None),
+            Request::Find { template, take, patience } => match shelf.find(template, *take)? {
+                None if *patience != Patience::None => {
+                    linger(shelf, template, *take, *patience, waker).map(Some)
+                }
+                found => Ok(found),
             },
-            Stage::Pending(call) => match call.slot.poll(cx) {
+            Request::Other(_) | Request::Sent(_) | Request::Finished => Err(NeedsEngine),
+        }
+    }
+
+    #[inline(never)]
+    fn poll_engine(&mut self, cx: &Context<'_>) -> Poll<Result<T>> {
+        let Handle { driver, label, .. } = &*self.space.0;
+        let run = |step, patience| Command::Run { steps: vec![step], patience };
+        let start = |command| driver.start(label.as_ref(), command, cx.waker());
+        let started = match mem::replace(&mut self.request, Request::Finished) {
+            Request::Out(Some(tuple)) => {
+                start(run(Step { puts: vec![tuple.into()], ..Step::default() }, Patience::None))
+            }
+            Request::Find { template, take, patience } => {
+                let mode = if take { Mode::Take } else { Mode::Read };
+                start(run(Step::guard(Guard::Match(template.into(), mode)), patience))
+            }
+            Request::Other(command) => start(*command),
+            Request::Sent(call) => match call.slot.poll(cx) {
                 Poll::Ready(reply) => Started::Done(reply),
                 Poll::Pending => Started::Pending(call),
             },
-            Stage::Finished => panic!("an operation was polled after it finished"),
+            Request::Out(None) | Request::Finished => {
+                panic!("an operation was polled after it finished")
+            }
         };
         match started {
-            Started::Done(reply) => Poll::Ready(finish(space, reply?)),
+            Started::Done(reply) => Poll::Ready(match self.finish {
+                Finish::Plain(finish) => Ok(finish(reply::sole_match(reply?))),
+                Finish::Reply(finish) => finish(self.space, reply?),
+            }),
             Started::Pending(call) => {
-                self.stage = Stage::Pending(call);
+                self.request = Request::Sent(call);
                 Poll::Pending
             }
         }
     }
 }
 
+/// Looks again for a microsecond or two before a blocking thread joins the queue.
+///
+/// Joining and being served cost more than that, and a busy partner often answers sooner. It cannot
+/// overtake anybody, since a tuple that a waiter wants never reaches a lent bucket.
+fn linger(
+    shelf: &Shelf,
+    template: &Template,
+    take: bool,
+    patience: Patience,
+    waker: &Waker,
+) -> Result<Tuple, NeedsEngine> {
+    const LOOKS: usize = if cfg!(test) { 1 } else { 16 };
+    if patience != Patience::For(Duration::ZERO) && blocks_its_thread(waker) {
+        for _ in 0..LOOKS {
+            (0..4).for_each(|_| hint::spin_loop());
+            if let Some(tuple) = shelf.find(template, take)? {
+                return Ok(tuple);
+            }
+        }
+    }
+    Err(NeedsEngine)
+}
+
+impl<T> Future for OpFuture<'_, T> {
+    type Output = Result<T>;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
+        if let Finish::Plain(finish) = self.finish
+            && let Ok(found) = self.try_shelf(cx.waker())
+        {
+            self.request = Request::Finished;
+            return Poll::Ready(Ok(finish(found)));
+        }
+        self.poll_engine(cx)
+    }
+}
+
 impl<T> Drop for OpFuture<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        if let Stage::Pending(call) = mem::replace(&mut self.stage, Stage::Finished) {
+        if let Request::Sent(call) = &self.request {
             self.space.0.driver.abandon(call);
         }
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::op::Request;
-use super::{Lease, OpFuture, Space, reply};
+use super::{Lease, OpFuture, Space};
 use crate::engine::{Body, Owner, Patience, Put, PutOptions, Step};
 use crate::{Result, Tuple};
 
@@ -74,11 +74,11 @@ impl<'a> IntoFuture for Out<'a> {
     #[inline]
     fn into_future(self) -> OpFuture<'a, ()> {
         let request = match (self.tuples, self.options) {
-            (Tuples::One(tuple), None) => Request::Out(tuple),
+            (Tuples::One(tuple), None) => Request::Out(Some(tuple)),
             (Tuples::One(tuple), options) => put_all(vec![tuple], options),
             (Tuples::Many(tuples), options) => put_all(tuples, options),
         };
-        self.space.op(request, reply::nothing).into_future()
+        self.space.plain_op(request, drop).into_future()
     }
 }
 

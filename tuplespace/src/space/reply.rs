@@ -9,20 +9,13 @@ pub(super) fn unexpected() -> Error {
     Error::OutcomeUnknown("the reply does not fit the request".into())
 }
 
-#[inline]
 pub(super) fn nothing(_: &Space, _: Reply) -> Result<()> {
     Ok(())
 }
 
-#[inline]
-pub(super) fn tuple(_: &Space, reply: Reply) -> Result<Tuple> {
-    match reply {
-        Reply::Found(tuple) => Ok(tuple),
-        Reply::Fired(mut fired) => {
-            fired.matches.pop().map(|only| only.tuple).ok_or_else(unexpected)
-        }
-        _ => Err(unexpected()),
-    }
+pub(super) fn sole_match(reply: Reply) -> Option<Tuple> {
+    let Reply::Fired(mut fired) = reply else { return None };
+    fired.matches.pop().map(|only| only.tuple)
 }
 
 pub(super) fn tuples(_: &Space, reply: Reply) -> Result<Vec<Tuple>> {
@@ -47,7 +40,6 @@ pub(super) fn opened(reply: Reply) -> Result<CallId> {
     Ok(id)
 }
 
-#[inline]
 pub(super) fn optional<T>(
     space: &Space,
     reply: Reply,

@@ -196,7 +196,7 @@ impl Space {
         &self,
         steps: impl IntoIterator<Item = impl Into<Step>>,
     ) -> Blocking<'_, Outcome> {
-        self.blocking(run(steps, Patience::Forever), reply::outcome)
+        self.op(run(steps, Patience::Forever), reply::outcome).blocking()
     }
 
     /// As [`select`](Self::select), but returns `None` if no step can run now.
@@ -234,9 +234,10 @@ impl Space {
         let last = template.fields().map_or(0, |fields| fields.len().saturating_sub(1));
         let fields = (0..last).map(|field| matched(0, field)).chain([matched(0, last) + delta]);
         let step = Step::new().take(template).put(Put::from_iter(fields).inherit(0));
-        self.blocking(run([step], Patience::Forever), |space, reply| {
-            let before = reply::tuple(space, reply)?;
+        let last_field = |_: &Self, reply| {
+            let before = reply::sole_match(reply).ok_or_else(reply::unexpected)?;
             before.get(before.len().saturating_sub(1))
-        })
+        };
+        self.op(run([step], Patience::Forever), last_field).blocking()
     }
 }

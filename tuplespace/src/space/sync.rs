@@ -5,14 +5,14 @@
 pub(super) use std::{
     sync::atomic::{AtomicBool, AtomicU64},
     sync::{Condvar, Mutex, MutexGuard},
-    thread, thread_local,
+    thread,
 };
 
 #[cfg(test)]
 pub(super) use shuttle::{
     sync::atomic::{AtomicBool, AtomicU64},
     sync::{Condvar, Mutex, MutexGuard},
-    thread, thread_local,
+    thread,
 };
 
 #[cfg(test)]

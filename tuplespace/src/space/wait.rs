@@ -1,13 +1,12 @@
 //! Running a future on the calling thread.
 
-use std::cell::Cell;
 use std::hint;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, Wake, Waker};
 
-use super::sync::{AtomicBool, thread, thread_local};
+use super::sync::{AtomicBool, thread};
 
 /// A few microseconds: far less than it costs to sleep and be woken.
 const SPINS: usize = if cfg!(test) { 1 } else { 200 };
@@ -17,26 +16,43 @@ pub trait Wait: IntoFuture + Sized {
     /// Blocks this thread until the operation is done. Needs no async runtime.
     ///
     /// In async code use `.await`: this would hold up the other tasks on the thread.
-    #[inline]
+    #[inline(always)]
     fn wait(self) -> Self::Output {
-        let future = pin!(self.into_future());
-        // Taken and not borrowed, so that a `wait` inside the future gets a signal of its own.
-        let parker = PARKER.try_with(Cell::take).ok().flatten().unwrap_or_else(Parker::new);
-        let output = parker.run(future);
-        _ = PARKER.try_with(|cell| cell.set(Some(parker)));
-        output
+        let mut future = pin!(self.into_future());
+        // Most operations are done at once, so a real waker is only made for a second poll.
+        match future.as_mut().poll(&mut Context::from_waker(&FIRST_POLL)) {
+            Poll::Ready(output) => output,
+            Poll::Pending => block_on(future),
+        }
     }
 }
 
 impl<F: IntoFuture> Wait for F {}
 
-thread_local! {
-    static PARKER: Cell<Option<Box<Parker>>> = const { Cell::new(None) };
+/// Wakes nobody. Unlike [`Waker::noop`], it has an address by which to know it.
+static FIRST_POLL: LazyLock<Waker> = LazyLock::new(|| Arc::new(Nobody).into());
+
+struct Nobody;
+
+impl Wake for Nobody {
+    fn wake(self: Arc<Self>) {}
 }
 
-struct Parker {
-    signal: Arc<Signal>,
-    waker: Waker,
+/// Whether this is the first poll of a [`Wait::wait`], whose thread has nothing else to do.
+pub(super) fn blocks_its_thread(waker: &Waker) -> bool {
+    waker.data() == FIRST_POLL.data()
+}
+
+#[inline(never)]
+fn block_on<F: Future>(mut future: Pin<&mut F>) -> F::Output {
+    let signal = Arc::new(Signal { woken: AtomicBool::new(false), thread: thread::current() });
+    let waker = Waker::from(Arc::clone(&signal));
+    loop {
+        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(output) => return output,
+            Poll::Pending => signal.park(),
+        }
+    }
 }
 
 struct Signal {
@@ -44,32 +60,15 @@ struct Signal {
     thread: thread::Thread,
 }
 
-impl Parker {
-    #[cold]
-    fn new() -> Box<Self> {
-        let signal = Arc::new(Signal { woken: AtomicBool::new(false), thread: thread::current() });
-        Box::new(Self { waker: Arc::clone(&signal).into(), signal })
-    }
-
-    #[inline]
-    fn run<F: Future>(&self, mut future: Pin<&mut F>) -> F::Output {
-        loop {
-            match future.as_mut().poll(&mut Context::from_waker(&self.waker)) {
-                Poll::Ready(output) => return output,
-                Poll::Pending => self.park(),
-            }
-        }
-    }
-
+impl Signal {
     fn park(&self) {
-        let woken = &self.signal.woken;
         for _ in 0..SPINS {
-            if woken.load(Ordering::Relaxed) {
+            if self.woken.load(Ordering::Relaxed) {
                 break;
             }
             hint::spin_loop();
         }
-        while !woken.swap(false, Ordering::Acquire) {
+        while !self.woken.swap(false, Ordering::Acquire) {
             thread::park();
         }
     }

@@ -54,7 +54,7 @@ impl Watch {
             if unread.is_empty() {
                 let next =
                     Command::NextEvents { watch: id, seen: *fetched, patience: Patience::Forever };
-                *unread = space.blocking(next, events).deadline(deadline).await?.into();
+                *unread = space.op(next, events).blocking().deadline(deadline).await?.into();
                 *fetched += unread.len() as u64;
             }
             unread.pop_front().ok_or_else(reply::unexpected)

@@ -47,11 +47,11 @@ impl Budget {
         (depth < MAX_NESTING).then_some(depth + 1).ok_or(Limit::Nesting)
     }
 
-    #[inline]
+    #[inline(always)]
     fn value(&mut self, value: &Value, depth: usize) -> Result<(), Limit> {
         match value {
             Value::Null | Value::Bool(_) | Value::Int(_) | Value::Float(_) => self.field(0),
-            Value::Str(text) => self.field(text.len()),
+            Value::Str(text) => self.field(text.as_bytes().len()),
             Value::Bytes(bytes) => self.field(bytes.len()),
             Value::Floats(floats) => self.field(size_of_val::<[f64]>(floats)),
             Value::Tuple(tuple) => self.list(tuple.fields(), depth, Self::value),
@@ -62,7 +62,7 @@ impl Budget {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn matcher(&mut self, matcher: &Matcher, depth: usize) -> Result<(), Limit> {
         match matcher.rule() {
             Rule::Equal(value) => self.value(value, depth),

@@ -130,7 +130,7 @@ impl PartialOrd for Value {
 }
 
 impl PartialEq for Value {
-    #[inline]
+    #[inline(always)]
     fn eq(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Int(a), Self::Int(b)) => a == b,
@@ -143,14 +143,24 @@ impl PartialEq for Value {
 impl Eq for Value {}
 
 impl Hash for Value {
+    #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write_u8(self.kind() as u8);
         match self {
-            Self::Null => {}
-            Self::Bool(value) => value.hash(state),
             Self::Int(value) => value.hash(state),
-            Self::Float(value) => OrderedFloat(*value).hash(state),
             Self::Str(value) => value.hash(state),
+            rarer => rarer.hash_content(state),
+        }
+    }
+}
+
+impl Value {
+    /// Apart from [`Hash::hash`] so that the common cases inline.
+    fn hash_content(&self, state: &mut impl Hasher) {
+        match self {
+            Self::Null | Self::Int(_) | Self::Str(_) => {}
+            Self::Bool(value) => value.hash(state),
+            Self::Float(value) => OrderedFloat(*value).hash(state),
             Self::Bytes(value) => value.hash(state),
             Self::Tuple(value) => value.hash(state),
             Self::Map(value) => value.hash(state),

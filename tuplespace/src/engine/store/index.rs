@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use itertools::Either;
 
-use super::Entry;
+use super::{Entries, Entry};
 use crate::engine::Seq;
 use crate::engine::probe::Path;
 use crate::tuple::Range;
@@ -71,9 +71,8 @@ impl Indexes {
     }
 
     #[inline]
-    pub(super) fn clear(&mut self) {
-        self.hashed.clear();
-        self.ordered.clear();
+    pub(super) fn any(&self) -> bool {
+        !(self.hashed.is_empty() && self.ordered.is_empty())
     }
 
     #[inline]
@@ -90,23 +89,23 @@ impl Indexes {
     }
 
     /// Returns whether the index was missing.
-    pub(super) fn build_hashed(&mut self, key: Key, entries: &BTreeMap<Seq, Entry>) -> bool {
+    pub(super) fn build_hashed(&mut self, key: Key, entries: &Entries) -> bool {
         if self.hashed.iter().any(|index| index.key == key) {
             return false;
         }
         let mut index = Hashed { key, hasher: RandomState::default(), groups: HashMap::default() };
-        entries.iter().for_each(|(seq, entry)| index.insert(*seq, &entry.tuple));
+        entries.iter_from(0).for_each(|(seq, entry)| index.insert(seq, &entry.tuple));
         admit(&mut self.hashed, index);
         true
     }
 
     /// Returns whether the index was missing.
-    pub(super) fn build_ordered(&mut self, path: &Path, entries: &BTreeMap<Seq, Entry>) -> bool {
+    pub(super) fn build_ordered(&mut self, path: &Path, entries: &Entries) -> bool {
         if self.by_order(path).is_some() {
             return false;
         }
-        let key = |(seq, entry): (&Seq, &Entry)| Some((path.get(&entry.tuple)?.clone(), *seq));
-        let keys = entries.iter().filter_map(key).collect();
+        let key = |(seq, entry): (Seq, &Entry)| Some((path.get(&entry.tuple)?.clone(), seq));
+        let keys = entries.iter_from(0).filter_map(key).collect();
         admit(&mut self.ordered, Ordered { path: path.clone(), keys });
         true
     }

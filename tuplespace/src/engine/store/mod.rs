@@ -2,13 +2,13 @@
 //!
 //! Indexes are caches: a search gives the same answer with any set of them.
 
+mod entries;
 mod index;
 mod search;
 
-use std::collections::{BTreeMap, btree_map};
-
 use smallvec::SmallVec;
 
+use self::entries::Entries;
 use self::index::Indexes;
 use super::{LeaseId, Seq, Time};
 use crate::Tuple;
@@ -50,8 +50,9 @@ pub(super) struct Hit {
 
 pub(super) type Hits = SmallVec<[Hit; 1]>;
 
+#[repr(C)] // See `Bucket`.
 pub(super) struct Store {
-    entries: BTreeMap<Seq, Entry>,
+    entries: Entries,
     indexes: Indexes,
     /// Whether the first field is the same throughout, and so not worth an index.
     one_tag: bool,
@@ -61,7 +62,7 @@ pub(super) struct Store {
 
 impl Store {
     pub(super) fn new(one_tag: bool) -> Self {
-        Self { entries: BTreeMap::new(), indexes: Indexes::default(), one_tag, one_len: None }
+        Self { entries: Entries::default(), indexes: Indexes::default(), one_tag, one_len: None }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -69,17 +70,19 @@ impl Store {
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (Seq, &Entry)> {
-        self.entries.iter().map(|(seq, entry)| (*seq, entry))
+        self.entries.iter_from(0)
     }
 
     pub(super) fn get(&self, seq: Seq) -> Option<&Entry> {
-        self.entries.get(&seq)
+        self.entries.get(seq)
     }
 
     #[inline]
     pub(super) fn insert(&mut self, seq: Seq, entry: Entry) {
         let len = Some(entry.tuple.len());
-        self.one_len = len.filter(|_| self.entries.is_empty() || self.one_len == len);
+        if self.one_len != len {
+            self.one_len = len.filter(|_| self.entries.is_empty());
+        }
         self.indexes.insert(seq, &entry.tuple);
         self.entries.insert(seq, entry);
     }
@@ -94,14 +97,12 @@ impl Store {
         seq: Seq,
         allow: impl FnOnce(&Entry) -> bool,
     ) -> Option<Entry> {
-        let entry = match self.entries.entry(seq) {
-            btree_map::Entry::Occupied(slot) if allow(slot.get()) => slot.remove(),
-            _ => return None,
-        };
-        if self.entries.is_empty() {
-            self.indexes.clear();
-        } else {
+        let entry = self.entries.remove_if(seq, allow)?;
+        if self.indexes.any() {
             self.indexes.remove(seq, &entry.tuple);
+            if self.entries.is_empty() {
+                self.indexes = Indexes::default();
+            }
         }
         Some(entry)
     }

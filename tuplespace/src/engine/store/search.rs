@@ -71,8 +71,7 @@ impl Store {
     ) {
         let mut walk = Walk { template, visit, misses_allowed: FEW };
         if self.len() <= FEW {
-            let entries = self.iter().filter(|(seq, _)| *seq >= from);
-            _ = walk.over(entries.map(|(seq, entry)| (seq, &entry.tuple)));
+            _ = self.walk(Source::All, from, &mut walk);
             return;
         }
         let probes = probes(template, self.one_tag);
@@ -85,6 +84,28 @@ impl Store {
                 walk.misses_allowed *= 4;
             }
         }
+    }
+
+    /// What `keep` makes of the oldest match.
+    #[inline]
+    pub(in crate::engine) fn oldest<T>(
+        &mut self,
+        template: &Template,
+        keep: impl Fn(Seq, &Tuple) -> T,
+    ) -> Option<T> {
+        // A queue's match is its head. With an index about, looking there is likely a waste.
+        if !self.indexes.any() {
+            let (seq, head) = self.entries.oldest()?;
+            if template.matches(&head.tuple) {
+                return Some(keep(seq, &head.tuple));
+            }
+        }
+        let mut oldest = None;
+        self.scan(template, 0, |seq, tuple| {
+            oldest = Some(keep(seq, tuple));
+            false
+        });
+        oldest
     }
 
     /// The first `limit` matches in the query's order. `from` applies to the order of age only.
@@ -120,7 +141,7 @@ impl Store {
             let in_order = self.indexes.by_order(&path)?.iter(range, priority.greatest);
             let mut hits = Hits::new();
             let mut walk = Walk { template, visit: gather(&mut hits, limit), misses_allowed };
-            if walk.over(in_order.map(|seq| (seq, &self.entries[&seq].tuple))).is_break() {
+            if walk.over(in_order.map(|seq| (seq, &self.entries[seq].tuple))).is_break() {
                 drop(walk);
                 return Some(hits);
             }
@@ -177,7 +198,7 @@ impl Store {
     ) -> ControlFlow<(), Seq> {
         match source {
             Source::All => {
-                walk.over(self.entries.range(from..).map(|(seq, entry)| (*seq, &entry.tuple)))
+                walk.over(self.entries.iter_from(from).map(|(seq, entry)| (seq, &entry.tuple)))
             }
             Source::Group(group) => walk.over(group.iter_from(from)),
             Source::Groups(groups) => {
@@ -189,7 +210,7 @@ impl Store {
             Source::Listed(mut seqs) => {
                 seqs.retain(|seq| *seq >= from);
                 seqs.sort_unstable();
-                walk.over(seqs.iter().map(|seq| (*seq, &self.entries[seq].tuple)))
+                walk.over(seqs.iter().map(|seq| (*seq, &self.entries[*seq].tuple)))
             }
         }
     }

@@ -163,11 +163,11 @@ impl Driver for Local {
         started
     }
 
-    fn abandon(&self, Pending { id, slot }: Pending) {
+    fn abandon(&self, Pending { id, slot }: &Pending) {
         let mut session = self.0.lock();
         // Time passes first, and may yet serve the call, so its slot must stay until afterwards.
-        session.apply(None, Command::Cancel(id));
-        session.state.slots.remove(&id);
+        session.apply(None, Command::Cancel(*id));
+        session.state.slots.remove(id);
         if let Some(Ok(Reply::Fired(fired))) = slot.take() {
             session.apply(None, Command::Undo(fired));
         }

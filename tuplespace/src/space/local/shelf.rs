@@ -42,7 +42,7 @@ impl Shelf {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn bucket(&self, tag: &Tag) -> Option<impl std::ops::DerefMut<Target = Box<Bucket>> + use<'_>> {
         let next_change = Time(self.next_change.load(Ordering::Acquire));
         if next_change != Time::NEVER && next_change <= self.now() {
@@ -52,12 +52,13 @@ impl Shelf {
         self.buckets.get_mut(tag)
     }
 
-    /// Hands the tuple back if it needs the engine.
-    pub(in crate::space) fn put(&self, tuple: Tuple) -> Result<(), Tuple> {
-        match self.bucket(tag_of(&tuple)) {
-            Some(mut bucket) => bucket.put(tuple),
-            None => Err(tuple),
-        }
+    /// Moves the tuple out of `tuple` if it succeeds.
+    pub(in crate::space) fn put(&self, tuple: &mut Option<Tuple>) -> Result<(), NeedsEngine> {
+        let bucket = tuple.as_ref().and_then(|tuple| self.bucket(tag_of(tuple)));
+        bucket.ok_or(NeedsEngine)?.put(tuple.take().ok_or(NeedsEngine)?).map_err(|refused| {
+            *tuple = Some(refused);
+            NeedsEngine
+        })
     }
 
     pub(in crate::space) fn find(
