@@ -29,9 +29,12 @@ impl Timers {
         self.changes.remove(&(due, timer));
     }
 
-    fn pop_change(&mut self, due: Time) -> Option<Timer> {
-        self.changes.first().filter(|first| first.0 == due)?;
-        self.changes.pop_first().map(|first| first.1)
+    fn take_changes(&mut self, due: Time) -> Vec<Timer> {
+        let next = || {
+            self.changes.first().filter(|first| first.0 == due)?;
+            self.changes.pop_first().map(|first| first.1)
+        };
+        std::iter::from_fn(next).collect()
     }
 }
 
@@ -57,7 +60,8 @@ impl Engine {
             if due > self.now || due == Time::NEVER {
                 return;
             }
-            while let Some(timer) = self.timers.pop_change(due) {
+            // Taken beforehand, so that waiters see even a tuple that expires as it appears.
+            for timer in self.timers.take_changes(due) {
                 match timer {
                     Timer::Expire(seq, tag) => self.expire(&tag, seq),
                     Timer::Claim(claim) => self.release(claim),

@@ -11,7 +11,7 @@ use super::{CallId, Caller, Engine, Patience, Reply, WatchId};
 use crate::{Error, Limit, Result, Template, Tuple};
 
 /// The most events in one reply.
-const PAGE: usize = if cfg!(test) { 4 } else { 1024 };
+pub(super) const PAGE: usize = if cfg!(test) { 4 } else { 1024 };
 
 /// What a [`Watch`](crate::Watch) reports.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

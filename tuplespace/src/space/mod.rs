@@ -68,14 +68,13 @@ impl Space {
 
     /// As [`new`](Self::new), with other limits than the defaults.
     pub fn with_limits(limits: Limits) -> Self {
+        let local = Arc::new(local::Local::new(limits.clone()));
+        Self::on(local.clone(), Some(local.shelf()), &limits)
+    }
+
+    fn on(driver: Arc<dyn Driver>, shelf: Option<Arc<local::Shelf>>, limits: &Limits) -> Self {
         let evals = Arc::new(eval::Seats::new(limits.evals));
-        let local = local::Local::new(limits);
-        Self(Arc::new(Handle {
-            shelf: Some(local.shelf()),
-            driver: Arc::new(local),
-            evals,
-            label: None,
-        }))
+        Self(Arc::new(Handle { driver, shelf, evals, label: None }))
     }
 
     /// A handle on the same space whose waits and claims show `label` in a [`Report`].

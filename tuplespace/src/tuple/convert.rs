@@ -120,7 +120,8 @@ from_value! {
     Bool(flag): bool => Ok(*flag);
     Int(int): i8, i16, i32, i64, i128, isize, u8, u16, u32, u64, u128, usize => narrow(*int);
     Float(float): f64 => Ok(*float);
-    Str(text): &'a str, String => Ok(text.as_str().into());
+    Str(text): &'a str => Ok(text);
+    Str(text): String => Ok(text.to_string());
     Str(text): Text => Ok(text.clone());
     Bytes(bytes): &'a [u8], Vec<u8> => Ok((**bytes).into());
     Bytes(bytes): Arc<[u8]> => Ok(Arc::clone(bytes));

@@ -76,7 +76,7 @@ pub struct Bag<T, R> {
     name: Text,
     id: Text,
     attempts: u32,
-    types: PhantomData<fn(T, R) -> (T, R)>,
+    types: PhantomData<fn() -> (T, R)>,
 }
 
 impl<T, R> Bag<T, R> {

@@ -77,6 +77,21 @@ impl Local {
     }
 }
 
+#[cfg(test)]
+impl Local {
+    /// shuttle's waits never time out, so this ends the timer thread's if it would have.
+    pub(super) fn time_has_passed(&self) {
+        let state = lock(&self.0.state);
+        if state.alarm_set_for.is_some_and(|due| due <= self.0.shelf.now()) {
+            self.0.alarm.notify_one();
+        }
+    }
+
+    pub(super) fn slots(&self) -> usize {
+        lock(&self.0.state).slots.len()
+    }
+}
+
 impl Shared {
     fn lock(&self) -> Session<'_> {
         Session { shared: self, state: lock(&self.state), wakers: SmallVec::new() }

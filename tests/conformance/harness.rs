@@ -1,0 +1,96 @@
+//! Running a test on each kind of space, and helpers that wait on events.
+
+use std::panic;
+use std::pin::Pin;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::task::{Context, Waker};
+use std::thread;
+use std::time::Duration;
+
+use tuplespace::{BoxError, Limits, Report, Space, Template, Tuple, Wait};
+
+pub type Outcome = Result<(), BoxError>;
+
+/// Long enough to be seen, short enough to wait out. No test counts on beating it.
+pub const MOMENT: Duration = Duration::from_millis(20);
+pub const AGES: Duration = Duration::from_secs(3600);
+const DEADLINE: Duration = Duration::from_secs(120);
+
+/// Declares the listed functions as tests. A new kind of space is one more module here.
+macro_rules! on_every_space {
+    ($($test:ident $(with $limits:expr)?,)*) => {
+        mod in_process {
+            $(#[test]
+            fn $test() {
+                let limits = [$($limits,)? tuplespace::Limits::default()][0].clone();
+                crate::harness::run(crate::harness::in_process, limits, super::$test);
+            })*
+        }
+    };
+}
+
+pub fn in_process(limits: Limits) -> Space {
+    Space::with_limits(limits)
+}
+
+/// Fails the test if it hangs, or leaves a waiter, claim, lease or watch behind.
+pub fn run(open: fn(Limits) -> Space, limits: Limits, test: fn(&Space) -> Outcome) {
+    let (finished, finish) = mpsc::channel::<()>();
+    let runner = thread::spawn(move || {
+        let (_finished, space) = (finished, open(limits));
+        test(&space).unwrap();
+        if space.inspect().wait().is_ok() {
+            until(&space, |left| {
+                left.waiters.is_empty() && left.claims.is_empty() && left.leases + left.watches == 0
+            });
+        }
+    });
+    assert_eq!(finish.recv_timeout(DEADLINE), Err(RecvTimeoutError::Disconnected), "it hangs");
+    runner.join().unwrap_or_else(|panic| panic::resume_unwind(panic));
+}
+
+/// Returns once the space is in a state that `holds`.
+pub fn until(space: &Space, holds: impl Fn(&Report) -> bool) {
+    while !holds(&space.inspect().wait().unwrap()) {
+        thread::yield_now();
+    }
+}
+
+/// Starts an operation, and returns once it waits in the space.
+pub fn park<F: IntoFuture>(space: &Space, operation: F) -> Pin<Box<F::IntoFuture>> {
+    let waiters = || space.inspect().wait().unwrap().waiters.len();
+    let (before, mut future) = (waiters(), Box::pin(operation.into_future()));
+    while waiters() == before {
+        let poll = future.as_mut().poll(&mut Context::from_waker(Waker::noop()));
+        assert!(poll.is_pending(), "the operation did not wait");
+    }
+    future
+}
+
+/// Every visible tuple, sorted.
+pub fn contents(space: &Space) -> Vec<Tuple> {
+    let mut tuples = space.read_all(Template::any()).wait().unwrap();
+    tuples.sort();
+    tuples
+}
+
+/// Runs `body` on `count` threads at once, each given its number.
+pub fn on_threads<T: Send>(count: i64, body: impl Fn(i64) -> Result<T, BoxError> + Sync) -> Vec<T> {
+    thread::scope(|scope| {
+        let body = &body;
+        let threads: Vec<_> = (0..count).map(|number| scope.spawn(move || body(number))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap().unwrap()).collect()
+    })
+}
+
+/// Panics on a thread of its own while holding what `acquire` returned.
+pub fn die_holding<T>(acquire: impl FnOnce() -> T + Send) {
+    let died = thread::scope(|scope| {
+        let victim = scope.spawn(|| {
+            let _held = acquire();
+            panic::resume_unwind(Box::new(()));
+        });
+        victim.join()
+    });
+    assert!(died.is_err_and(|panic| panic.is::<()>()), "it died before it held anything");
+}

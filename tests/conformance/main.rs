@@ -1,0 +1,18 @@
+//! What every kind of space must do. Each test is a function of a [`Space`](tuplespace::Space),
+//! and `harness` runs it on each kind.
+
+#[macro_use]
+mod harness;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod bag;
+mod bulk;
+mod claims;
+mod eval;
+mod limits;
+mod matmul;
+mod operations;
+mod steps;
+mod time;
+mod watch;

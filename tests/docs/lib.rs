@@ -1,0 +1,6 @@
+//! Runs the Rust code in the README and the manual as doctests.
+
+#[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../docs/guide.md")]
+#[cfg(doctest)]
+pub struct Manual;

@@ -1,0 +1,7 @@
+//! Tuples and templates by themselves: matching, the text and JSON forms, and conversions.
+
+mod conversions;
+mod laws;
+#[path = "../support/mod.rs"]
+mod support;
+mod text;

@@ -1,0 +1,203 @@
+//! Random command sequences, on the engine and on the naive model.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, TestRunner};
+
+use super::generate::{Action, actions};
+use super::model::Model;
+use super::rig::{Rig, call};
+use super::seeded;
+use crate::engine::*;
+use crate::{Error, Limits, Result};
+
+fn limits() -> Limits {
+    Limits::default().space_bytes(4000).waiters(12).watches(3).watch_backlog_bytes(1500)
+}
+
+/// The ids that replies have brought so far, oldest first.
+#[derive(Default)]
+struct Known {
+    parked: Vec<CallId>,
+    claims: Vec<ClaimId>,
+    leases: Vec<LeaseId>,
+    watches: Vec<WatchId>,
+    /// For each call that asked for events, its watch and how many that had seen.
+    asked: BTreeMap<CallId, (WatchId, u64)>,
+    seen: BTreeMap<WatchId, u64>,
+}
+
+fn pick<T: Copy>(known: &[T], nth_latest: u64, id: &mut T) {
+    *id = known.iter().rev().nth(nth_latest as usize).or(known.last()).copied().unwrap_or(*id);
+}
+
+impl Known {
+    fn resolve(&mut self, mut command: Command, id: CallId) -> Command {
+        let claim = |claim: &mut ClaimId| pick(&self.claims, claim.call.number, claim);
+        let among = |known: &[CallId], id: &mut CallId| pick(known, id.number, id);
+        match &mut command {
+            Command::Run { steps, .. } => {
+                for Step { guards, puts, .. } in steps {
+                    for guard in guards {
+                        match guard {
+                            Guard::Complete(id) | Guard::Holds(Held::Claim(id)) => claim(id),
+                            Guard::Holds(Held::Lease(id)) => among(&self.leases, id),
+                            _ => {}
+                        }
+                    }
+                    for put in puts {
+                        if let Some(Owner::Lease(id)) = &mut put.options.owner {
+                            among(&self.leases, id);
+                        }
+                    }
+                }
+            }
+            Command::Cancel(id) => among(&self.parked, id),
+            Command::Release(id) | Command::Extend(id, _) => claim(id),
+            Command::EndLease(id) => among(&self.leases, id),
+            Command::Unwatch(id) => among(&self.watches, id),
+            Command::NextEvents { watch, seen, .. } => {
+                among(&self.watches, watch);
+                *seen = self.seen.get(watch).copied().unwrap_or(0);
+                self.asked.insert(id, (*watch, *seen));
+            }
+            Command::OpenLease => self.leases.push(id),
+            Command::Watch(_) => self.watches.push(id),
+            _ => {}
+        }
+        command
+    }
+
+    fn learn(&mut self, id: CallId, reply: Option<&Result<Reply>>) {
+        match reply {
+            None => self.parked.push(id),
+            Some(Ok(Reply::Events(events))) => {
+                let (watch, seen) = self.asked[&id];
+                self.seen.insert(watch, seen + events.len() as u64);
+            }
+            Some(Ok(Reply::Fired(fired))) => {
+                self.claims.extend(fired.matches.iter().filter_map(|each| {
+                    if let Grip::Claimed { id, .. } = each.grip { Some(id) } else { None }
+                }))
+            }
+            _ => {}
+        }
+    }
+}
+
+/// A reply without what only its own maker needs to understand.
+fn comparable(reply: &Result<Reply>) -> Result<Reply> {
+    match reply.clone() {
+        Ok(Reply::Fired(mut fired)) => {
+            for each in
+                fired.matches.iter_mut().filter(|each| matches!(each.grip, Grip::Taken { .. }))
+            {
+                each.grip = Grip::Read;
+            }
+            Ok(Reply::Fired(Fired { reversible: false, ..fired }))
+        }
+        Ok(Reply::Page { tuples, .. }) => Ok(Reply::Page { tuples, next: 0 }),
+        Ok(Reply::Report(report)) => Ok(Reply::Count(report.bytes as usize)),
+        Err(Error::Invalid(_)) => Err(Error::Invalid(String::new())),
+        other => other,
+    }
+}
+
+/// Returns the engine's state after the last action.
+fn compare(actions: &[Action], borrows: bool, mut model: Model) -> Result<String, TestCaseError> {
+    let (mut rig, mut known, mut undoable) =
+        (Rig::with(limits(), borrows), Known::default(), Vec::new());
+    model.limits = limits();
+    for (number, action) in actions.iter().enumerate() {
+        let id = call(rig.last_call.number + 1);
+        let commands = match action {
+            Action::Send(command) => {
+                Some([(); 2].map(|()| command.clone()).map(|it| known.resolve(it, id)))
+            }
+            Action::Undo(nth) => {
+                undoable.len().checked_sub(*nth as usize + 1).map(|at| undoable.remove(at))
+            }
+            Action::Pass(time) => {
+                rig.pass(*time);
+                model.pass(*time);
+                None
+            }
+        };
+        if let Some([for_engine, for_model]) = commands {
+            let (got, wanted) = (rig.send(for_engine), model.apply(id, for_model));
+            prop_assert_eq!(
+                got.as_ref().map(comparable),
+                wanted.as_ref().map(comparable),
+                "action {}",
+                number
+            );
+            known.learn(id, got.as_ref());
+        }
+        let (got, mut wanted) = (rig.answers(), std::mem::take(&mut model.answers));
+        wanted.sort_by_key(|answer| answer.0);
+        let all = |answers: &[(CallId, _)]| {
+            Vec::from_iter(answers.iter().map(|it| (it.0, comparable(&it.1))))
+        };
+        prop_assert_eq!(all(&got), all(&wanted), "answers after action {}", number);
+        for ((id, got), (_, wanted)) in got.into_iter().zip(wanted) {
+            known.learn(id, Some(&got));
+            if let (Ok(Reply::Fired(got)), Ok(Reply::Fired(wanted))) = (got, wanted) {
+                undoable.push([got, wanted].map(Command::Undo));
+            }
+        }
+    }
+    let state = rig.state();
+    wind_down(rig, known);
+    Ok(state)
+}
+
+fn wind_down(mut rig: Rig, mut known: Known) {
+    known.parked.iter().for_each(|id| _ = rig.send(Command::Cancel(*id)));
+    rig.answers().iter().for_each(|(id, answer)| known.learn(*id, Some(answer)));
+    let ends = (known.claims.into_iter().map(Command::Release))
+        .chain(known.leases.into_iter().map(Command::EndLease))
+        .chain(known.watches.into_iter().map(Command::Unwatch));
+    ends.for_each(|command| _ = rig.send(command));
+    rig.pass(Duration::from_secs(1));
+    rig.assert_nothing_leaked();
+}
+
+proptest! {
+    #![proptest_config(seeded(1500))]
+
+    #[test]
+    fn the_engine_replies_as_the_model_does(actions in actions(true)) {
+        compare(&actions, false, Model::default())?;
+    }
+
+    #[test]
+    fn lending_buckets_changes_no_reply(actions in actions(false)) {
+        compare(&actions, true, Model::default())?;
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(300))]
+
+    /// Each engine's hash tables have seeds of their own.
+    #[test]
+    fn two_engines_end_in_the_same_state(actions in actions(true)) {
+        let [one, other] = [(); 2].map(|()| compare(&actions, false, Model::default()));
+        prop_assert_eq!(one?, other?);
+    }
+}
+
+#[test]
+fn the_comparison_catches_a_planted_bug() {
+    let outcome = TestRunner::new(Config { max_shrink_iters: 0, ..seeded(300) }).run(
+        &actions(true),
+        |actions| {
+            let mut model = Model::default();
+            model.serves_newest_waiter_first = true;
+            compare(&actions, false, model).map(drop)
+        },
+    );
+    assert!(outcome.unwrap_err().to_string().contains("answers after action"));
+}
