@@ -12,7 +12,7 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 ///
 /// An operation on a space that fails has changed nothing, unless the error is
 /// [`OutcomeUnknown`](Self::OutcomeUnknown).
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// The timeout passed before the operation could happen.
@@ -54,6 +54,9 @@ pub enum Error {
     /// A pattern was removed from the space.
     #[error("{0} was removed")]
     Removed(String),
+    /// A party has left a barrier that cannot do without it.
+    #[error("broken: {0}")]
+    Broken(String),
     /// Text is not a tuple or template.
     #[error(transparent)]
     Parse(#[from] ParseError),
@@ -69,7 +72,7 @@ impl From<Limit> for Error {
 }
 
 /// Where text stops being a tuple or template, and what should have stood there.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 #[error("line {line}, column {column}: expected {expected}")]
 pub struct ParseError {
     line: usize,

@@ -36,7 +36,8 @@
 //! - A [`Claim`] is a take that is undone unless its holder completes it.
 //! - A [`Lease`] owns tuples that vanish with their owner.
 //!
-//! The [`patterns`] are built from these, through this API alone.
+//! The [`patterns`] are built from these, through this API alone, and [`explore`] checks programs
+//! like them over every interleaving and crash.
 //!
 //! # The rest
 //!
@@ -51,6 +52,7 @@
 
 mod engine;
 mod error;
+pub mod explore;
 mod failure;
 mod limits;
 pub mod patterns;

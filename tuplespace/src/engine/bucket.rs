@@ -62,6 +62,7 @@ pub(super) fn weight(tuple: &Tuple) -> u64 {
 }
 
 /// Laid out so that what a put or take writes is in one cache line, which no other bucket shares.
+#[derive(Clone)]
 #[repr(C, align(128))]
 pub(crate) struct Bucket {
     pub(super) loan: Loan,
@@ -70,7 +71,7 @@ pub(crate) struct Bucket {
 }
 
 /// A share of the engine's counters, which a lent bucket spends without asking.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Loan {
     pub seqs: Range<Seq>,
     pub bytes: u64,

@@ -7,7 +7,7 @@ use super::timers::Timer;
 use super::{ClaimId, Engine, Grip, Held, Seq, Time};
 use crate::Text;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Claim {
     pub seq: Seq,
     pub entry: Entry,

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{Template, Tuple};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Command {
     /// Runs the first step whose guards hold. The six operations are all steps.
     Run {
@@ -28,7 +28,7 @@ pub(crate) enum Command {
     /// Withdraws a blocked call, which then gets no reply.
     Cancel(CallId),
     /// Gives back what a reply carried, because the caller never saw it.
-    Undo(Fired),
+    Undo(Reply),
     Release(ClaimId),
     Extend(ClaimId, Duration),
     OpenLease,
@@ -43,6 +43,8 @@ pub(crate) enum Command {
     },
     Unwatch(WatchId),
     Inspect,
+    /// Ends all that the client has: its blocked calls, watches, leases and claims.
+    Disconnect,
     Close,
 }
 
@@ -83,6 +85,20 @@ impl Command {
         }
     }
 
+    /// Whether the reply can depend on more than the order of the tuples within each tag.
+    pub(crate) fn sees_exact_order(&self) -> bool {
+        let spans_tags = |template| sole_tag(template).is_none();
+        match self {
+            Self::Run { steps, .. } => {
+                steps.iter().flat_map(Step::matches).any(|(query, _)| spans_tags(&query.template))
+            }
+            Self::TakeMany { query, .. } => spans_tags(&query.template),
+            Self::ReadPage { template, limit, .. } => spans_tags(template) || *limit != usize::MAX,
+            Self::Watch(template) => spans_tags(template),
+            _ => false,
+        }
+    }
+
     /// The waiter, lease or watch that the command acts on, which must be the caller's own.
     pub(super) fn target(&self) -> Option<CallId> {
         match *self {
@@ -104,7 +120,7 @@ pub(crate) enum Patience {
     Forever,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Reply {
     Done,
     NoMatch,
@@ -117,7 +133,7 @@ pub(crate) enum Reply {
 }
 
 /// A step that has happened.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Fired {
     /// Which of the command's steps it was.
     pub step: usize,
@@ -126,14 +142,14 @@ pub(crate) struct Fired {
     pub reversible: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Match {
     pub tuple: Tuple,
     pub grip: Grip,
 }
 
 /// What the caller has of a matched tuple.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Grip {
     Read,
     Taken { seq: Seq, terms: Option<Box<Terms>> },

@@ -56,6 +56,13 @@ pub(crate) struct ClaimId {
     pub index: usize,
 }
 
+impl ClaimId {
+    pub(super) fn all_of(client: ClientId) -> RangeInclusive<Self> {
+        let (first, last) = CallId::all_of(client).into_inner();
+        Self { call: first, index: 0 }..=Self { call: last, index: usize::MAX }
+    }
+}
+
 /// Who sends a command.
 #[derive(Clone, Debug)]
 pub(crate) struct Caller {

@@ -4,16 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::bucket::Tag;
 use super::store::Entry;
-use super::{Engine, Held, LeaseId, Seq, Time};
+use super::{ClientId, Engine, Held, LeaseId, Seq, Time};
 
 /// A claimed tuple is not listed: it finds its lease gone when it returns.
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Owned {
     Visible(Seq, Tag),
     Delayed(Time, u64),
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Leases(BTreeMap<LeaseId, BTreeSet<Owned>>);
 
 impl Leases {
@@ -27,6 +27,10 @@ impl Leases {
 
     pub(super) fn ids(&self) -> impl ExactSizeIterator<Item = LeaseId> {
         self.0.keys().copied()
+    }
+
+    pub(super) fn of(&self, client: ClientId) -> Vec<LeaseId> {
+        self.0.range(LeaseId::all_of(client)).map(|(lease, _)| *lease).collect()
     }
 
     pub(super) fn attach(&mut self, entry: &Entry, owned: impl FnOnce() -> Owned) {

@@ -25,7 +25,7 @@ const LOAN_SEQS: u64 = if cfg!(test) { 4 } else { 1 << 16 };
 const LOAN_BYTES: u64 = 1 << 20;
 
 /// Every bucket that holds a tuple or a listener, and the counters that they share.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Lender {
     limits: Limits,
     home: HashMap<Tag, Box<Bucket>>,
@@ -70,6 +70,10 @@ impl Lender {
     pub(super) fn next_seq(&mut self) -> Seq {
         self.next_seq += 1;
         self.next_seq - 1
+    }
+
+    pub(super) fn peek_seq(&self) -> Seq {
+        self.next_seq
     }
 
     pub(super) fn charge(&mut self, bytes: u64) {

@@ -14,7 +14,7 @@ use super::{Engine, Event, Seq, Terms, Time};
 use crate::Tuple;
 
 /// A tuple that has not been visible yet.
-#[derive(Debug)]
+#[derive(Clone, Debug, Hash)]
 pub(super) struct Pending {
     pub entry: Entry,
     /// Counts from when it appears.

@@ -13,6 +13,7 @@ mod bucket;
 mod claims;
 mod command;
 mod effects;
+mod fingerprint;
 mod guards;
 mod ids;
 mod leases;
@@ -37,6 +38,7 @@ use std::sync::Arc;
 
 pub(crate) use self::bucket::{Bucket, NeedsEngine, Tag, sole_tag, tag_of};
 pub(crate) use self::command::{Command, Fired, Grip, Match, Patience, Reply};
+pub(crate) use self::fingerprint::Order;
 pub(crate) use self::ids::{CallId, Caller, ClaimId, ClientId, LeaseId, Seq, Time, WatchId};
 pub(crate) use self::lending::Shelf;
 pub use self::query::Query;
@@ -44,8 +46,9 @@ pub use self::report::{ClaimInfo, Report, WaiterInfo};
 pub(crate) use self::step::{Body, Count, Guard, Held, Mode, Owner, Part, Put, PutOptions, Step};
 pub(crate) use self::store::Terms;
 pub use self::watches::Event;
-use crate::{Error, Limits, Result, Template};
+use crate::{Error, Limits, Result, Template, Tuple};
 
+#[derive(Clone)]
 pub(crate) struct Engine {
     limits: Limits,
     now: Time,
@@ -116,6 +119,16 @@ impl Engine {
         self.closed
     }
 
+    pub(crate) fn is_claimed(&self, claim: ClaimId) -> bool {
+        self.claims.contains_key(&claim)
+    }
+
+    /// Every visible tuple, in no particular order.
+    pub(crate) fn visible(&mut self) -> impl Iterator<Item = Tuple> {
+        let entries = self.tuples.buckets.all().flat_map(|(_, bucket)| bucket.store.iter());
+        entries.map(|(_, entry)| entry.tuple.clone())
+    }
+
     fn execute(&mut self, caller: Caller, command: Command) -> Result<Option<Reply>> {
         let id = caller.id;
         if command.target().is_some_and(|target| target.client != id.client) {
@@ -138,7 +151,12 @@ impl Engine {
                 reply = Reply::Count(self.tuples.count(&template, usize::MAX));
             }
             Command::Cancel(call) => _ = self.unpark(call),
-            Command::Undo(fired) => self.undo(fired),
+            Command::Undo(Reply::Fired(fired)) => self.undo(fired),
+            Command::Undo(Reply::Opened(opened)) => {
+                self.end_lease(opened);
+                self.unwatch(opened);
+            }
+            Command::Undo(_) => {}
             Command::Release(claim) => {
                 self.check_held(Held::Claim(claim), id.client)?;
                 self.release(claim);
@@ -158,6 +176,7 @@ impl Engine {
             }
             Command::Unwatch(watch) => self.unwatch(watch),
             Command::Inspect => reply = Reply::Report(Box::new(self.report())),
+            Command::Disconnect => self.disconnect(id.client),
             Command::Close => self.close(),
         }
         Ok(Some(reply))
@@ -168,6 +187,16 @@ impl Engine {
         let hits = self.tuples.find(&template.into(), from, limit);
         let next = hits.last().map_or(from, |last| last.seq + 1);
         Ok(Reply::Page { tuples: hits.into_iter().map(|hit| hit.tuple).collect(), next })
+    }
+
+    /// The client's waiters go first, so that nothing which it held can be granted to it again.
+    fn disconnect(&mut self, client: ClientId) {
+        self.waiters.of(client).into_iter().for_each(|call| _ = self.unpark(call));
+        let watches = Vec::from_iter(self.watches.range(CallId::all_of(client)).map(|(id, _)| *id));
+        watches.into_iter().for_each(|watch| self.unwatch(watch));
+        self.leases.of(client).into_iter().for_each(|lease| self.end_lease(lease));
+        let claims = Vec::from_iter(self.claims.range(ClaimId::all_of(client)).map(|(id, _)| *id));
+        claims.into_iter().for_each(|claim| self.release(claim));
     }
 
     /// Ends every waiter and forgets everything.

@@ -43,12 +43,13 @@ pub(super) struct Rank {
     pub call: CallId,
 }
 
+#[derive(Clone)]
 struct Queue {
     condition: Condition,
     members: BTreeSet<Rank>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Queues {
     queues: HashMap<QueueId, Queue>,
     ids: HashMap<Condition, QueueId>,

@@ -12,6 +12,7 @@ use crate::{FromValue, Template, Text, Tuple};
 /// A space at one instant, from [`Space::inspect`](crate::Space::inspect).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
+#[derive(Hash)]
 pub struct Report {
     /// How many visible tuples have each tag. Those without one are under `None`.
     pub tags: BTreeMap<Option<String>, usize>,
@@ -39,6 +40,7 @@ impl Report {
 /// One blocked call.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[derive(Hash)]
 pub struct WaiterInfo {
     /// The [label](crate::Space::labelled) of the handle that made the call.
     pub label: Option<String>,
@@ -53,6 +55,7 @@ pub struct WaiterInfo {
 /// One claim.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[derive(Hash)]
 pub struct ClaimInfo {
     /// The [label](crate::Space::labelled) of the handle that holds it.
     pub label: Option<String>,
@@ -67,7 +70,7 @@ pub struct ClaimInfo {
 }
 
 impl Engine {
-    pub(super) fn report(&mut self) -> Report {
+    pub(crate) fn report(&mut self) -> Report {
         let occupied = self.tuples.buckets.all().filter(|(_, bucket)| bucket.store.len() > 0);
         let tags = occupied
             .map(|(tag, bucket)| (String::from_value(tag).ok(), bucket.store.len()))

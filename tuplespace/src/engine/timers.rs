@@ -7,14 +7,14 @@ use super::{CallId, ClaimId, Engine, Seq, Time};
 use crate::Error;
 
 /// A change to the tuples. Those due at one instant happen together, in this order.
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Timer {
     Expire(Seq, Tag),
     Claim(ClaimId),
     Appear(u64),
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Timers {
     changes: BTreeSet<(Time, Timer)>,
     pub timeouts: BTreeSet<(Time, CallId)>,
@@ -27,6 +27,14 @@ impl Timers {
 
     pub(super) fn unset(&mut self, due: Time, timer: Timer) {
         self.changes.remove(&(due, timer));
+    }
+
+    /// When each delayed tuple appears, and its ticket.
+    pub(super) fn delays(&self) -> impl Iterator<Item = (Time, u64)> {
+        self.changes.iter().filter_map(|(due, timer)| match timer {
+            Timer::Appear(ticket) => Some((*due, *ticket)),
+            _ => None,
+        })
     }
 
     fn take_changes(&mut self, due: Time) -> Vec<Timer> {

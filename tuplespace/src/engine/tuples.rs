@@ -13,6 +13,7 @@ use crate::{Limits, Template, Tuple};
 /// A template that fixes no tag asks each bucket in turn if there are no more than this.
 const FEW_BUCKETS: usize = if cfg!(test) { 2 } else { 16 };
 
+#[derive(Clone)]
 pub(super) struct Tuples {
     pub buckets: Lender,
     /// Listeners whose templates fix no tag.
@@ -21,6 +22,7 @@ pub(super) struct Tuples {
 }
 
 /// Every visible tuple again in one store, so that templates without a tag get indexes too.
+#[derive(Clone)]
 struct Mirror {
     store: Store,
     /// Changes left until keeping it unused has cost as much as building it anew.

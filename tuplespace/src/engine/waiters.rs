@@ -11,7 +11,7 @@ use super::{CallId, Caller, ClientId, Engine, Held, Patience, Reply, Step, Time,
 use crate::limits::MAX_SELECT_STEPS;
 use crate::{Error, Limit, Result};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Waiter {
     pub caller: Caller,
     pub wants: Wants,
@@ -21,7 +21,7 @@ pub(super) struct Waiter {
     queues: SmallVec<[QueueId; 2]>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Hash)]
 pub(super) enum Wants {
     Steps(Vec<Step>),
     Events(WatchId),
@@ -36,7 +36,7 @@ impl Wants {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Waiters {
     calls: BTreeMap<CallId, Waiter>,
     per_client: BTreeMap<ClientId, usize>,
@@ -47,6 +47,10 @@ pub(super) struct Waiters {
 impl Waiters {
     pub(super) fn iter(&self) -> impl Iterator<Item = &Waiter> {
         self.calls.values()
+    }
+
+    pub(super) fn of(&self, client: ClientId) -> Vec<CallId> {
+        self.calls.range(CallId::all_of(client)).map(|(call, _)| *call).collect()
     }
 
     #[cfg(test)]
@@ -80,7 +84,7 @@ impl Engine {
     pub(super) fn check_held(&self, held: Held, client: ClientId) -> Result<()> {
         held.check_holder(client)?;
         let still_held = match held {
-            Held::Claim(claim) => self.claims.contains_key(&claim),
+            Held::Claim(claim) => self.is_claimed(claim),
             Held::Lease(lease) => self.leases.is_open(lease),
         };
         if still_held { Ok(()) } else { Err(held.lost()) }

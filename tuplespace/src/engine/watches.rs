@@ -41,7 +41,7 @@ impl Event {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Hash)]
 pub(super) struct Watch {
     pub template: Template,
     pub backlog: VecDeque<Event>,

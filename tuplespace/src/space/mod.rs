@@ -34,6 +34,7 @@ pub use self::put::{Matched, Put, PutField, matched};
 pub use self::step::{Held, Outcome, Step};
 pub use self::timed::Timed;
 pub use self::wait::Wait;
+pub(crate) use self::wait::blocks_its_thread;
 pub use self::watch::Watch;
 use crate::engine::{Command, Mode, Patience, Reply};
 use crate::{Error, Limits, Query, Report, Result, Text, Tuple};
@@ -56,7 +57,8 @@ pub struct Space(Arc<Handle>);
 struct Handle {
     driver: Arc<dyn Driver>,
     shelf: Option<Arc<local::Shelf>>,
-    evals: Arc<eval::Seats>,
+    /// `None` where no thread may be started.
+    evals: Option<Arc<eval::Seats>>,
     label: Option<Text>,
 }
 
@@ -73,8 +75,12 @@ impl Space {
     }
 
     fn on(driver: Arc<dyn Driver>, shelf: Option<Arc<local::Shelf>>, limits: &Limits) -> Self {
-        let evals = Arc::new(eval::Seats::new(limits.evals));
+        let evals = Some(Arc::new(eval::Seats::new(limits.evals)));
         Self(Arc::new(Handle { driver, shelf, evals, label: None }))
+    }
+
+    pub(crate) fn without_threads(driver: Arc<dyn Driver>) -> Self {
+        Self(Arc::new(Handle { driver, shelf: None, evals: None, label: None }))
     }
 
     /// A handle on the same space whose waits and claims show `label` in a [`Report`].

@@ -8,10 +8,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
+#[derive(Clone)]
 pub(super) struct Intervals<T> {
     levels: BTreeMap<u32, Level<T>>,
 }
 
+#[derive(Clone)]
 struct Level<T> {
     by_start: BTreeMap<u64, BTreeSet<T>>,
     by_end: BTreeMap<u64, BTreeSet<T>>,

@@ -33,6 +33,7 @@ pub(super) enum Change {
 }
 
 /// Who wants to hear of which tuples being added or removed.
+#[derive(Clone)]
 pub(super) struct Listeners {
     /// By [`Change`].
     shapes: [Vec<Shape>; 2],
@@ -40,19 +41,20 @@ pub(super) struct Listeners {
     one_tag: bool,
 }
 
-#[derive(Default, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 struct Positions {
     values: SmallVec<[Path; 1]>,
     range: Option<Path>,
 }
 
+#[derive(Clone)]
 struct Shape {
     positions: Positions,
     /// By the hash of the fixed values.
     groups: HashMap<u64, Group>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Group {
     templates: BTreeMap<Listener, Template>,
     /// The same listeners by their range, if the shape has one.

@@ -8,7 +8,7 @@ use crate::engine::Seq;
 
 /// A `BTreeMap` with room for one entry in front of it. A lock, a counter or a mailbox rarely
 /// holds a second tuple, and then never needs the tree.
-#[derive(Default)]
+#[derive(Clone, Default)]
 #[repr(C)] // See `Bucket`.
 pub(super) struct Entries {
     /// Older than all the rest.

@@ -19,7 +19,7 @@ use crate::{Tuple, Value};
 /// Of each kind. Every index taxes every put, so one more displaces the oldest.
 const MAX_INDEXES: usize = 16;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Indexes {
     hashed: Vec<Hashed>,
     ordered: Vec<Ordered>,
@@ -33,6 +33,7 @@ pub(super) enum Key {
 }
 
 /// Groups tuples by the hash of their key. A collision only adds candidates that fail to match.
+#[derive(Clone)]
 pub(super) struct Hashed {
     key: Key,
     hasher: RandomState,
@@ -40,12 +41,14 @@ pub(super) struct Hashed {
 }
 
 /// Holds the tuples themselves, which spares a search the walk through the store's tree.
+#[derive(Clone)]
 pub(super) enum Group {
     One(Seq, Tuple),
     #[expect(clippy::box_collection, reason = "keeps a group as small as its common case")]
     Many(Box<BTreeMap<Seq, Tuple>>),
 }
 
+#[derive(Clone)]
 pub(super) struct Ordered {
     path: Path,
     keys: BTreeSet<(Value, Seq)>,

@@ -14,7 +14,7 @@ use super::{LeaseId, Seq, Time};
 use crate::Tuple;
 
 /// A tuple with what the space remembers about it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Hash)]
 pub(super) struct Entry {
     pub tuple: Tuple,
     /// Boxed, since most tuples have none.
@@ -50,6 +50,7 @@ pub(super) struct Hit {
 
 pub(super) type Hits = SmallVec<[Hit; 1]>;
 
+#[derive(Clone)]
 #[repr(C)] // See `Bucket`.
 pub(super) struct Store {
     entries: Entries,

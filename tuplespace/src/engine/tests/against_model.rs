@@ -143,25 +143,16 @@ fn compare(actions: &[Action], borrows: bool, mut model: Model) -> Result<String
         prop_assert_eq!(all(&got), all(&wanted), "answers after action {}", number);
         for ((id, got), (_, wanted)) in got.into_iter().zip(wanted) {
             known.learn(id, Some(&got));
-            if let (Ok(Reply::Fired(got)), Ok(Reply::Fired(wanted))) = (got, wanted) {
+            if let (Ok(got @ Reply::Fired(_)), Ok(wanted)) = (got, wanted) {
                 undoable.push([got, wanted].map(Command::Undo));
             }
         }
     }
     let state = rig.state();
-    wind_down(rig, known);
-    Ok(state)
-}
-
-fn wind_down(mut rig: Rig, mut known: Known) {
-    known.parked.iter().for_each(|id| _ = rig.send(Command::Cancel(*id)));
-    rig.answers().iter().for_each(|(id, answer)| known.learn(*id, Some(answer)));
-    let ends = (known.claims.into_iter().map(Command::Release))
-        .chain(known.leases.into_iter().map(Command::EndLease))
-        .chain(known.watches.into_iter().map(Command::Unwatch));
-    ends.for_each(|command| _ = rig.send(command));
+    rig.send(Command::Disconnect);
     rig.pass(Duration::from_secs(1));
     rig.assert_nothing_leaked();
+    Ok(state)
 }
 
 proptest! {

@@ -143,7 +143,7 @@ pub fn actions(across_tags: bool) -> impl Strategy<Value = Vec<Action>> {
         2 => template(across_tags).prop_map(Command::Watch),
         5 => (id(), patience()).prop_map(|(watch, patience)| Command::NextEvents { watch, seen: 0, patience }),
         1 => id().prop_map(Command::Unwatch),
-        1 => Just(Command::Inspect),
+        1 => select(vec![Command::Inspect, Command::Inspect, Command::Disconnect]),
     ];
     let action = prop_oneof![
         20 => command.prop_map(Action::Send),

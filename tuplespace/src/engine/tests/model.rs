@@ -111,7 +111,7 @@ impl Model {
                 return Ok(Some(Reply::Count(self.matching(&template).count())));
             }
             Command::Cancel(call) => self.waiters.retain(|waiter| waiter.call != call),
-            Command::Undo(fired) => {
+            Command::Undo(Reply::Fired(fired)) => {
                 for Match { tuple, grip } in fired.matches {
                     match grip {
                         Grip::Taken { seq, terms } if fired.reversible => {
@@ -166,7 +166,15 @@ impl Model {
                 self.fail_where(|waiter| waiter.watch == Some(id), &Error::Closed);
             }
             Command::Inspect => return Ok(Some(Reply::Count(self.bytes() as usize))),
-            Command::Close => unreachable!("not generated"),
+            Command::Disconnect => {
+                self.waiters.clear();
+                self.watches.clear();
+                for lease in self.leases.clone() {
+                    self.execute(call, Command::EndLease(lease))?;
+                }
+                self.claims.clone().into_keys().for_each(|claim| self.release(claim, 1));
+            }
+            Command::Undo(_) | Command::Close => unreachable!("not generated"),
         }
         Ok(Some(Reply::Done))
     }

@@ -43,7 +43,7 @@ impl Space {
     {
         // Fails if the space is closed.
         self.step(Step::new()).await?;
-        let (space, seat) = (self.clone(), self.0.evals.try_take()?);
+        let (space, seat) = (self.clone(), self.seats()?.try_take()?);
         pool::spawn(move || space.evaluate(body, seat, None))
     }
 
@@ -85,11 +85,13 @@ impl Space {
         self.rdp(&calls).await?;
         let lease = self.lease().await?;
         let next_call = Step::new().holding(&lease).claim(calls);
-        let (space, function, seat) = (self.clone(), Arc::new(function), self.0.evals.try_take()?);
+        let (space, function, seats) =
+            (self.clone(), Arc::new(function), Arc::clone(self.seats()?));
+        let seat = seats.try_take()?;
         pool::spawn(move || {
             let mut seat = Some(seat);
             loop {
-                let seat = seat.take().unwrap_or_else(|| space.0.evals.take());
+                let seat = seat.take().unwrap_or_else(|| seats.take());
                 match space.start_call(next_call.clone(), Arc::clone(&function), seat) {
                     Ok(()) => {}
                     Err(Error::Closed | Error::LeaseLost) => return,
@@ -98,6 +100,13 @@ impl Space {
             }
         })?;
         Ok(Registration { _lease: lease })
+    }
+
+    fn seats(&self) -> Result<&Arc<Seats>> {
+        self.0
+            .evals
+            .as_ref()
+            .ok_or_else(|| Error::Invalid("an explored process cannot start threads".into()))
     }
 
     fn start_call<F>(&self, next_call: Step, function: Arc<F>, seat: Seat) -> Result<()>

@@ -183,8 +183,8 @@ impl Driver for Local {
         // Time passes first, and may yet serve the call, so its slot must stay until afterwards.
         session.apply(None, Command::Cancel(*id));
         session.state.slots.remove(id);
-        if let Some(Ok(Reply::Fired(fired))) = slot.take() {
-            session.apply(None, Command::Undo(fired));
+        if let Some(Ok(unseen)) = slot.take() {
+            session.apply(None, Command::Undo(unseen));
         }
         session.unlock();
     }

@@ -1,0 +1,48 @@
+//! Commands and replies in words.
+
+use itertools::Itertools;
+
+use crate::Result;
+use crate::engine::{Command, Reply};
+
+pub(super) fn command(command: &Command) -> String {
+    match command {
+        Command::Run { steps, .. } if steps.is_empty() => "sleep".into(),
+        Command::Run { steps, .. } => steps.iter().join("; or "),
+        Command::TakeMany { query, limit } => format!("take up to {limit} of {query}"),
+        Command::ReadPage { template, .. } => format!("read all {template}"),
+        Command::Count(template) => format!("count {template}"),
+        Command::Watch(template) => format!("watch {template}"),
+        Command::Cancel(_) => "stop waiting".into(),
+        Command::Undo(_) => "drop an answer unseen".into(),
+        Command::Release(_) => "release a claim".into(),
+        Command::Extend(_, time) => format!("extend a claim by {time:?}"),
+        Command::OpenLease => "open a lease".into(),
+        Command::EndLease(_) => "end a lease".into(),
+        Command::NextEvents { .. } => "ask for events".into(),
+        Command::Unwatch(_) => "end a watch".into(),
+        Command::Inspect => "inspect".into(),
+        Command::Disconnect => "disconnect".into(),
+        Command::Close => "close the space".into(),
+    }
+}
+
+/// Empty if there is nothing to tell, and otherwise with an arrow in front.
+pub(super) fn answer(answer: &Result<Reply>) -> String {
+    let words = match answer {
+        Err(error) => format!("error: {error}"),
+        Ok(Reply::NoMatch) => "no match".into(),
+        Ok(Reply::Fired(fired)) => {
+            let which = (fired.step > 0).then(|| format!("step {}", fired.step));
+            which
+                .into_iter()
+                .chain(fired.matches.iter().map(|each| each.tuple.to_string()))
+                .join(" ")
+        }
+        Ok(Reply::Page { tuples, .. }) => format!("{tuples:?}"),
+        Ok(Reply::Events(events)) => format!("{events:?}"),
+        Ok(Reply::Count(count)) => count.to_string(),
+        Ok(Reply::Done | Reply::Opened(_) | Reply::Report(_)) => String::new(),
+    };
+    if words.is_empty() { words } else { format!(" -> {words}") }
+}

@@ -1,0 +1,92 @@
+//! Opening a pattern by name, and noticing that it was removed.
+
+use std::time::Instant;
+
+use crate::{Claim, Error, Map, Outcome, Result, Space, Step, Text, Tuple, template, tuple};
+
+/// Each permit or party is a tuple, so there cannot be any number of them.
+const MAX_COUNT: usize = 1 << 20;
+
+/// One semaphore, lock or barrier, which exists for as long as `(kind, name, id, settings)` does.
+#[derive(Clone, Debug)]
+pub(super) struct Instance {
+    pub space: Space,
+    /// Differs from that of any earlier or later instance of the same name.
+    pub id: Text,
+    pub header: Tuple,
+}
+
+/// Checks a number of permits or parties, and gives it the type of a field.
+pub(super) fn count(what: &str, count: usize, least: usize) -> Result<i64> {
+    if (least..=MAX_COUNT).contains(&count) {
+        return Ok(count as i64);
+    }
+    Err(Error::Invalid(format!("{what} must be from {least} to {MAX_COUNT}, not {count}")))
+}
+
+impl Instance {
+    /// Of several who race to open a new name, one puts the header and the `initial` tuples.
+    pub(super) async fn open(
+        space: &Space,
+        kind: &str,
+        name: &str,
+        settings: Map,
+        initial: impl FnOnce(&Text) -> Vec<Tuple>,
+    ) -> Result<Self> {
+        let named = template![kind, name, ?str, ?map];
+        let header = match space.rdp(&named).await? {
+            Some(header) => header,
+            None => {
+                let id = Text::from(format!("{name}#{}", space.unique_id()));
+                let mine = tuple![kind, name, &id, &settings];
+                let create = Step::new().put(mine.clone()).put_all(initial(&id));
+                let outcome = space.select([Step::new().read(named), create]).await?;
+                outcome.tuples().first().cloned().unwrap_or(mine)
+            }
+        };
+        match header.get::<&Map>(3)? {
+            found if *found == settings => {
+                Ok(Self { space: space.clone(), id: header.get(2)?, header })
+            }
+            found => Err(Error::Conflict(format!(
+                "{kind} {name:?} has the settings {found}, not {settings}"
+            ))),
+        }
+    }
+
+    /// The tuple `(tag, id)`, which is also the template for it.
+    pub(super) fn token(&self, tag: &str) -> Tuple {
+        tuple![tag, &self.id]
+    }
+
+    /// A step that runs only while the instance exists. Its first match is the header.
+    pub(super) fn while_open(&self) -> Step {
+        Step::new().read(&self.header)
+    }
+
+    /// As [`Space::select`], but fails if the instance is gone and none of `steps` can run.
+    pub(super) async fn select<const N: usize>(
+        &self,
+        steps: [Step; N],
+        deadline: Option<Instant>,
+    ) -> Result<Outcome> {
+        let steps = steps.into_iter().chain([Step::new().absent(&self.header)]);
+        let outcome = self.space.select(steps).deadline(deadline).await?;
+        if outcome.index() < N { Ok(outcome) } else { Err(Error::Removed(self.describe())) }
+    }
+
+    /// Claims the token `(tag, id)`.
+    pub(super) async fn claim(&self, tag: &str, deadline: Option<Instant>) -> Result<Claim> {
+        self.select([Step::new().claim(self.token(tag))], deadline).await.map(sole_claim)
+    }
+
+    /// Such as `mutex "printer"`.
+    pub(super) fn describe(&self) -> String {
+        let text = |index| self.header.get::<&str>(index).unwrap_or_default();
+        format!("{} {:?}", text(0), text(1))
+    }
+}
+
+pub(super) fn sole_claim(outcome: Outcome) -> Claim {
+    outcome.into_claims().pop().expect("the step has a guard that claims")
+}
