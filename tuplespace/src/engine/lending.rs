@@ -53,9 +53,7 @@ impl Lender {
         let result = edit(bucket);
         if bucket.is_idle() {
             self.home.remove(tag);
-            if self.home.capacity() > 64 + 8 * self.home.len() {
-                self.home.shrink_to(2 * self.home.len());
-            }
+            super::trim(&mut self.home);
         }
         result
     }

@@ -34,6 +34,7 @@ mod waiters;
 mod watches;
 
 use std::collections::BTreeMap;
+use std::hash::Hash;
 use std::sync::Arc;
 
 pub(crate) use self::bucket::{Bucket, NeedsEngine, Tag, sole_tag, tag_of};
@@ -210,5 +211,12 @@ impl Engine {
     fn next_ticket(&mut self) -> u64 {
         self.last_ticket += 1;
         self.last_ticket
+    }
+}
+
+/// Gives back the memory of a table that has become mostly empty.
+fn trim<K: Eq + Hash, V>(table: &mut foldhash::HashMap<K, V>) {
+    if table.capacity() > 64 + 8 * table.len() {
+        table.shrink_to(2 * table.len());
     }
 }

@@ -32,12 +32,7 @@ impl Path {
     }
 }
 
-/// Something that is true of every match.
-pub(super) struct Probe<'a> {
-    pub path: Path,
-    pub test: Test<'a>,
-}
-
+/// What is true of a field of every match.
 #[derive(Clone, Copy)]
 pub(super) enum Test<'a> {
     Equal(&'a Value),
@@ -46,37 +41,63 @@ pub(super) enum Test<'a> {
     Range(&'a Range),
 }
 
-pub(super) type Probes<'a> = SmallVec<[Probe<'a>; 2]>;
-
 /// More would cost more to consult than they are likely to save.
 const MAX_PROBES: usize = 64;
 
-/// The probes of `template`, less the first field's if every candidate shares one tag.
-pub(super) fn probes(template: &Template, one_tag: bool) -> Probes<'_> {
-    let mut found = Probes::new();
-    let fields = template.fields().unwrap_or_default().iter().enumerate();
-    for (index, field) in fields.skip(usize::from(one_tag)) {
-        collect(field, &Path::default(), index, &mut found);
-    }
-    found
+pub(super) struct Probes<'a> {
+    /// `None` if the template matches tuples of any length.
+    pub len: Option<usize>,
+    pub list: SmallVec<[(Path, Test<'a>); 2]>,
 }
 
-fn collect<'a>(matcher: &'a Matcher, parent: &Path, index: usize, found: &mut Probes<'a>) {
-    let mut descend = |fields: &mut dyn Iterator<Item = &'a Matcher>| {
-        let path = parent.then(index);
-        fields.enumerate().for_each(|(index, field)| collect(field, &path, index, found));
-    };
-    let test = match matcher.rule() {
-        Rule::Equal(value) => Test::Equal(value),
-        Rule::Range(range) => Test::Range(range),
-        Rule::Choice(options) if options.iter().all(|option| option.value().is_some()) => {
-            Test::OneOf(options)
+impl<'a> Probes<'a> {
+    /// Leaves out the first field if every candidate shares one tag.
+    #[inline]
+    pub(super) fn of(template: &'a Template, one_tag: bool) -> Self {
+        let mut probes = Self { len: template.fields().map(<[_]>::len), list: SmallVec::new() };
+        let fields = template.fields().unwrap_or_default().iter().enumerate();
+        for (index, field) in fields.skip(usize::from(one_tag)) {
+            probes.add(field, &Path::default(), index);
         }
-        Rule::Tuple(fields) => return descend(&mut fields.iter()),
-        Rule::Map(entries) => return descend(&mut entries.iter().map(|entry| &entry.1)),
-        _ => return,
-    };
-    if found.len() < MAX_PROBES {
-        found.push(Probe { path: parent.then(index), test });
+        probes
+    }
+
+    fn add(&mut self, matcher: &'a Matcher, parent: &Path, index: usize) {
+        let mut descend = |fields: &mut dyn Iterator<Item = &'a Matcher>| {
+            let path = parent.then(index);
+            fields.enumerate().for_each(|(index, field)| self.add(field, &path, index));
+        };
+        let test = match matcher.rule() {
+            Rule::Equal(value) => Test::Equal(value),
+            Rule::Range(range) => Test::Range(range),
+            Rule::Choice(options) if options.iter().all(|option| option.value().is_some()) => {
+                Test::OneOf(options)
+            }
+            Rule::Tuple(fields) => return descend(&mut fields.iter()),
+            Rule::Map(entries) => return descend(&mut entries.iter().map(|entry| &entry.1)),
+            _ => return,
+        };
+        if self.list.len() < MAX_PROBES {
+            self.list.push((parent.then(index), test));
+        }
+    }
+
+    /// The positions at which the template has a plain value.
+    pub(super) fn fixed(&self) -> impl Iterator<Item = &Path> {
+        self.list.iter().filter(|(_, test)| matches!(test, Test::Equal(_))).map(|(path, _)| path)
+    }
+
+    #[inline]
+    pub(super) fn test_at(&self, path: &Path) -> Option<Test<'a>> {
+        self.list.iter().find(|probe| probe.0 == *path).map(|probe| probe.1)
+    }
+
+    #[inline]
+    pub(super) fn value_at(&self, path: &Path) -> Option<&'a Value> {
+        if let Test::Equal(value) = self.test_at(path)? { Some(value) } else { None }
+    }
+
+    pub(super) fn range_at(&self, path: &Path) -> Option<&'a Range> {
+        if let Test::Range(range) = self.test_at(path)? { Some(range) } else { None }
     }
 }

@@ -47,6 +47,8 @@ pub(super) struct Rank {
 struct Queue {
     condition: Condition,
     members: BTreeSet<Rank>,
+    /// It cannot be true before this many more changes, so nobody counts until then.
+    distance: usize,
 }
 
 #[derive(Clone, Default)]
@@ -61,7 +63,7 @@ pub(super) struct Queues {
 impl Queues {
     pub(super) fn join(
         &mut self,
-        condition: Condition,
+        (condition, distance): (Condition, usize),
         rank: Rank,
         tuples: &mut Tuples,
     ) -> QueueId {
@@ -71,9 +73,10 @@ impl Queues {
             for (change, template) in condition.triggers() {
                 tuples.listen(change, Listener::Queue(id), template);
             }
-            Queue { condition, members: BTreeSet::new() }
+            Queue { condition, members: BTreeSet::new(), distance }
         });
         queue.members.insert(rank);
+        queue.distance = distance;
         id
     }
 
@@ -86,13 +89,17 @@ impl Queues {
             }
             self.ids.remove(&queue.condition);
             self.queues.remove(&id);
+            super::trim(&mut self.ids);
+            super::trim(&mut self.queues);
         }
     }
 
-    /// Notes that the queue's condition may have become true.
+    /// Notes a change that brings the queue's condition nearer.
     pub(super) fn stir(&mut self, id: QueueId) {
-        let Some(Queue { condition, members }) = self.queues.get(&id) else { return };
+        let Some(Queue { condition, members, distance }) = self.queues.get_mut(&id) else { return };
+        *distance = distance.saturating_sub(1);
         match condition {
+            _ if *distance > 0 => {}
             Condition::Count(_) => {
                 self.agenda.extend(members.first().map(|rank| (*rank, Some(id))))
             }
@@ -101,21 +108,25 @@ impl Queues {
     }
 
     /// The first waiter in rank that is worth trying again. The caller must then take it out of
-    /// its queues.
+    /// its queues, or have it join them anew.
     pub(super) fn next(&mut self, tuples: &mut Tuples) -> Option<CallId> {
         loop {
             let (rank, id) = self.agenda.pop_first()?;
             let Some(id) = id else { return Some(rank.call) };
-            let Some(Queue { condition: Condition::Count(count), members }) = self.queues.get(&id)
+            let Some(Queue { condition: Condition::Count(count), members, distance }) =
+                self.queues.get_mut(&id)
             else {
                 continue;
             };
+            let mut line = members.iter().map(|member| (*member, Some(id)));
             if members.first() != Some(&rank) {
-                self.stir(id);
-            } else if members.len() == 1 {
-                return Some(rank.call);
-            } else if tuples.satisfy(count) {
-                self.agenda.extend(members.iter().nth(1).map(|second| (*second, Some(id))));
+                self.agenda.extend(line.next());
+                continue;
+            }
+            // Trying a lone waiter is no dearer than testing its condition first.
+            *distance = if members.len() == 1 { 0 } else { tuples.distance(count) };
+            if *distance == 0 {
+                self.agenda.extend(line.nth(1));
                 return Some(rank.call);
             }
         }

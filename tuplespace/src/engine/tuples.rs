@@ -103,9 +103,12 @@ impl Tuples {
         count.min(enough)
     }
 
-    pub(super) fn satisfy(&mut self, Count { template, min, below }: &Count) -> bool {
-        let count = self.count(template, below.unwrap_or(*min));
-        count >= *min && below.is_none_or(|below| count < below)
+    /// At least how many matches must come or go before the count is in range; 0 if it is.
+    pub(super) fn distance(&mut self, Count { template, min, below }: &Count) -> usize {
+        // Counting past the limit, but not far, spares a recount for each tuple that goes.
+        let count = self
+            .count(template, below.map_or(*min, |below| below.saturating_mul(2).saturating_sub(1)));
+        min.saturating_sub(count).max(below.map_or(0, |below| (count + 1).saturating_sub(below)))
     }
 
     pub(super) fn listen(&mut self, change: Change, listener: Listener, template: &Template) {

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::guards::{Conditions, first_ready};
 use super::queues::{QueueId, Rank};
-use super::{CallId, Caller, ClientId, Engine, Held, Patience, Reply, Step, Time, WatchId};
+use super::{CallId, Caller, ClientId, Engine, Guard, Held, Patience, Reply, Step, Time, WatchId};
 use crate::limits::MAX_SELECT_STEPS;
 use crate::{Error, Limit, Result};
 
@@ -105,7 +105,10 @@ impl Engine {
             Patience::Forever => None,
         };
         let call = caller.id;
-        if self.waiters.per_client.get(&call.client).unwrap_or(&0) >= &self.limits.waiters {
+        // A holder must be able to await its loss even when the client's other calls are refused.
+        let awaits_loss = wants.steps().iter().any(|step| step.guards.contains(&Guard::Never));
+        let allowed = self.limits.waiters.saturating_mul(if awaits_loss { 2 } else { 1 });
+        if self.waiters.per_client.get(&call.client).unwrap_or(&0) >= &allowed {
             return Err(Limit::Waiters.into());
         }
         *self.waiters.per_client.entry(call.client).or_default() += 1;

@@ -45,6 +45,9 @@ impl Event {
 pub(super) struct Watch {
     pub template: Template,
     pub backlog: VecDeque<Event>,
+    /// How many at the front of the backlog the reader has been sent.
+    sent: usize,
+    /// The weight of the rest.
     backlog_bytes: u64,
     /// How many events came before the backlog.
     forgotten: u64,
@@ -55,8 +58,11 @@ pub(super) struct Watch {
 }
 
 impl Watch {
-    fn page(&self) -> Reply {
-        Reply::Events(self.backlog.iter().take(PAGE).cloned().collect())
+    fn page(&mut self) -> Reply {
+        let page: Vec<_> = self.backlog.iter().take(PAGE).cloned().collect();
+        self.backlog_bytes -= page[self.sent..].iter().map(Event::weight).sum::<u64>();
+        self.sent = page.len();
+        Reply::Events(page)
     }
 }
 
@@ -74,6 +80,7 @@ impl Engine {
         let watch = Watch {
             template,
             backlog,
+            sent: 0,
             backlog_bytes: 0,
             forgotten: 0,
             lagged: false,
@@ -97,12 +104,11 @@ impl Engine {
         patience: Patience,
     ) -> Result<Option<Reply>> {
         let watch = self.watches.get_mut(&id).ok_or(Error::Closed)?;
-        while watch.forgotten < seen
-            && let Some(event) = watch.backlog.pop_front()
-        {
-            watch.forgotten += 1;
-            watch.backlog_bytes -= event.weight();
-        }
+        let done = usize::try_from(seen.saturating_sub(watch.forgotten))
+            .map_or(watch.sent, |done| done.min(watch.sent));
+        watch.backlog.drain(..done);
+        watch.forgotten += done as u64;
+        watch.sent -= done;
         if !watch.backlog.is_empty() {
             return Ok(Some(watch.page()));
         }
@@ -133,8 +139,10 @@ impl Engine {
     /// Answers the readers that have had news. Left until now, they get all of it in one reply.
     pub(super) fn serve_watchers(&mut self) {
         for (reader, id) in mem::take(&mut self.readers) {
-            let page = self.watches.get(&id).map(Watch::page);
-            self.answer(reader, page.ok_or(Error::Closed));
+            if self.unpark(reader).is_some() {
+                let page = self.watches.get_mut(&id).map(Watch::page);
+                self.answers.push((reader, page.ok_or(Error::Closed)));
+            }
         }
     }
 

@@ -33,6 +33,7 @@ pub struct OpFuture<'a, T> {
     space: &'a Space,
     request: Request,
     finish: Finish<T>,
+    deadline: Option<Instant>,
 }
 
 /// How an operation gets from its answer to its result.
@@ -134,7 +135,7 @@ impl<'a, T> IntoFuture for Op<'a, T> {
 
     #[inline]
     fn into_future(self) -> OpFuture<'a, T> {
-        OpFuture { space: self.space, request: self.request, finish: self.finish }
+        OpFuture { space: self.space, request: self.request, finish: self.finish, deadline: None }
     }
 }
 
@@ -143,12 +144,10 @@ impl<'a, T> IntoFuture for Blocking<'a, T> {
     type IntoFuture = OpFuture<'a, T>;
 
     #[inline]
-    fn into_future(mut self) -> OpFuture<'a, T> {
-        if let Some(deadline) = self.deadline {
-            let left = deadline.saturating_duration_since(self.op.space.now());
-            self = self.timeout(left);
-        }
-        self.op.into_future()
+    fn into_future(self) -> OpFuture<'a, T> {
+        let mut future = self.op.into_future();
+        future.deadline = self.deadline;
+        future
     }
 }
 
@@ -171,6 +170,10 @@ impl<T> OpFuture<'_, T> {
 
     #[inline(never)]
     fn poll_engine(&mut self, cx: &Context<'_>) -> Poll<Result<T>> {
+        if let Some(deadline) = self.deadline.take() {
+            self.request
+                .set_patience(Patience::For(deadline.saturating_duration_since(self.space.now())));
+        }
         let Handle { driver, label, .. } = &*self.space.0;
         let run = |step, patience| Command::Run { steps: vec![step], patience };
         let start = |command| driver.start(label.as_ref(), command, cx.waker());

@@ -15,7 +15,7 @@ use smallvec::{SmallVec, smallvec};
 
 use self::intervals::Intervals;
 use super::WatchId;
-use super::probe::{Path, Test, probes};
+use super::probe::{Path, Probes, Test};
 use super::queues::QueueId;
 use crate::tuple::ordinal;
 use crate::{Matcher, Template, Tuple, Value};
@@ -108,6 +108,8 @@ impl Listeners {
         }
         if groups.is_empty() {
             shapes.swap_remove(at);
+        } else {
+            super::trim(groups);
         }
     }
 
@@ -168,18 +170,18 @@ impl Listeners {
         let mut choice = None;
         let mut span: Option<RangeInclusive<u64>> = None;
         let width = |span: &RangeInclusive<u64>| span.end() - span.start();
-        for probe in probes(template, self.one_tag) {
-            match probe.test {
+        for (path, test) in Probes::of(template, self.one_tag).list {
+            match test {
                 Test::Equal(value) => {
-                    positions.values.push(probe.path);
+                    positions.values.push(path);
                     values.push(value);
                 }
-                Test::OneOf(options) => _ = choice.get_or_insert((probe.path, options)),
+                Test::OneOf(options) => _ = choice.get_or_insert((path, options)),
                 Test::Range(range) => {
                     // An empty range matches nothing, so any point will do.
                     let own = range.span().unwrap_or(0..=0);
                     if span.as_ref().is_none_or(|span| width(&own) < width(span)) {
-                        (positions.range, span) = (Some(probe.path), Some(own));
+                        (positions.range, span) = (Some(path), Some(own));
                     }
                 }
             }

@@ -1,8 +1,11 @@
 //! The two kinds of index over a store: hashed for values, ordered for ranges and priority.
+//!
+//! Both first group the tuples by a hash of their length and of their values at some positions. A
+//! collision only adds candidates that fail to match.
 
 use std::collections::hash_map::Entry as Slot;
 use std::collections::{BTreeMap, BTreeSet};
-use std::hash::{BuildHasher, Hash};
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::iter;
 use std::ops::Bound;
 
@@ -10,34 +13,39 @@ use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use itertools::Either;
 
-use super::{Entries, Entry};
+use super::Entries;
 use crate::engine::Seq;
 use crate::engine::probe::Path;
 use crate::tuple::Range;
 use crate::{Tuple, Value};
 
-/// Of each kind. Every index taxes every put, so one more displaces the oldest.
-const MAX_INDEXES: usize = 16;
+/// Every index taxes every put, so a store has no more than this.
+const MAX_INDEXES: usize = if cfg!(test) { 8 } else { 16 };
+
+/// About how many scans it costs to build an index. A full store displaces one only after that many
+/// searches have gone without, so that templates which take turns cannot make it thrash.
+const SCANS_PER_BUILD: usize = if cfg!(test) { 2 } else { 32 };
 
 #[derive(Clone, Default)]
 pub(super) struct Indexes {
-    hashed: Vec<Hashed>,
-    ordered: Vec<Ordered>,
+    list: Vec<Index>,
+    went_without: usize,
 }
 
-/// What a hashed index groups tuples by.
 #[derive(Clone, PartialEq)]
-pub(super) enum Key {
-    At(Path),
-    Len,
+pub(super) struct Key {
+    pub hashed: Vec<Path>,
+    pub ordered: Option<Path>,
 }
 
-/// Groups tuples by the hash of their key. A collision only adds candidates that fail to match.
 #[derive(Clone)]
-pub(super) struct Hashed {
-    key: Key,
+pub(super) struct Index {
+    pub key: Key,
     hasher: RandomState,
+    /// Used if the key has no ordered part.
     groups: HashMap<u64, Group>,
+    /// Used if it has.
+    sorted: BTreeSet<(u64, Value, Seq)>,
 }
 
 /// Holds the tuples themselves, which spares a search the walk through the store's tree.
@@ -48,109 +56,126 @@ pub(super) enum Group {
     Many(Box<BTreeMap<Seq, Tuple>>),
 }
 
-#[derive(Clone)]
-pub(super) struct Ordered {
-    path: Path,
-    keys: BTreeSet<(Value, Seq)>,
-}
-
 impl Indexes {
     #[inline]
+    pub(super) fn all(&self) -> &[Index] {
+        &self.list
+    }
+
+    #[inline]
     pub(super) fn insert(&mut self, seq: Seq, tuple: &Tuple) {
-        self.hashed.iter_mut().for_each(|index| index.insert(seq, tuple));
-        for index in &mut self.ordered {
-            index.keys.extend(index.path.get(tuple).map(|value| (value.clone(), seq)));
-        }
+        self.list.iter_mut().for_each(|index| _ = index.insert(seq, tuple));
     }
 
     #[inline]
     pub(super) fn remove(&mut self, seq: Seq, tuple: &Tuple) {
-        self.hashed.iter_mut().for_each(|index| index.remove(seq, tuple));
-        for index in &mut self.ordered {
-            if let Some(value) = index.path.get(tuple) {
-                index.keys.remove(&(value.clone(), seq));
+        self.list.iter_mut().for_each(|index| _ = index.remove(seq, tuple));
+    }
+
+    /// Returns whether a new index was built.
+    pub(super) fn build(&mut self, key: Key, entries: &Entries) -> bool {
+        if self.list.iter().any(|index| index.key == key) {
+            return false;
+        }
+        if self.list.len() == MAX_INDEXES {
+            self.went_without = (self.went_without + 1) % SCANS_PER_BUILD;
+            if self.went_without != 0 {
+                return false;
             }
+            self.list.remove(0);
         }
-    }
-
-    #[inline]
-    pub(super) fn any(&self) -> bool {
-        !(self.hashed.is_empty() && self.ordered.is_empty())
-    }
-
-    #[inline]
-    pub(super) fn by_value(&self, path: &Path) -> Option<&Hashed> {
-        self.hashed.iter().find(|index| matches!(&index.key, Key::At(at) if at == path))
-    }
-
-    pub(super) fn by_len(&self) -> Option<&Hashed> {
-        self.hashed.iter().find(|index| index.key == Key::Len)
-    }
-
-    pub(super) fn by_order(&self, path: &Path) -> Option<&Ordered> {
-        self.ordered.iter().find(|index| index.path == *path)
-    }
-
-    /// Returns whether the index was missing.
-    pub(super) fn build_hashed(&mut self, key: Key, entries: &Entries) -> bool {
-        if self.hashed.iter().any(|index| index.key == key) {
-            return false;
-        }
-        let mut index = Hashed { key, hasher: RandomState::default(), groups: HashMap::default() };
-        entries.iter_from(0).for_each(|(seq, entry)| index.insert(seq, &entry.tuple));
-        admit(&mut self.hashed, index);
-        true
-    }
-
-    /// Returns whether the index was missing.
-    pub(super) fn build_ordered(&mut self, path: &Path, entries: &Entries) -> bool {
-        if self.by_order(path).is_some() {
-            return false;
-        }
-        let key = |(seq, entry): (Seq, &Entry)| Some((path.get(&entry.tuple)?.clone(), seq));
-        let keys = entries.iter_from(0).filter_map(key).collect();
-        admit(&mut self.ordered, Ordered { path: path.clone(), keys });
-        true
-    }
-}
-
-fn admit<T>(indexes: &mut Vec<T>, index: T) {
-    if indexes.len() == MAX_INDEXES {
-        indexes.remove(0);
-    }
-    indexes.push(index);
-}
-
-impl Hashed {
-    #[inline]
-    pub(super) fn group(&self, key: impl Hash) -> Option<&Group> {
-        self.groups.get(&self.hasher.hash_one(key))
-    }
-
-    fn slot(&mut self, tuple: &Tuple) -> Option<Slot<'_, u64, Group>> {
-        let hash = match &self.key {
-            Key::At(path) => self.hasher.hash_one(path.get(tuple)?),
-            Key::Len => self.hasher.hash_one(tuple.len()),
+        let mut index = Index {
+            key,
+            hasher: RandomState::default(),
+            groups: HashMap::default(),
+            sorted: BTreeSet::new(),
         };
-        Some(self.groups.entry(hash))
+        entries.iter_from(0).for_each(|(seq, entry)| _ = index.insert(seq, &entry.tuple));
+        self.list.push(index);
+        true
+    }
+}
+
+impl Index {
+    /// `None` if `value_at` lacks one of the hashed positions.
+    #[inline]
+    pub(super) fn hash<'a>(
+        &self,
+        len: usize,
+        value_at: impl Fn(&Path) -> Option<&'a Value>,
+    ) -> Option<u64> {
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write_usize(len);
+        for path in &self.key.hashed {
+            value_at(path)?.hash(&mut hasher);
+        }
+        Some(hasher.finish())
     }
 
-    fn insert(&mut self, seq: Seq, tuple: &Tuple) {
-        if let Some(slot) = self.slot(tuple) {
-            slot.and_modify(|group| group.insert(seq, tuple.clone()))
-                .or_insert_with(|| Group::One(seq, tuple.clone()));
-        }
+    #[inline]
+    pub(super) fn group(&self, hash: u64) -> Option<&Group> {
+        self.groups.get(&hash)
     }
 
-    fn remove(&mut self, seq: Seq, tuple: &Tuple) {
-        let Some(Slot::Occupied(mut slot)) = self.slot(tuple) else { return };
-        match slot.get_mut() {
-            Group::Many(members) if members.len() > 1 => _ = members.remove(&seq),
-            _ => _ = slot.remove(),
+    /// The tuples of one hash that are in `range`, least or greatest first, and oldest first on a tie.
+    pub(super) fn in_order(
+        &self,
+        hash: u64,
+        range: Option<&Range>,
+        greatest: bool,
+    ) -> impl Iterator<Item = Seq> {
+        let bounds = match range {
+            // Null is the least value.
+            None => {
+                let next_hash = hash.checked_add(1).map(|next| (next, Value::Null, 0));
+                Some(((hash, Value::Null, 0), next_hash.map_or(Bound::Unbounded, Bound::Excluded)))
+            }
+            Some(range) => range.bounds().map(|(start, end)| {
+                let last = if matches!(end, Bound::Included(_)) { Seq::MAX } else { 0 };
+                ((hash, start, 0), end.map(|end| (hash, end, last)))
+            }),
+        };
+        let keys = bounds.into_iter().flat_map(move |(start, end)| {
+            let below = move |end| self.sorted.range((Bound::Included(start.clone()), end));
+            if !greatest {
+                return Either::Left(below(end));
+            }
+            let oldest_tie = move |top: &(u64, Value, Seq)| (hash, top.1.clone(), 0);
+            let tops = iter::successors(below(end).next_back(), move |top| {
+                below(Bound::Excluded(oldest_tie(top))).next_back()
+            });
+            Either::Right(
+                tops.flat_map(move |top| self.sorted.range(oldest_tie(top)..=top.clone())),
+            )
+        });
+        keys.map(|key| key.2)
+    }
+
+    /// `None` if the tuple lacks one of the positions, and so is left out.
+    fn insert(&mut self, seq: Seq, tuple: &Tuple) -> Option<()> {
+        let hash = self.hash(tuple.len(), |path| path.get(tuple))?;
+        match &self.key.ordered {
+            Some(path) => _ = self.sorted.insert((hash, path.get(tuple)?.clone(), seq)),
+            None => match self.groups.entry(hash) {
+                Slot::Occupied(group) => group.into_mut().insert(seq, tuple.clone()),
+                Slot::Vacant(slot) => _ = slot.insert(Group::One(seq, tuple.clone())),
+            },
         }
-        if self.groups.capacity() > 64 + 8 * self.groups.len() {
-            self.groups.shrink_to(2 * self.groups.len());
+        Some(())
+    }
+
+    fn remove(&mut self, seq: Seq, tuple: &Tuple) -> Option<()> {
+        let hash = self.hash(tuple.len(), |path| path.get(tuple))?;
+        if let Some(path) = &self.key.ordered {
+            self.sorted.remove(&(hash, path.get(tuple)?.clone(), seq));
+        } else if let Slot::Occupied(mut slot) = self.groups.entry(hash) {
+            match slot.get_mut() {
+                Group::Many(members) if members.len() > 1 => _ = members.remove(&seq),
+                _ => _ = slot.remove(),
+            }
+            crate::engine::trim(&mut self.groups);
         }
+        Some(())
     }
 }
 
@@ -181,29 +206,5 @@ impl Group {
                 Either::Right(members.range(from..).map(|(seq, tuple)| (*seq, tuple)))
             }
         }
-    }
-}
-
-impl Ordered {
-    /// The tuples whose key is in `range`, least or greatest first, and oldest first on a tie.
-    pub(super) fn iter(&self, range: Option<&Range>, greatest: bool) -> impl Iterator<Item = Seq> {
-        let bounds = match range {
-            None => Some((Bound::Unbounded, Bound::Unbounded)),
-            Some(range) => range.bounds().map(|(start, end)| {
-                let last = if matches!(end, Bound::Included(_)) { Seq::MAX } else { 0 };
-                (Bound::Included((start, 0)), end.map(|end| (end, last)))
-            }),
-        };
-        let keys = bounds.into_iter().flat_map(move |(start, end)| {
-            if !greatest {
-                return Either::Left(self.keys.range((start, end)));
-            }
-            let top_below = move |end| self.keys.range((start.clone(), end)).next_back();
-            let tops = iter::successors(top_below(end), move |(top, _)| {
-                top_below(Bound::Excluded((top.clone(), 0)))
-            });
-            Either::Right(tops.flat_map(|top| self.keys.range((top.0.clone(), 0)..=top.clone())))
-        });
-        keys.map(|key| key.1)
     }
 }

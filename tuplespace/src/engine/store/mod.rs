@@ -99,7 +99,7 @@ impl Store {
         allow: impl FnOnce(&Entry) -> bool,
     ) -> Option<Entry> {
         let entry = self.entries.remove_if(seq, allow)?;
-        if self.indexes.any() {
+        if !self.indexes.all().is_empty() {
             self.indexes.remove(seq, &entry.tuple);
             if self.entries.is_empty() {
                 self.indexes = Indexes::default();

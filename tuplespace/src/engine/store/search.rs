@@ -1,18 +1,18 @@
 //! Finding matches in a store.
 //!
-//! A search walks the narrowest list of candidates that the present indexes offer. Only when too
-//! many fail to match does it build an index for another of the template's fields, so a queue that
-//! is served from its head never pays for one. With nothing left to build it allows itself more
-//! misses, which lets a wider range count as narrow. So the cost is within a constant of the
-//! cheapest route, though no route's cost is known beforehand.
+//! A search walks the shortest list of candidates that the present indexes offer. Only when too
+//! many fail to match does it build an index to fit its template, so a queue that is served from
+//! its head never pays for one. With nothing left to build it allows itself more misses, which lets
+//! a wider range count as short. So it costs about as much as the cheaper of a scan and a range.
 
 use std::ops::ControlFlow;
+use std::slice;
 
 use itertools::Itertools;
 
-use super::index::{Group, Key};
+use super::index::{Group, Index, Key};
 use super::{Hit, Hits, Store};
-use crate::engine::probe::{Path, Probe, Test, probes};
+use crate::engine::probe::{Path, Probes, Test};
 use crate::engine::{Query, Seq};
 use crate::{Matcher, Template, Tuple};
 
@@ -74,13 +74,14 @@ impl Store {
             _ = self.walk(Source::All, from, &mut walk);
             return;
         }
-        let probes = probes(template, self.one_tag);
-        let mut untried = 0;
+        let probes = Probes::of(template, self.one_tag);
+        let mut wanted = None;
         loop {
-            let (source, _) = self.narrowest(template, &probes, walk.misses_allowed);
+            let (source, _) = self.shortest(&probes, walk.misses_allowed);
             let ControlFlow::Continue(reached) = self.walk(source, from, &mut walk) else { return };
             from = reached;
-            if !self.build_index(&probes, &mut untried) {
+            let wanted = wanted.get_or_insert_with(|| self.keys_for(&probes).into_iter());
+            if !wanted.any(|key| self.indexes.build(key, &self.entries)) {
                 walk.misses_allowed *= 4;
             }
         }
@@ -94,7 +95,7 @@ impl Store {
         keep: impl Fn(Seq, &Tuple) -> T,
     ) -> Option<T> {
         // A queue's match is its head. With an index about, looking there is likely a waste.
-        if !self.indexes.any() {
+        if self.indexes.all().is_empty() {
             let (seq, head) = self.entries.oldest()?;
             if template.matches(&head.tuple) {
                 return Some(keep(seq, &head.tuple));
@@ -126,26 +127,25 @@ impl Store {
         hits
     }
 
-    /// Walks the priority field's ordered index, unless the candidates are few enough to sort.
+    /// Walks an index in the order of priority, unless the candidates are few enough to sort.
     fn walk_by_priority(&mut self, query: &Query, limit: usize) -> Option<Hits> {
         let (template, priority) = (&query.template, query.priority?);
-        let path = Path::field(priority.field);
-        let probes = probes(template, self.one_tag);
-        let range = probes.iter().find_map(|probe| match probe.test {
-            Test::Range(range) if probe.path == path => Some(range),
-            _ => None,
-        });
-        let (mut misses_allowed, mut untried) = (FEW, 0);
-        while self.narrowest(template, &probes, misses_allowed).1 > misses_allowed {
-            self.indexes.build_ordered(&path, &self.entries);
-            let in_order = self.indexes.by_order(&path)?.iter(range, priority.greatest);
+        let (probes, path) = (Probes::of(template, self.one_tag), Path::field(priority.field));
+        let key = Key { hashed: probes.fixed().cloned().collect(), ordered: Some(path.clone()) };
+        let (mut misses_allowed, mut wanted) = (FEW, None);
+        while self.shortest(&probes, misses_allowed).1 > misses_allowed {
+            self.indexes.build(key.clone(), &self.entries);
+            let index = self.indexes.all().iter().find(|index| index.key == key)?;
+            let hash = index.hash(probes.len?, |path| probes.value_at(path))?;
+            let in_order = index.in_order(hash, probes.range_at(&path), priority.greatest);
             let mut hits = Hits::new();
             let mut walk = Walk { template, visit: gather(&mut hits, limit), misses_allowed };
             if walk.over(in_order.map(|seq| (seq, &self.entries[seq].tuple))).is_break() {
                 drop(walk);
                 return Some(hits);
             }
-            if !self.build_index(&probes, &mut untried) {
+            let wanted = wanted.get_or_insert_with(|| self.keys_for(&probes).into_iter());
+            if !wanted.any(|key| self.indexes.build(key, &self.entries)) {
                 misses_allowed *= 4;
             }
         }
@@ -154,37 +154,16 @@ impl Store {
 
     /// The shortest list of candidates, and its length. A range counts if it has at most `few`.
     #[inline]
-    fn narrowest(&self, template: &Template, probes: &[Probe], few: usize) -> (Source<'_>, usize) {
-        let nothing = || (Source::Listed(Vec::new()), 0);
-        let whole = |group| {
-            Option::map_or_else(group, nothing, |group| (Source::Group(group), group.len()))
-        };
-        let mut best = match (template.fields(), self.one_len, self.indexes.by_len()) {
-            (Some(fields), Some(len), _) if fields.len() != len => nothing(),
-            (Some(fields), None, Some(index)) => whole(index.group(fields.len())),
-            _ => (Source::All, self.len()),
-        };
-        for Probe { path, test } in probes {
+    fn shortest(&self, probes: &Probes, few: usize) -> (Source<'_>, usize) {
+        if probes.len.zip(self.one_len).is_some_and(|(wanted, all)| wanted != all) {
+            return (Source::Listed(Vec::new()), 0);
+        }
+        let mut best = (Source::All, self.len());
+        for index in self.indexes.all() {
+            best = candidates(index, probes, few).filter(|offer| offer.1 < best.1).unwrap_or(best);
             if best.1 <= 1 {
                 break;
             }
-            let offer = match *test {
-                Test::Equal(value) => {
-                    self.indexes.by_value(path).map(|index| whole(index.group(value)))
-                }
-                Test::OneOf(options) => self.indexes.by_value(path).map(|index| {
-                    let values = options.iter().filter_map(Matcher::value);
-                    let groups = values.filter_map(|value| index.group(value)).collect_vec();
-                    let len = groups.iter().map(|group| group.len()).sum();
-                    (Source::Groups(groups), len)
-                }),
-                Test::Range(range) => self.indexes.by_order(path).and_then(|index| {
-                    let seqs = index.iter(Some(range), false).take(few + 1).collect_vec();
-                    let len = seqs.len();
-                    (len <= few).then_some((Source::Listed(seqs), len))
-                }),
-            };
-            best = offer.filter(|offer| offer.1 < best.1).unwrap_or(best);
         }
         best
     }
@@ -215,22 +194,52 @@ impl Store {
         }
     }
 
-    /// Builds the next missing index that could help, and returns whether there was one.
-    ///
-    /// `untried` only rises, so a search ends even if its indexes displace each other.
-    fn build_index(&mut self, probes: &[Probe], untried: &mut usize) -> bool {
-        while let Some(Probe { path, test }) = probes.get(*untried) {
-            *untried += 1;
-            let built = match test {
-                Test::Range(_) => self.indexes.build_ordered(path, &self.entries),
-                _ => self.indexes.build_hashed(Key::At(path.clone()), &self.entries),
-            };
-            if built {
-                return true;
+    /// The indexes that could help, the most telling first: all the fixed values with one range or
+    /// choice, and then the fixed values alone.
+    fn keys_for(&self, probes: &Probes) -> Vec<Key> {
+        let fixed = probes.fixed().cloned().collect_vec();
+        let mut keys = Vec::from_iter(probes.list.iter().filter_map(|(path, test)| match test {
+            Test::Equal(_) => None,
+            Test::OneOf(_) => {
+                Some(Key { hashed: [&fixed[..], slice::from_ref(path)].concat(), ordered: None })
             }
+            Test::Range(_) => Some(Key { hashed: fixed.clone(), ordered: Some(path.clone()) }),
+        }));
+        if !fixed.is_empty() || self.one_len.is_none() {
+            keys.push(Key { hashed: fixed, ordered: None });
         }
-        self.one_len.is_none() && self.indexes.build_hashed(Key::Len, &self.entries)
+        keys
     }
+}
+
+/// What `index` offers a template and how many those are, if the template fits its key.
+#[inline]
+fn candidates<'a>(index: &'a Index, probes: &Probes, few: usize) -> Option<(Source<'a>, usize)> {
+    let len = probes.len?;
+    let listed = |seqs: Vec<Seq>| (seqs.len(), Source::Listed(seqs));
+    let (count, source) = match (index.hash(len, |path| probes.value_at(path)), &index.key.ordered)
+    {
+        (Some(hash), None) => index
+            .group(hash)
+            .map_or(listed(Vec::new()), |group| (group.len(), Source::Group(group))),
+        (Some(hash), Some(path)) => {
+            let in_range = index.in_order(hash, Some(probes.range_at(path)?), false);
+            Some(listed(in_range.take(few + 1).collect())).filter(|(count, _)| *count <= few)?
+        }
+        (None, None) => {
+            let last = index.key.hashed.last()?;
+            let Test::OneOf(options) = probes.test_at(last)? else { return None };
+            let mut groups = Vec::new();
+            for option in options.iter().map(Matcher::value) {
+                let hash = index
+                    .hash(len, |path| if path == last { option } else { probes.value_at(path) })?;
+                groups.extend(index.group(hash));
+            }
+            (groups.iter().map(|group| group.len()).sum(), Source::Groups(groups))
+        }
+        (None, Some(_)) => return None,
+    };
+    Some((source, count))
 }
 
 fn gather(hits: &mut Hits, limit: usize) -> impl FnMut(Seq, &Tuple) -> bool {

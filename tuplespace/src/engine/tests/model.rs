@@ -27,6 +27,7 @@ struct Watch {
     template: Template,
     events: Vec<Event>,
     seen: usize,
+    sent: usize,
     lagged: bool,
 }
 
@@ -143,7 +144,8 @@ impl Model {
                     return Err(Limit::Watches.into());
                 }
                 let events = self.matching(&template).map(Event::Existing).collect();
-                self.watches.insert(call, Watch { template, events, seen: 0, lagged: false });
+                self.watches
+                    .insert(call, Watch { template, events, seen: 0, sent: 0, lagged: false });
                 return Ok(Some(Reply::Opened(call)));
             }
             Command::NextEvents { watch: id, seen, patience } => {
@@ -298,7 +300,7 @@ impl Model {
             self.answers.push((call, answer));
         }
         self.waiters.retain(|waiter| {
-            let page = waiter.watch.and_then(|id| self.watches[&id].page());
+            let page = waiter.watch.and_then(|id| self.watches.get_mut(&id)?.page());
             page.map(|page| self.answers.push((waiter.call, Ok(page)))).is_none()
         });
     }
@@ -366,7 +368,7 @@ impl Model {
     fn tell(&mut self, event: Event) {
         for watch in self.watches.values_mut().filter(|watch| watch.template.matches(event.tuple()))
         {
-            let unread = watch.events[watch.seen..]
+            let unread = watch.events[watch.sent..]
                 .iter()
                 .filter(|event| !matches!(event, Event::Existing(_)));
             let backlog: u64 = unread.map(|event| weight(event.tuple())).sum();
@@ -384,8 +386,9 @@ impl Model {
 }
 
 impl Watch {
-    fn page(&self) -> Option<Reply> {
+    fn page(&mut self) -> Option<Reply> {
         let page = self.events[self.seen..].iter().take(watches::PAGE).cloned().collect_vec();
+        self.sent = self.seen + page.len();
         (!page.is_empty()).then_some(Reply::Events(page))
     }
 }

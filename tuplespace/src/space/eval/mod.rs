@@ -29,8 +29,8 @@ impl Space {
     /// Runs `body` on a thread of its own, and returns once it has started. What it returns becomes
     /// an ordinary tuple, which nothing matches until then. Evals may block on each other.
     ///
-    /// If `body` fails or panics, or its result is refused, `("eval.failed", null, null, reason)`
-    /// is put instead, even into a full space.
+    /// If `body` fails or panics, or its result is refused, `("eval.failed", label, null, reason)`
+    /// is put instead, even into a full space. `label` is [this handle's](Self::labelled), or null.
     ///
     /// # Errors
     /// [`Limit::Evals`](crate::Limit::Evals), or [`Error::Unavailable`] if no thread can be started.
@@ -81,8 +81,8 @@ impl Space {
         F: Fn(Space, Tuple) -> Result<Tuple, BoxError> + Send + Sync + 'static,
     {
         let calls = template![CALL, name, ?tuple];
-        // Refuses a name that is too long here, where the caller can hear of it.
-        self.rdp(&calls).await?;
+        // Refuses a name so long that no failure could be reported under it.
+        self.rdp(tuple![FAILED, name, Value::Null, ""]).await?;
         let lease = self.lease().await?;
         let next_call = Step::new().holding(&lease).claim(calls);
         let (space, function, seats) =
