@@ -83,11 +83,18 @@ fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     Ok(text.trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// Judged by the last line of numbers, since a title may hold any punctuation.
+/// The one that most lines of numbers have. A title may hold any punctuation.
 fn separator(text: &str, decimal: Option<Decimal>) -> u8 {
-    let line = text.lines().rfind(|line| line.contains(|c: char| c.is_ascii_digit()));
-    let unquoted: String = line.unwrap_or_default().split('"').step_by(2).collect();
-    let between_cells = |separator: &u8| unquoted.trim().contains(char::from(*separator));
+    let unquoted = |line: &str| line.split('"').step_by(2).collect::<String>();
+    let is_numbers = |line: &&str| {
+        line.split([',', ';', '|', '\t', '"']).any(|cell| cell.trim().parse::<f64>().is_ok())
+    };
+    let lines: Vec<_> = text.lines().filter(is_numbers).map(unquoted).collect();
+    let between_cells = |separator: &u8| {
+        let with_it =
+            lines.iter().filter(|line| line.trim().contains(char::from(*separator))).count();
+        with_it > 0 && 2 * with_it >= lines.len()
+    };
     let otherwise = match decimal {
         Some(Decimal::Comma) if !text.contains('"') => b';',
         _ => b',',
@@ -118,10 +125,14 @@ fn rows(text: &str, separator: u8) -> Result<Vec<Row>, csv::Error> {
 /// Also true of a mistyped number or a spreadsheet's error, which must not pass for a title.
 fn looks_like_data(cell: &str) -> bool {
     let letters = cell.chars().filter(|c| c.is_alphabetic()).count();
-    let mostly_number = cell.contains(|c: char| c.is_ascii_digit()) && letters < 3;
-    let error =
-        cell.starts_with('#') && cell.ends_with(['!', '?', 'A']) || matches!(cell, "NA" | "N/A");
-    error || cell.parse::<f64>().is_ok() || mostly_number && !cell.starts_with(char::is_alphabetic)
+    let is_phrase = letters > 0 && cell.contains(' ');
+    let is_error = cell.starts_with('#') && letters > 0
+        || cell.starts_with("Err:")
+        || matches!(cell, "NA" | "N/A" | "-");
+    let is_mistyped = cell.contains(|c: char| c.is_ascii_digit())
+        && letters < 3
+        && !cell.starts_with(char::is_alphabetic);
+    cell.parse::<f64>().is_ok() || !is_phrase && (is_error || is_mistyped)
 }
 
 /// The mark of the first number that shows it. `1,234` does not: that may be a thousands mark.
@@ -191,7 +202,7 @@ mod tests {
             "1.5,-2\n3e2,4".into(),
             "\u{feff}1.5,-2\r\n300,4\r\n".into(),
             "1.5,-2\r300,4\r\x1a".into(),
-            "1,5;-2\n300;4\n".into(),
+            "2026 Q1\n1,5;-2\n300;4\n".into(),
             "sep=;\n1.5;\u{2212}2\n300;4\n".into(),
             "\"1,5\",\"-2\"\n\"300\",\"4\"\n".into(),
             "\n,,,\n, 1.5 , -2,\n\n,300,4,\n,,,\n".into(),
@@ -212,7 +223,8 @@ mod tests {
     #[test]
     fn an_error_names_row_column_and_cause() {
         assert_eq!(error("Title\r\n\r\n1,2\r\n3,x\r\n"), r#"row 4, column 2: "x" is not a number"#);
-        assert_eq!(error("1,2\n3\n"), "row 2, column 2: the cell is empty");
+        assert_eq!(error("1;2\n3\n"), "row 2, column 2: the cell is empty");
+        assert_eq!(error("1;2\nSaved 2026\n"), r#"row 2, column 1: "Saved 2026" is not a number"#);
         assert_eq!(error("1,,3\n"), "row 1, column 2: the cell is empty");
         assert_eq!(error("1,1e999\n"), r#"row 1, column 2: "1e999" is not a finite number"#);
         assert_eq!(error("1,\x1b[2J\n"), r#"row 1, column 2: "\u{1b}[2J" is not a number"#);
@@ -224,6 +236,9 @@ mod tests {
     #[test]
     fn a_bad_first_row_is_not_taken_for_a_title() {
         assert_eq!(error("#N/A,#N/A\n1,2\n"), r##"row 1, column 1: "#N/A" is not a number"##);
+        for first_row in ["#NV,#NV", "Err:502,Err:502", "-,-"] {
+            assert!(error(&format!("{first_row}\n1,2\n")).starts_with("row 1, column 1"));
+        }
         assert_eq!(error("1O\n2\n"), r#"row 1, column 1: "1O" is not a number"#);
     }
 

@@ -4,15 +4,16 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use serde::{Deserialize, Serialize};
 use tuplespace::patterns::bag::{Bag, DeadLetter};
-use tuplespace::{Error, FromValue, Serde, Space, Wait};
+use tuplespace::{Error, FromValue, Limit, Serde, Space, Wait, template, tuple};
 
 use crate::harness::{MOMENT, Outcome, die_holding, on_threads, park};
 
 on_every_space! {
+    a_dropped_collector_neither_hides_a_result_nor_revives_the_bag,
     tasks_add_tasks_and_each_has_one_result_though_workers_panic,
     a_task_that_always_fails_becomes_a_dead_letter_with_the_reason,
     w1_a_vanished_workers_task_is_run_again_and_at_last_buried,
-    a_refused_result_fails_its_attempt with tuplespace::Limits::default().space_bytes(1000),
+    a_full_space_stops_the_worker_and_spares_the_tasks with tuplespace::Limits::default().space_bytes(2000),
     an_open_bag_is_not_done_however_empty,
     two_bags_do_not_mix,
     a_new_bag_gets_nothing_from_an_old_one_of_its_name,
@@ -27,7 +28,7 @@ fn sealed(space: &Space, tasks: impl IntoIterator<Item = i64>) -> Result<Bag<i64
     Ok(bag)
 }
 
-fn collect<T, R: Ord + for<'a> FromValue<'a>>(
+fn collect<T, R: Ord + Send + for<'a> FromValue<'a>>(
     bag: &Bag<T, R>,
 ) -> Result<(Vec<R>, Vec<DeadLetter>), Error> {
     let (mut results, mut dead) = (Vec::new(), Vec::new());
@@ -103,13 +104,18 @@ fn w1_a_vanished_workers_task_is_run_again_and_at_last_buried(space: &Space) -> 
     Ok(())
 }
 
-fn a_refused_result_fails_its_attempt(space: &Space) -> Outcome {
-    let bag: Bag<i64, String> = Bag::create(space, "bag").wait()?;
-    while bag.add(0).wait().is_ok() {}
+fn a_full_space_stops_the_worker_and_spares_the_tasks(space: &Space) -> Outcome {
+    let bag: Bag<i64, String> = Bag::create(space, "bag").attempts(1).wait()?;
+    bag.add_all([0, 1, 2]).wait()?;
+    // Fills the space to the last byte.
+    let filler = |len| space.out(tuple![vec![0u8; len]]).wait().is_ok();
+    assert!((0..2000).rev().any(filler));
     bag.seal().wait()?;
-    assert_eq!(bag.work(|_, _| Ok("too long ".repeat(99))).wait()?, 0);
+    assert_eq!(bag.work(|_, _| Ok("result".into())).wait(), Err(Error::Limit(Limit::SpaceBytes)));
+    space.in_(template![?bytes]).wait()?;
+    assert_eq!(bag.work(|_, _| Ok("result".into())).wait()?, 2);
     let (results, dead) = collect(&bag)?;
-    assert!(results.is_empty() && dead.len() > 1 && space.inspect().wait()?.is_empty());
+    assert_eq!((results.len(), dead.len(), dead[0].task()), (2, 1, Ok(0)));
     Ok(())
 }
 
@@ -172,5 +178,19 @@ fn a_result_of_another_type_is_not_lost(space: &Space) -> Outcome {
     let mistaken = Bag::<i64, String>::join(space, "bag").wait()?;
     assert!(matches!(mistaken.next_result().wait(), Err(Error::Convert(_))));
     assert_eq!(collect(&bag)?.0, [1]);
+    Ok(())
+}
+
+fn a_dropped_collector_neither_hides_a_result_nor_revives_the_bag(space: &Space) -> Outcome {
+    let bag = sealed(space, [1])?;
+    let matched = park(space, bag.next_result());
+    bag.work(|n, _| Ok(n)).wait()?;
+    let (other, last) = (park(space, bag.next_result()), park(space, bag.next_result()));
+    drop(matched);
+    assert_eq!(other.wait()?, Some(Ok(1)));
+    let successor = sealed(space, [])?;
+    drop(last);
+    assert_eq!(collect(&successor)?, (vec![], vec![]));
+    assert!(space.inspect().wait()?.is_empty());
     Ok(())
 }

@@ -46,6 +46,8 @@ fn a_thousand_evals_that_each_wait_for_the_next_finish(space: &Space) -> Outcome
 fn a_failure_becomes_a_tuple(space: &Space) -> Outcome {
     space.eval(|_| Err("no luck".into())).wait()?;
     assert_eq!(failure(space)?, (Value::Null, Value::Null, "no luck".into()));
+    space.labelled("dice").eval(|_| Err("no luck".into())).wait()?;
+    assert_eq!(failure(space)?.0, "dice".into());
     space.eval(|_| panic!("on purpose, {}", 7)).wait()?;
     assert_eq!(failure(space)?.2, "panicked: on purpose, 7");
     space.eval(|_| Ok(tuple![vec![0u8; 9 << 20]])).wait()?;

@@ -54,6 +54,7 @@ fn waiters_and_watches_are_limited(space: &Space) -> Outcome {
     let watch = space.watch(&wanted).wait()?;
     assert_eq!(refused(space.rd(&wanted).wait()), Some(Limit::Waiters));
     assert_eq!(refused(space.watch(&wanted).wait()), Some(Limit::Watches));
+    drop(park(space, space.lease().wait()?.lost()));
     drop((first, watch));
     drop((park(space, space.in_(&wanted)), space.watch(&wanted).wait()?));
     Ok(())

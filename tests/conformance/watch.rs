@@ -6,6 +6,7 @@ use tuplespace::{Error, Space, Wait, template, tuple};
 use crate::harness::{MOMENT, Outcome, on_threads, park};
 
 on_every_space! {
+    events_that_were_read_are_no_backlog with tuplespace::Limits::default().watch_backlog_bytes(2000),
     a_watch_shows_existing_matches_and_then_every_change,
     a_watch_begun_amid_puts_has_no_gap_or_repeat,
     a_dropped_recv_loses_no_event,
@@ -69,5 +70,16 @@ fn a_slow_watcher_lags_and_slows_nobody(space: &Space) -> Outcome {
         assert_eq!(slow.recv().wait()?, Put(tuple!["t", i]));
     }
     assert_eq!([slow.recv().wait(), slow.recv().wait()], [Err(Error::Lagged), Err(Error::Lagged)]);
+    Ok(())
+}
+
+fn events_that_were_read_are_no_backlog(space: &Space) -> Outcome {
+    let mut watch = space.watch(template!["t", _]).wait()?;
+    for _ in 0..3 {
+        space.out_all((0..15).map(|i| ("t", i))).wait()?;
+        for i in 0..15 {
+            assert_eq!(watch.recv().wait()?, Put(tuple!["t", i]));
+        }
+    }
     Ok(())
 }

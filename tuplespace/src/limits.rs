@@ -120,7 +120,7 @@ impl Limits {
 
     /// How far a watcher may fall behind before it [lags](crate::Error::Lagged); 32 MiB by default.
     ///
-    /// Unread events are counted as in [`space_bytes`](Self::space_bytes), and keep their tuples
+    /// Events that it has not fetched are counted as in [`space_bytes`](Self::space_bytes), and keep their tuples
     /// in memory.
     pub fn watch_backlog_bytes(mut self, bytes: u64) -> Self {
         self.watch_backlog_bytes = bytes;

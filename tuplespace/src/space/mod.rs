@@ -148,7 +148,8 @@ impl Space {
         })
     }
 
-    /// Discards the tuples, and ends every blocked and later operation with [`Error::Closed`].
+    /// Ends every blocked and later operation on this handle and its clones with [`Error::Closed`].
+    /// An in-process space discards its tuples.
     pub fn close(&self) {
         self.post(Command::Close);
     }

@@ -109,3 +109,37 @@ fn a_put_wakes_one_of_many_equal_waiters_and_no_herd() {
     }
     rig.assert_nothing_leaked();
 }
+
+#[test]
+fn fields_that_are_selective_only_together_need_no_scan() {
+    let cell = |i: i64| tuple!["cell", i / 70, i % 70];
+    assert!(cost(&mut filled(cell), cell(4199), &cell(4199)) < FEW_VISITS);
+    let bits = |i: i64| Tuple::from_iter((0..20).map(|bit| i >> bit & 1));
+    assert!(cost(&mut filled(bits), bits(4001), &bits(4001)) < FEW_VISITS);
+    let mut two_queues = filled(|i| tuple!["job", i / 2500, i]);
+    assert!(
+        cost(&mut two_queues, template!["job", 1, _].least(2), &tuple!["job", 1, 2500])
+            < FEW_VISITS
+    );
+}
+
+#[test]
+fn a_waiting_count_is_not_counted_again_on_every_put() {
+    let mut rig = Rig::new();
+    let all_done = Count { template: template!["done", _], min: MANY as usize, below: None };
+    rig.park(Step::guard(Guard::Count(all_done)), Patience::Forever);
+    assert!(visits(|| (0..MANY).for_each(|i| rig.out(tuple!["done", i]))) < 3 * MANY as usize);
+    assert_eq!(rig.answers().len(), 1);
+}
+
+#[test]
+fn waiters_for_two_of_a_kind_are_no_herd_either() {
+    let mut rig = Rig::new();
+    let pair = Step {
+        guards: vec![Guard::Match(template!["p"].into(), Mode::Take); 2],
+        ..Step::default()
+    };
+    (0..500).for_each(|_| _ = rig.park(pair.clone(), Patience::Forever));
+    assert!(visits(|| (0..1000).for_each(|_| rig.out(tuple!["p"]))) < 1000 * FEW_VISITS);
+    assert_eq!(rig.answers().len(), 500);
+}

@@ -18,7 +18,7 @@ pub struct Create<'a, T, R> {
 }
 
 fn named(name: &str) -> Template {
-    template![HEADER, name, _, _, _, _]
+    template![HEADER, name, _, _, _, _, _]
 }
 
 impl<T, R> Bag<T, R> {
@@ -34,6 +34,8 @@ impl<T, R> Bag<T, R> {
     }
 
     /// Finds the bag of this name, waiting until there is one. Cancel safe.
+    ///
+    /// A finished bag leaves no trace, so give this a timeout if you may be too late.
     pub fn join<'a>(space: &'a Space, name: &'a str) -> Timed<'a, Self>
     where
         Self: 'a,
@@ -72,7 +74,7 @@ impl<'a, T: 'a, R: 'a> IntoFuture for Create<'a, T, R> {
                 return Err(Error::Invalid("a task needs at least one attempt".into()));
             }
             let id = format!("{name}#{}", space.unique_id());
-            let header = tuple![HEADER, name, id, attempts, OPEN, 0];
+            let header = tuple![HEADER, name, id, attempts, OPEN, 0, 0];
             let put = lease.into_iter().fold(Put::from(header.clone()), Put::leased);
             if !space.put_if_absent(named(name), put).await? {
                 return Err(Error::Conflict(format!("bag {name:?} exists already")));

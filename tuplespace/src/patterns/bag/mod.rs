@@ -2,14 +2,15 @@
 //!
 //! | Tuple | Meaning |
 //! |---|---|
-//! | `("bag", name, id, attempts, state, pending)` | The header. `state` is `"open"`, `"sealed"` or `"removing"`. |
+//! | `("bag", name, id, attempts, state, pending, uncollected)` | The header. `state` is `"opened"`, `"sealed"` or `"doomed"`. |
 //! | `("bag.task", id, task)` | A task. A worker holds a claim on it while it runs. |
 //! | `("bag.result", id, result)` | A result that nobody has collected yet. |
 //! | `("bag.dead", id, task, reason)` | A task that was given up. It has no `reason` if there was no room for one. |
 //!
-//! **Invariant.** `pending` is the number of tasks, claimed or not. A task ends in one step, which
-//! completes its claim, puts its result or dead letter, puts the tasks that it adds, and updates
-//! `pending`. So all work is done exactly when the bag is sealed and `pending` is 0.
+//! **Invariant.** `pending` is the number of tasks, and `uncollected` that of results and dead
+//! letters, claimed or not. A task ends in one step, which completes its claim, puts its outcome and
+//! the tasks that it adds, and updates the header. So all work is done exactly when the bag is sealed
+//! and `pending` is 0.
 //!
 //! **A crash** of a worker ends its claim, and the task goes to the next worker. A task may thus
 //! run more than once, but only one run's result and added tasks count. Every tuple inherits the
@@ -63,9 +64,10 @@ const TASK: &str = "bag.task";
 const RESULT: &str = "bag.result";
 const DEAD: &str = "bag.dead";
 
-const OPEN: &str = "open";
+// All of one length, so that a bag in a full space can still change its state.
+const OPEN: &str = "opened";
 const SEALED: &str = "sealed";
-const REMOVING: &str = "removing";
+const DOOMED: &str = "doomed";
 
 /// A handle on a bag of tasks of type `T` with results of type `R`. Clones reach the same bag.
 ///
@@ -92,7 +94,7 @@ impl<T, R> Bag<T, R> {
     /// # Errors
     /// Only those of the space. Cancel safe: it happens as a whole or not at all.
     pub async fn seal(&self) -> Result<()> {
-        self.space.try_step(self.update(OPEN, SEALED, 0)).await.map(drop)
+        self.space.try_step(self.update(OPEN, SEALED, 0, 0)).await.map(drop)
     }
 
     /// Waits until the bag is sealed and every task has ended, or the bag is gone. Cancel safe.
@@ -109,18 +111,30 @@ impl<T, R> Bag<T, R> {
     /// If dropped or timed out part-way, the bag hands out no more tasks. Call it again to finish.
     pub fn remove(&self) -> Timed<'_, ()> {
         Timed::new(&self.space, move |deadline| async move {
-            self.space.try_step(self.update(Matcher::any(), REMOVING, 0)).await?;
-            let discard_task = self.update(REMOVING, REMOVING, -1).take(self.tasks());
-            let discard_rest = (self.outcomes().into_iter())
-                .fold(Step::new().take(self.header(REMOVING, 0)), Step::clear);
-            let steps = [discard_task, discard_rest, self.gone()];
-            while self.space.select(steps.clone()).deadline(deadline).await?.index() == 0 {}
+            self.space.try_step(self.update(Matcher::any(), DOOMED, 0, 0)).await?;
+            // One at a time, since a worker or collector may yet give some back.
+            let mut steps = vec![
+                self.finish(DOOMED),
+                self.gone(),
+                self.update(DOOMED, DOOMED, -1, 0).take(self.tasks()),
+            ];
+            steps.extend(
+                self.outcomes().map(|outcome| self.update(DOOMED, DOOMED, 0, -1).take(outcome)),
+            );
+            while self.space.select(steps.clone()).deadline(deadline).await?.index() >= 2 {}
             Ok(())
         })
     }
 
     fn header(&self, state: impl Into<Matcher>, pending: impl Into<Matcher>) -> Template {
-        template![HEADER, &self.name, &self.id, _, state.into(), pending.into()]
+        template![HEADER, &self.name, &self.id, _, state.into(), pending.into(), _]
+    }
+
+    /// A step that removes the header once nothing else is left.
+    fn finish(&self, state: &str) -> Step {
+        let last = template![HEADER, &self.name, &self.id, _, state, 0, 0];
+        // A take could be undone, after somebody else has used the name.
+        Step::new().read(&last).clear(last)
     }
 
     fn tasks(&self) -> Template {
@@ -139,11 +153,23 @@ impl<T, R> Bag<T, R> {
         Step::new().absent(self.header(Matcher::any(), Matcher::any()))
     }
 
-    /// A step that moves the header `from` one state `to` another, and adds to `pending`.
-    fn update(&self, from: impl Into<Matcher>, to: impl Into<PutField>, added: i64) -> Step {
+    /// A step that moves the header `from` one state `to` another, and adds to its two counts.
+    fn update(
+        &self,
+        from: impl Into<Matcher>,
+        to: impl Into<PutField>,
+        tasks: i64,
+        outcomes: i64,
+    ) -> Step {
+        let (pending, uncollected) = (matched(0, 5) + tasks, matched(0, 6) + outcomes);
         let header =
-            put![HEADER, &self.name, &self.id, self.attempts, to.into(), matched(0, 5) + added];
+            put![HEADER, &self.name, &self.id, self.attempts, to.into(), pending, uncollected];
         Step::new().take(self.header(from, Matcher::any())).put(header.inherit(0))
+    }
+
+    /// A step that adds to the two counts, in whatever state.
+    fn recount(&self, tasks: i64, outcomes: i64) -> Step {
+        self.update(Matcher::any(), matched(0, 4), tasks, outcomes)
     }
 
     /// A tuple of this bag, for a step whose first match is the header.
@@ -176,7 +202,7 @@ impl<T: IntoValue, R> Bag<T, R> {
     /// As for [`add`](Self::add).
     pub async fn add_all(&self, tasks: impl IntoIterator<Item = T>) -> Result<()> {
         let tasks = self.new_tasks(tasks)?;
-        let add = self.update(OPEN, OPEN, tasks.len() as i64).put_all(tasks);
+        let add = self.update(OPEN, OPEN, tasks.len() as i64, 0).put_all(tasks);
         let sealed = Step::new().read(self.header(SEALED, Matcher::any()));
         match self.space.try_select([add, sealed]).await?.map(|outcome| outcome.index()) {
             Some(0) => Ok(()),
@@ -190,37 +216,31 @@ impl<T: IntoValue, R> Bag<T, R> {
     }
 }
 
-impl<T, R: for<'a> FromValue<'a>> Bag<T, R> {
+impl<T, R: for<'a> FromValue<'a> + Send> Bag<T, R> {
     /// Takes a result or dead letter, waiting until there is one.
     ///
     /// Returns `None` once all work is done and collected, and with that the last of the bag's
     /// tuples leaves the space. It also returns `None` if the bag was removed or its lease ended.
     ///
     /// # Errors
-    /// [`Error::Convert`] if the result is no `R`, in which case it is put back.
+    /// [`Error::Convert`] if the result is no `R`, in which case it stays in the bag.
     ///
     /// # Cancel safety
-    /// Dropping it loses nothing.
+    /// Dropping it while it waits loses nothing.
     pub fn next_result(&self) -> Timed<'_, Option<Result<R, DeadLetter>>> {
         Timed::new(&self.space, move |deadline| async move {
-            let finished = [self.header(SEALED, 0).into(), self.gone()];
-            let steps = self.outcomes().map(Step::from).into_iter().chain(finished);
-            let outcome = self.space.select(steps).deadline(deadline).await?;
-            match (outcome.index(), outcome.tuples()) {
-                (0, [result]) => {
-                    let refused = match result.get(2) {
-                        Ok(result) => return Ok(Some(Ok(result))),
-                        Err(refused) => refused,
-                    };
-                    let header = self.header(Matcher::any(), Matcher::any());
-                    let put_back =
-                        Step::new().read(header).put(Put::from(result.clone()).inherit(0));
-                    self.space.try_step(put_back).await?;
-                    Err(refused)
-                }
-                (1 | 2, [dead]) => Ok(Some(Err(DeadLetter::read(dead)?))),
-                _ => Ok(None),
-            }
+            let outcomes = self.outcomes().map(|outcome| Step::new().claim(outcome));
+            let steps = outcomes.into_iter().chain([self.finish(SEALED), self.gone()]);
+            let found = self.space.select(steps).deadline(deadline).await?;
+            let is_result = found.index() == 0;
+            let Some(claim) = found.into_claims().pop() else { return Ok(None) };
+            let outcome = if is_result {
+                Ok(claim.tuple().get(2)?)
+            } else {
+                Err(DeadLetter::read(claim.tuple())?)
+            };
+            self.space.try_step(self.recount(0, -1).complete(&claim)).await?;
+            Ok(Some(outcome))
         })
     }
 }

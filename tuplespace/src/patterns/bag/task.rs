@@ -1,9 +1,9 @@
 //! The worker's side of a bag.
 
-use super::{Bag, DEAD, OPEN, REMOVING, RESULT, SEALED};
+use super::{Bag, DEAD, DOOMED, OPEN, RESULT, SEALED};
 use crate::{
-    BoxError, Claim, Error, FromValue, IntoValue, Matcher, Put, Result, Step, Timed, Tuple, Value,
-    matched, reason_if_failed,
+    BoxError, Claim, Error, FromValue, IntoValue, Limit, Matcher, Put, Result, Step, Timed, Tuple,
+    Value, reason_if_failed,
 };
 
 /// The right to run one task. If it is dropped, the task goes back with this attempt counted.
@@ -50,12 +50,12 @@ where
     /// Runs tasks until the bag is done or gone, and returns how many this worker finished.
     ///
     /// `run` gets a task and a list to which it may add tasks. If it fails or panics, or its result
-    /// is refused, the attempt has failed and the worker goes on. It runs on the caller's thread,
+    /// is unfit, the attempt has failed and the worker goes on. It runs on the caller's thread,
     /// so where it needs to await or the worker should leave early, use
     /// [`next_task`](Self::next_task).
     ///
     /// # Errors
-    /// [`Error::Convert`] if a task is no `T`, which gives it back, and those of the space.
+    /// [`Error::Convert`] if a task is no `T`, which gives it back, and as for [`Task::conclude`].
     ///
     /// # Cancel safety
     /// Dropping it loses nothing.
@@ -86,7 +86,7 @@ where
                 let steps = [
                     Step::new().claim(self.tasks()).read(live),
                     Step::new().read(self.header(SEALED, 0)),
-                    Step::new().read(self.header(REMOVING, Matcher::any())),
+                    Step::new().read(self.header(DOOMED, Matcher::any())),
                     self.gone(),
                 ];
                 let outcome = self.space.select(steps).deadline(deadline).await?;
@@ -169,7 +169,8 @@ where
     /// returns whether a result was put. For a worker's loop, which should outlive a lost attempt.
     ///
     /// # Errors
-    /// Only those of the space that concern more than this task, such as [`Error::Closed`].
+    /// Only those of the space that concern more than this task, such as [`Error::Closed`],
+    /// or [`Limit::SpaceBytes`] if the space is too full for the result, which fails the attempt.
     pub async fn conclude(
         self,
         outcome: Result<R, String>,
@@ -180,6 +181,8 @@ where
             Err(reason) => self.fail(&reason).await.map(|()| false),
         };
         match ended {
+            // Going on would use up the attempts of every task in the bag.
+            Err(Error::Limit(Limit::SpaceBytes)) => ended,
             Err(Error::Limit(_) | Error::Convert(_) | Error::ClaimLost | Error::Removed(_)) => {
                 Ok(false)
             }
@@ -197,9 +200,12 @@ where
     }
 
     async fn end(&self, outcome: Put, more: Vec<Put>) -> Result<()> {
-        let same_state = matched(0, 4);
-        let step = self.bag.update(Matcher::any(), same_state, more.len() as i64 - 1);
-        let step = step.complete(&self.claim).put(outcome).put_all(more);
+        let step = self
+            .bag
+            .recount(more.len() as i64 - 1, 1)
+            .complete(&self.claim)
+            .put(outcome)
+            .put_all(more);
         self.bag.space.try_step(step).await?.map(drop).ok_or_else(|| self.bag.removed())
     }
 }

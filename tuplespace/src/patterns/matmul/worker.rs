@@ -34,7 +34,7 @@ impl Worker {
     /// It keeps its thread busy for a tile at a time, so give it one of its own.
     ///
     /// # Errors
-    /// As for [`Bag::work`].
+    /// [`Error::Convert`] if the bag of this name is no product, and those of the space.
     ///
     /// # Cancel safety
     /// If dropped, its tile goes to another worker.
@@ -42,7 +42,11 @@ impl Worker {
         let mut finished = 0;
         while let Some(task) = self.bag.next_task().await? {
             let outcome = self.compute(task.input()?).await.map_err(|error| error.to_string());
-            finished += usize::from(task.conclude(outcome, []).await?);
+            match task.conclude(outcome, []).await {
+                // The caller hears of a full space only through a dead letter, so go on until one.
+                Err(Error::Limit(_)) => {}
+                other => finished += usize::from(other?),
+            }
         }
         Ok(finished)
     }

@@ -58,6 +58,9 @@ impl Space {
 
     /// Serves [named evals](Self::eval_named) with `function`, each call on a thread of its own.
     ///
+    /// At the [limit on evals](crate::Limits::evals) further calls stay in the space until one ends,
+    /// so no more than that many may wait for each other.
+    ///
     /// ```
     /// use tuplespace::{Space, Wait, template, tuple};
     ///
@@ -139,13 +142,15 @@ impl Space {
             // It is done, or else the space is closed or the call is somebody else's by now.
             Ok(_) => return,
         };
-        let field =
-            |index: usize| call.map_or(Value::Null, |call| call.tuple().fields()[index].clone());
+        let (name, arguments) = match call.map(|call| call.tuple().fields()) {
+            Some([_, name, arguments]) => (name.clone(), arguments.clone()),
+            _ => (self.0.label.clone().into(), Value::Null),
+        };
         // The report must fit even where the arguments or the reason do not.
         let reports = [
-            tuple![FAILED, field(1), field(2), &reason],
-            tuple![FAILED, field(1), Value::Null, &reason],
-            tuple![FAILED, field(1), Value::Null, ""],
+            tuple![FAILED, &name, arguments, &reason],
+            tuple![FAILED, &name, Value::Null, &reason],
+            tuple![FAILED, name, Value::Null, ""],
         ];
         for report in reports {
             let mut put = Put::from(report);
