@@ -6,6 +6,7 @@ mod matmul;
 mod measure;
 mod memory;
 mod operations;
+mod patterns;
 
 use std::env;
 
@@ -16,6 +17,8 @@ const GROUPS: &[(&str, fn())] = &[
     ("ping-pong", operations::ping_pong),
     ("scaling", operations::scaling),
     ("memory", memory::per_tuple),
+    ("twins", patterns::beside_twins),
+    ("hand-over", patterns::hand_over),
     ("matmul", matmul::against_plain_threads),
 ];
 

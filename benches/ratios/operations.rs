@@ -92,8 +92,8 @@ pub fn beside_waiters() {
     );
 }
 
-fn round_trips(serve: impl Fn() + Send, call: impl Fn(i64)) -> f64 {
-    const TRIPS: i64 = 50_000;
+pub fn round_trips(mut serve: impl FnMut() + Send, call: impl FnMut(i64)) -> f64 {
+    const TRIPS: i64 = 20_000;
     thread::scope(|scope| {
         scope.spawn(move || (0..TRIPS).for_each(|_| serve()));
         each(TRIPS, call)

@@ -5,6 +5,7 @@ use tuplespace::{Error, Put, Space, Step, Wait, template, tuple};
 use crate::harness::{AGES, MOMENT, Outcome, contents, die_holding, park};
 
 on_every_space! {
+    w2_a_live_workers_slow_task_runs_once,
     a_claim_hides_its_tuple_until_completed_with_its_results,
     a_released_claim_returns_to_its_old_place_with_a_higher_attempt_and_fence,
     w1_a_dead_workers_task_reaches_a_worker_that_is_already_blocked,
@@ -142,5 +143,19 @@ fn another_spaces_claim_or_lease_is_denied(space: &Space) -> Outcome {
     let (claim, lease) = &held[1];
     assert!(matches!(space.step(Step::new().complete(claim)).wait(), Err(Error::Denied(_))));
     assert!(matches!(space.out(tuple![]).leased(lease).wait(), Err(Error::Denied(_))));
+    Ok(())
+}
+
+fn w2_a_live_workers_slow_task_runs_once(space: &Space) -> Outcome {
+    space.out(tuple!["job"]).wait()?;
+    let slow = space.claim(template!["job"]).wait()?;
+    for _ in 0..3 {
+        assert_eq!(
+            space.claim(template!["job"]).timeout(MOMENT).wait().err(),
+            Some(Error::Timeout)
+        );
+    }
+    slow.complete([("result",)]).wait()?;
+    assert_eq!(contents(space), [tuple!["result"]]);
     Ok(())
 }

@@ -7,10 +7,12 @@ mod harness;
 mod support;
 
 mod bag;
+mod barriers;
 mod bulk;
 mod claims;
 mod eval;
 mod limits;
+mod locks;
 mod matmul;
 mod operations;
 mod steps;

@@ -27,6 +27,15 @@ pub(super) fn command(command: &Command) -> String {
     }
 }
 
+/// A call and what became of it. Of a select that ran at once, only the step that ran is told.
+pub(super) fn call(mut asked: Command, answered: Option<&Result<Reply>>) -> String {
+    let Some(mut answered) = answered.cloned() else { return format!("{} waits", command(&asked)) };
+    if let (Command::Run { steps, .. }, Ok(Reply::Fired(fired))) = (&mut asked, &mut answered) {
+        *steps = vec![steps.swap_remove(std::mem::take(&mut fired.step))];
+    }
+    command(&asked) + &answer(&answered)
+}
+
 /// Empty if there is nothing to tell, and otherwise with an arrow in front.
 pub(super) fn answer(answer: &Result<Reply>) -> String {
     let words = match answer {

@@ -220,11 +220,11 @@ impl World {
         if command.sees_exact_order() {
             cast.order = Order::Exact;
         }
-        let (who, asked) =
-            (id.client.0 as usize, cast.trace.as_ref().map(|_| trace::command(&command)));
+        let (who, asked) = (id.client.0 as usize, cast.trace.as_ref().map(|_| command.clone()));
         let answer = self.engine.apply(self.now, Caller { id, label }, command);
-        let told = || answer.as_ref().map_or(" waits".into(), trace::answer);
-        cast.tell(who, || format!(": {}{}", asked.unwrap_or_default(), told()));
+        if let Some(asked) = asked {
+            cast.tell(who, || format!(": {}", trace::call(asked, answer.as_ref())));
+        }
         self.actors[who].calls.insert(id, answer);
     }
 

@@ -30,13 +30,15 @@ fn neither_a_delay_nor_a_ttl_fires_early() {
 }
 
 #[test]
-fn an_extended_claim_lasts_until_its_new_deadline() {
+fn w2_a_claim_that_is_extended_in_time_lasts_until_its_new_deadline() {
     let mut rig = Rig::new();
     rig.out(tuple!["t"]);
     rig.now_or_never(matching(template!["t"], Mode::Claim { hold_for: Some(SECOND) }));
     let claim = ClaimId { call: rig.last_call, index: 0 };
-    rig.pass(SECOND - TICK);
-    assert_eq!(rig.send(Command::Extend(claim, SECOND)), Some(Ok(Reply::Done)));
+    for _ in 0..3 {
+        rig.pass(SECOND - TICK);
+        assert_eq!(rig.send(Command::Extend(claim, SECOND)), Some(Ok(Reply::Done)));
+    }
     rig.pass(SECOND - TICK);
     assert!(!is_visible(&mut rig));
     rig.pass(TICK);

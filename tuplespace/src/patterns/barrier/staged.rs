@@ -34,7 +34,8 @@ pub enum Shape {
 /// parties get the same verdict on a round.
 ///
 /// **A crash**, a timeout or a dropped [`Party`] removes a seat. That breaks every round that nobody
-/// has passed yet, for good: remove the barrier and open it anew.
+/// has passed yet, for good: remove the barrier and open it anew. Nobody can tell a party that
+/// died before joining from a late one, so a timeout or [`remove`](Self::remove) must end that wait.
 ///
 /// ```
 /// use tuplespace::patterns::barrier::{Shape, StagedBarrier};

@@ -1,0 +1,70 @@
+//! Prefix sums in ⌈log₂ n⌉ rounds, with one thread for each number and a barrier between the
+//! rounds: first a counter barrier, then a tree and a butterfly.
+
+use std::thread;
+
+use tuplespace::patterns::barrier::{Barrier, Passage, Shape, StagedBarrier};
+use tuplespace::{Result, Space, Wait, template, tuple};
+
+const PARTIES: usize = 6;
+
+/// Adds up the numbers 1 to `me + 1`, doubling in each round how far back the sum reaches.
+fn prefix_sum(space: &Space, me: i64, mut arrive: impl FnMut() -> Result<Passage>) -> Result<i64> {
+    let (mut sum, mut distance) = (me + 1, 1);
+    while distance < PARTIES as i64 {
+        space.out(tuple!["sum", me, sum]).wait()?;
+        arrive()?;
+        if let Some(earlier) = space.rdp(template!["sum", me - distance, _]).wait()? {
+            sum += earlier.get::<i64>(2)?;
+        }
+        arrive()?;
+        space.in_(template!["sum", me, _]).wait()?;
+        distance *= 2;
+    }
+    Ok(sum)
+}
+
+fn on_threads(party: impl Fn(usize) -> Result<i64> + Sync) -> Result<Vec<i64>> {
+    thread::scope(|scope| {
+        let party = &party;
+        let threads: Vec<_> = (0..PARTIES).map(|me| scope.spawn(move || party(me))).collect();
+        threads.into_iter().map(|thread| thread.join().expect("a party panicked")).collect()
+    })
+}
+
+fn with_counter(space: &Space) -> Result<Vec<i64>> {
+    let barrier = Barrier::open(space, "rounds", PARTIES).wait()?;
+    let sums = on_threads(|me| prefix_sum(space, me as i64, || barrier.arrive().wait()));
+    barrier.remove().wait()?;
+    sums
+}
+
+fn with_stages(space: &Space, shape: Shape) -> Result<Vec<i64>> {
+    let barrier = StagedBarrier::open(space, "rounds", PARTIES, shape).wait()?;
+    let sums = on_threads(|me| {
+        let mut party = barrier.join(me).wait()?;
+        prefix_sum(space, me as i64, || party.arrive().wait())
+    });
+    barrier.remove().wait()?;
+    sums
+}
+
+fn run(space: &Space) -> Result<[Vec<i64>; 3]> {
+    Ok([
+        with_counter(space)?,
+        with_stages(space, Shape::Tree)?,
+        with_stages(space, Shape::Butterfly)?,
+    ])
+}
+
+fn main() -> Result<()> {
+    for (barrier, sums) in ["counter", "tree", "butterfly"].into_iter().zip(run(&Space::new())?) {
+        println!("{barrier:>9}: {sums:?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn every_barrier_gives_the_prefix_sums() {
+    assert_eq!(run(&Space::new()).unwrap(), [[1, 3, 6, 10, 15, 21]; 3]);
+}
