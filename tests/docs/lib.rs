@@ -2,5 +2,6 @@
 
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/guide.md")]
+#[doc = include_str!("../../docs/explorer.md")]
 #[cfg(doctest)]
 pub struct Manual;

@@ -102,7 +102,7 @@ impl<'a> Round<'a> {
             Err(Error::Timeout) => Err(Error::Timeout),
             other => Ok(other?),
         };
-        let follow = self.reach(self.end).read(self.progress(Matcher::any(), self.end..));
+        let follow = self.reach(self.end).count(self.progress(Matcher::any(), self.end..), 1..);
         let leave = Step::new().clear(template![SEAT, &instance.id, self.me, TAKEN]);
         let verdict = if all_arrived == Ok(true) {
             let be_first =
@@ -120,7 +120,9 @@ impl<'a> Round<'a> {
         for next in self.moves() {
             let step = match next {
                 Move::Reach(level) => self.reach(level),
-                Move::Await { party, level } => Step::new().read(self.progress(party, level..)),
+                Move::Await { party, level } => {
+                    Step::new().count(self.progress(party, level..), 1..)
+                }
             };
             if self.barrier.instance.select([step, one_has_left.clone()], deadline).await?.index()
                 == 1
@@ -133,7 +135,7 @@ impl<'a> Round<'a> {
 
     fn reach(&self, level: i64) -> Step {
         let mine = tuple![PROGRESS, &self.barrier.instance.id, self.me, level];
-        Step::new().take(self.progress(self.me, Matcher::any())).put(mine)
+        self.barrier.instance.while_open().clear(self.progress(self.me, Matcher::any())).put(mine)
     }
 
     fn progress(&self, party: impl Into<Matcher>, level: impl Into<Matcher>) -> Template {
