@@ -1,6 +1,8 @@
 //! Adaptive quadrature on a bag of tasks: an interval that is not yet smooth enough adds its two
 //! halves to the bag. The integral of 4 / (1 + x²) from 0 to 1 is π.
 
+mod place;
+
 use std::thread;
 
 use tuplespace::patterns::bag::Bag;
@@ -43,11 +45,13 @@ fn run(space: &Space) -> Result<f64, BoxError> {
 }
 
 fn main() -> Result<(), BoxError> {
-    println!("the area is {:.5}", run(&Space::new())?);
+    println!("the area is {:.5}", run(&place::from_arguments()?)?);
     Ok(())
 }
 
 #[test]
 fn the_area_is_pi() {
-    assert!((run(&Space::new()).unwrap() - std::f64::consts::PI).abs() < 1e-5);
+    place::on_each_kind(|space| {
+        assert!((run(space).unwrap() - std::f64::consts::PI).abs() < 1e-5);
+    });
 }

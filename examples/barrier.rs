@@ -1,6 +1,8 @@
 //! Prefix sums in ⌈log₂ n⌉ rounds, with one thread for each number and a barrier between the
 //! rounds: first a counter barrier, then a tree and a butterfly.
 
+mod place;
+
 use std::thread;
 
 use tuplespace::patterns::barrier::{Barrier, Passage, Shape, StagedBarrier};
@@ -58,7 +60,9 @@ fn run(space: &Space) -> Result<[Vec<i64>; 3]> {
 }
 
 fn main() -> Result<()> {
-    for (barrier, sums) in ["counter", "tree", "butterfly"].into_iter().zip(run(&Space::new())?) {
+    for (barrier, sums) in
+        ["counter", "tree", "butterfly"].into_iter().zip(run(&place::from_arguments()?)?)
+    {
         println!("{barrier:>9}: {sums:?}");
     }
     Ok(())
@@ -66,5 +70,7 @@ fn main() -> Result<()> {
 
 #[test]
 fn every_barrier_gives_the_prefix_sums() {
-    assert_eq!(run(&Space::new()).unwrap(), [[1, 3, 6, 10, 15, 21]; 3]);
+    place::on_each_kind(|space| {
+        assert_eq!(run(space).unwrap(), [[1, 3, 6, 10, 15, 21]; 3]);
+    });
 }

@@ -1,6 +1,8 @@
 //! Four clerks pay into one account. Each reads the balance and writes it back under a mutex, and
 //! the write is a step that happens only while the clerk still holds the lock.
 
+mod place;
+
 use std::thread;
 
 use tuplespace::patterns::mutex::Mutex;
@@ -29,11 +31,13 @@ fn run(space: &Space) -> Result<i64> {
 }
 
 fn main() -> Result<()> {
-    println!("the balance is {}", run(&Space::new())?);
+    println!("the balance is {}", run(&place::from_arguments()?)?);
     Ok(())
 }
 
 #[test]
 fn no_payment_is_lost() {
-    assert_eq!(run(&Space::new()), Ok(120));
+    place::on_each_kind(|space| {
+        assert_eq!(run(space), Ok(120));
+    });
 }

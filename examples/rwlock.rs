@@ -1,6 +1,8 @@
 //! The same four parties line up for a readers-writers lock under each policy, and get in in a
 //! different order.
 
+mod place;
+
 use std::thread;
 
 use tuplespace::patterns::rwlock::{Policy, RwLock};
@@ -37,7 +39,7 @@ fn run(space: &Space, policy: Policy) -> Result<String> {
 }
 
 fn main() -> Result<()> {
-    let space = Space::new();
+    let space = place::from_arguments()?;
     println!("arrivals: {}", ARRIVALS.concat());
     for policy in POLICIES {
         println!("{policy:?}: {}", run(&space, policy)?);
@@ -47,8 +49,7 @@ fn main() -> Result<()> {
 
 #[test]
 fn each_policy_gives_its_order() {
-    assert_eq!(
-        POLICIES.map(|policy| run(&Space::new(), policy).unwrap()),
-        ["WrWr", "rrWW", "WWrr"]
-    );
+    place::on_each_kind(|space| {
+        assert_eq!(POLICIES.map(|policy| run(space, policy).unwrap()), ["WrWr", "rrWW", "WWrr"]);
+    });
 }

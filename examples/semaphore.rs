@@ -1,6 +1,8 @@
 //! Six downloads share four connections. One crashes, and its connections come back. Each tells
 //! the main thread through a plain `V` that it has ended.
 
+mod place;
+
 use std::thread;
 use std::time::Duration;
 
@@ -38,11 +40,13 @@ fn run(space: &Space) -> Result<usize> {
 }
 
 fn main() -> Result<()> {
-    println!("{} connections are free again", run(&Space::new())?);
+    println!("{} connections are free again", run(&place::from_arguments()?)?);
     Ok(())
 }
 
 #[test]
 fn every_connection_comes_back() {
-    assert_eq!(run(&Space::new()), Ok(4));
+    place::on_each_kind(|space| {
+        assert_eq!(run(space), Ok(4));
+    });
 }

@@ -1,7 +1,13 @@
 //! Multiplies two matrices on a bag of tasks, checks the product and reports the speed.
 //!
 //! `cargo run --release --example matmul -- [--size N | A.csv B.csv] [--workers N] [--output C.csv]`
+//!
+//! With `--nodes` the space is on a node, and `--coordinator` and `--worker` split the job between
+//! processes.
 
+#[path = "../place/mod.rs"]
+#[expect(dead_code, reason = "this example has options of its own")]
+mod place;
 mod sheet;
 
 use std::io::{self, Write};
@@ -14,8 +20,11 @@ use std::time::{Duration, Instant};
 use clap::Parser;
 use indicatif::{ProgressBar, ProgressStyle};
 use ndarray::{Array2, Axis};
-use tuplespace::patterns::matmul::{Matrix, Product};
+use tuplespace::patterns::matmul::{Matrix, Product, Worker};
 use tuplespace::{BoxError, Space, Wait};
+
+/// The name by which workers find the product.
+const PRODUCT: &str = "product";
 
 /// The side of the largest square whose two operands and product fit in a default space.
 const MAX_SIZE: i64 = 12_000;
@@ -42,10 +51,19 @@ struct Options {
     /// Write the product here
     #[arg(long, value_name = "C.csv")]
     output: Option<PathBuf>,
+    /// Only hand out the tasks and collect the product, for workers in other processes
+    #[arg(long, requires = "nodes", conflicts_with = "workers")]
+    coordinator: bool,
+    /// Only work on a coordinator's product, waiting until there is one
+    #[arg(long, requires = "nodes", conflicts_with_all = ["coordinator", "size", "a", "output"])]
+    worker: bool,
+    #[command(flatten)]
+    place: place::Place,
 }
 
 fn main() -> ExitCode {
-    match run(&Options::parse()) {
+    let options = Options::parse();
+    match options.place.open().map_err(BoxError::from).and_then(|space| run(&options, &space)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");
@@ -54,10 +72,14 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(options: &Options) -> Result<(), BoxError> {
-    let (a, b) = operands(options)?;
+fn run(options: &Options, space: &Space) -> Result<(), BoxError> {
     let workers = options.workers.or(thread::available_parallelism().ok()).map_or(1, usize::from);
-    let (product, elapsed, workers) = multiply(&a, &b, workers)?;
+    if options.worker {
+        return work(space, workers);
+    }
+    let (a, b) = operands(options)?;
+    let (product, elapsed, workers) =
+        multiply(space, &a, &b, if options.coordinator { 0 } else { workers })?;
 
     let (plain_a, plain_b) = (to_array(&a)?, to_array(&b)?);
     let start = Instant::now();
@@ -73,12 +95,26 @@ fn run(options: &Options) -> Result<(), BoxError> {
     let speedup = alone.div_duration_f64(elapsed);
     let mut out = io::stdout().lock();
     writeln!(out, "product     {m}x{k} by {k}x{n}, checked")?;
-    writeln!(out, "workers     {workers}")?;
     writeln!(out, "time        {elapsed:.1?} ({:.1} GFLOP/s)", gflops(elapsed))?;
     writeln!(out, "one thread  {alone:.1?} ({:.1} GFLOP/s)", gflops(alone))?;
     writeln!(out, "speedup     {speedup:.2}")?;
-    writeln!(out, "efficiency  {:.0}%", 100.0 * speedup / workers as f64)?;
+    if workers > 0 {
+        writeln!(out, "efficiency  {:.0}% of {workers} workers", 100.0 * speedup / workers as f64)?;
+    }
     Ok(())
+}
+
+fn work(space: &Space, threads: usize) -> Result<(), BoxError> {
+    let worker = Worker::join(space, PRODUCT).wait()?;
+    let tiles = thread::scope(|scope| {
+        let start = |_| thread::Builder::new().spawn_scoped(scope, || worker.run().wait());
+        let threads: Vec<_> = (0..threads).map(start).collect::<Result<_, _>>()?;
+        threads
+            .into_iter()
+            .map(|thread| Ok(thread.join().expect("a worker panicked")?))
+            .sum::<Result<usize, BoxError>>()
+    })?;
+    Ok(writeln!(io::stdout(), "computed {tiles} tiles")?)
 }
 
 fn operands(options: &Options) -> Result<(Matrix, Matrix), BoxError> {
@@ -95,13 +131,17 @@ fn operands(options: &Options) -> Result<(Matrix, Matrix), BoxError> {
 }
 
 /// The product, the time that it took, and how many workers there was a task for.
-fn multiply(a: &Matrix, b: &Matrix, workers: usize) -> Result<(Matrix, Duration, usize), BoxError> {
+fn multiply(
+    space: &Space,
+    a: &Matrix,
+    b: &Matrix,
+    workers: usize,
+) -> Result<(Matrix, Duration, usize), BoxError> {
     let style = ProgressStyle::with_template("{bar:40} {pos}/{len} tiles")?;
     let bar = ProgressBar::no_length().with_style(style);
     let start = Instant::now();
 
-    let space = Space::new();
-    let product = Product::start(&space, "product", a, b).wait()?;
+    let product = Product::start(space, PRODUCT, a, b).wait()?;
     let workers = workers.min(product.tiles());
     bar.set_length(product.tiles() as u64);
     product.spawn_workers(workers)?;
@@ -163,13 +203,27 @@ mod tests {
         let [a, b, c] = ["a", "b", "c"].map(|name| folder.path().join(name).display().to_string());
         std::fs::write(&a, "1,2\n3,4\n")?;
         std::fs::write(&b, "0,5;1\r\n1;0\r\n")?;
-        run(&options(&[&a, &b, "--workers", "3", "--output", &c])?)?;
+        run(&options(&[&a, &b, "--workers", "3", "--output", &c])?, &Space::new())?;
         assert_eq!(std::fs::read_to_string(&c)?, "2.5,1.0\n5.5,3.0\n");
 
         std::fs::write(&b, "1,2,3\n")?;
-        let mismatch = run(&options(&[&a, &b])?).unwrap_err();
+        let mismatch = run(&options(&[&a, &b])?, &Space::new()).unwrap_err();
         assert!(mismatch.to_string().contains("cannot multiply 2x2 by 1x3"), "{mismatch}");
         Ok(())
+    }
+
+    #[test]
+    fn a_coordinator_and_a_worker_make_one_product() {
+        place::on_each_kind(|space| {
+            let part = |arguments| {
+                run(&options(arguments).unwrap(), space).map_err(|error| error.to_string())
+            };
+            thread::scope(|scope| {
+                let worker = scope.spawn(|| part(&["--nodes", "given", "--worker"]));
+                assert_eq!(part(&["--nodes", "given", "--coordinator", "--size", "100"]), Ok(()));
+                assert_eq!(worker.join().unwrap(), Ok(()));
+            });
+        });
     }
 
     #[test]

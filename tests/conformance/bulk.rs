@@ -5,6 +5,7 @@ use tuplespace::{Error, Space, Tuple, Wait, template, tuple};
 use crate::harness::{Outcome, on_threads};
 
 on_every_space! {
+    a_result_far_larger_than_any_tuple_arrives_whole,
     many_tuples_appear_at_one_instant,
     take_up_to_takes_the_first_few_without_waiting,
     pages_show_each_lasting_tuple_once,
@@ -48,5 +49,13 @@ fn pages_show_each_lasting_tuple_once(space: &Space) -> Outcome {
     }
     assert_eq!(seen, numbered(10..100));
     assert!(matches!(space.pages(template![], 0).next_page().wait(), Err(Error::Invalid(_))));
+    Ok(())
+}
+
+fn a_result_far_larger_than_any_tuple_arrives_whole(space: &Space) -> Outcome {
+    let tuples = Vec::from_iter((0..1500).map(|i| tuple!["n", i, vec![i as u8; 10_000]]));
+    space.out_all(tuples.clone()).wait()?;
+    assert!(space.read_all(template!["n", _, _]).wait()? == tuples);
+    assert!(space.take_up_to(template!["n", _, _], usize::MAX).wait()? == tuples);
     Ok(())
 }

@@ -8,6 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use tuplespace::{BoxError, Limits, Report, Space, Template, Tuple, Wait};
+use tuplespace_node::{Authority, Identity, Node, Role};
 
 pub type Outcome = Result<(), BoxError>;
 
@@ -16,31 +17,50 @@ pub const MOMENT: Duration = Duration::from_millis(20);
 pub const AGES: Duration = Duration::from_secs(3600);
 const DEADLINE: Duration = Duration::from_secs(120);
 
-/// Declares the listed functions as tests. A new kind of space is one more module here.
+/// Declares the listed functions as tests, once for each kind of space.
 macro_rules! on_every_space {
-    ($($test:ident $(with $limits:expr)?,)*) => {
-        mod in_process {
+    (@$kind:ident: $($test:ident $(with $limits:expr)?,)*) => {
+        mod $kind {
             $(#[test]
             fn $test() {
                 let limits = [$($limits,)? tuplespace::Limits::default()][0].clone();
-                crate::harness::run(crate::harness::in_process, limits, super::$test);
+                crate::harness::run(crate::harness::$kind, limits, super::$test);
             })*
         }
     };
+    ($($tests:tt)*) => {
+        on_every_space!(@in_process: $($tests)*);
+        on_every_space!(@over_quic: $($tests)*);
+    };
 }
 
-pub fn in_process(limits: Limits) -> Space {
-    Space::with_limits(limits)
+/// A space, and whatever must live for as long as it is used.
+type Opened = (Space, Option<Node>);
+
+pub fn in_process(limits: Limits) -> Opened {
+    (Space::with_limits(limits), None)
+}
+
+pub fn over_quic(limits: Limits) -> Opened {
+    let authority = Authority::generate().unwrap();
+    let issue = |role| authority.issue(&Identity::new("test", role)).unwrap();
+    let node = Node::in_memory(issue(Role::Node))
+        .listen(([127, 0, 0, 1], 0))
+        .limits(limits)
+        .start()
+        .unwrap();
+    (Space::connect(node.address()).credentials(issue(Role::Write)).wait().unwrap(), Some(node))
 }
 
 /// Fails the test if it hangs, or leaves a waiter, claim, lease or watch behind.
-pub fn run(open: fn(Limits) -> Space, limits: Limits, test: fn(&Space) -> Outcome) {
+pub fn run(open: fn(Limits) -> Opened, limits: Limits, test: fn(&Space) -> Outcome) {
     let (finished, finish) = mpsc::channel::<()>();
     let runner = thread::spawn(move || {
-        let (_finished, space) = (finished, open(limits));
-        test(&space).unwrap();
+        let (_finished, opened) = (finished, open(limits));
+        let space = &opened.0;
+        test(space).unwrap();
         if space.inspect().wait().is_ok() {
-            until(&space, |left| {
+            until(space, |left| {
                 left.waiters.is_empty() && left.claims.is_empty() && left.leases + left.watches == 0
             });
         }

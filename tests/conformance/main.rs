@@ -3,6 +3,8 @@
 
 #[macro_use]
 mod harness;
+#[path = "../support/arbitrary.rs"]
+mod arbitrary;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -15,6 +17,7 @@ mod limits;
 mod locks;
 mod matmul;
 mod operations;
+mod properties;
 mod steps;
 mod time;
 mod watch;

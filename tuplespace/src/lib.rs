@@ -26,6 +26,9 @@
 //!
 //! Every operation is a lazy value. `.await` it under any runtime, or block with [`Wait::wait`].
 //!
+//! To coordinate processes and machines, run `linda serve --memory` and open the space with
+//! `Space::connect("127.0.0.1:7401")`. Nothing else changes. That needs the default feature `remote`.
+//!
 //! # Surviving failure
 //!
 //! A party that dies between an `in` and an `out` takes the tuple with it. Three things close that
@@ -50,12 +53,21 @@
 //! | Your own types | [`FromValue`], [`IntoValue`], [`Serde`] |
 //! | What is refused | [`Limits`], [`Error`] |
 
+// The engine has parts that only a node uses.
+#![cfg_attr(not(feature = "remote"), allow(dead_code, unused_imports))]
+
 mod engine;
 mod error;
 pub mod explore;
 mod failure;
+#[cfg(feature = "remote")]
+#[doc(hidden)]
+pub mod internal;
 mod limits;
 pub mod patterns;
+#[cfg(feature = "remote")]
+#[expect(clippy::missing_errors_doc, reason = "much of it is `pub` only for `internal`")]
+mod remote;
 mod space;
 mod tuple;
 
@@ -63,6 +75,8 @@ pub use self::engine::{ClaimInfo, Event, Query, Report, WaiterInfo};
 pub use self::error::{BoxError, Error, ParseError, Result};
 pub use self::failure::reason_if_failed;
 pub use self::limits::{Limit, Limits};
+#[cfg(feature = "remote")]
+pub use self::remote::{Connect, Credentials};
 pub use self::space::{
     Blocking, Claim, Held, Lease, Matched, Op, OpFuture, Out, Outcome, Pages, Put, PutField,
     Registration, Space, Step, Timed, Wait, Watch, matched,

@@ -5,6 +5,10 @@ use std::fmt;
 pub(crate) const MAX_NESTING: usize = 64;
 pub(crate) const MAX_GUARDS: usize = 64;
 pub(crate) const MAX_SELECT_STEPS: usize = 1024;
+pub(crate) const MAX_REQUEST_BYTES: usize = 64 << 20;
+pub(crate) const MAX_CLIENT_BYTES: u64 = 256 << 20;
+/// How far past its limit a space goes for reports of failure.
+pub(crate) const OVERDRAFT_BYTES: u64 = 16 << 20;
 pub(crate) const MAX_REGEXES: usize = 64;
 pub(crate) const MAX_REGEX_SOURCE: usize = 4 << 10;
 pub(crate) const MAX_REGEX_COMPILED: usize = 1 << 20;
@@ -31,6 +35,10 @@ pub enum Limit {
     SelectSteps,
     /// A regex has at most 4 KiB of source, and compiles to at most 1 MiB. A template has at most 64.
     RegexSize,
+    /// One operation on a remote space takes at most 64 MiB of the node's memory.
+    RequestBytes,
+    /// A remote client's blocked calls and uncollected replies take at most 256 MiB of it.
+    ClientBytes,
 }
 
 impl fmt::Display for Limit {
@@ -41,6 +49,12 @@ impl fmt::Display for Limit {
             Self::Waiters => f.write_str("waiters (this client has too many blocked calls)"),
             Self::Watches => f.write_str("watches (this client has too many open watches)"),
             Self::Evals => f.write_str("evals (too many are running)"),
+            Self::RequestBytes => {
+                write!(f, "request size (at most {} MiB)", MAX_REQUEST_BYTES >> 20)
+            }
+            Self::ClientBytes => {
+                write!(f, "client bytes (at most {} MiB of open calls)", MAX_CLIENT_BYTES >> 20)
+            }
             Self::Nesting => write!(f, "nesting (at most {MAX_NESTING} levels)"),
             Self::Guards => write!(f, "guards (at most {MAX_GUARDS} in a step)"),
             Self::SelectSteps => write!(f, "select steps (at most {MAX_SELECT_STEPS})"),
@@ -53,7 +67,8 @@ impl fmt::Display for Limit {
 
 /// The limits of a space that can be changed, for [`Space::with_limits`](crate::Space::with_limits).
 ///
-/// All handles on one in-process space are one client.
+/// All handles on one in-process space are one client. A remote handle and its clones are one too,
+/// and have the limits of their node.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Limits {

@@ -57,7 +57,7 @@ const OVERHEAD: u64 = 80;
 
 /// What a tuple that has passed the limits counts for in the space.
 #[inline]
-pub(super) fn weight(tuple: &Tuple) -> u64 {
+pub(crate) fn weight(tuple: &Tuple) -> u64 {
     tuple.measure(u64::MAX).unwrap_or_default() + OVERHEAD
 }
 

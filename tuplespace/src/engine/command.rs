@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use super::{
-    Body, CallId, ClaimId, Event, Guard, LeaseId, Mode, Put, PutOptions, Query, Report, Seq, Step,
-    Tag, Terms, WatchId, sole_tag, tag_of,
+    Body, CallId, ClaimId, ClientId, Event, Guard, Held, LeaseId, Mode, Put, PutOptions, Query,
+    Report, Seq, Step, Tag, Terms, WatchId, sole_tag, tag_of,
 };
-use crate::{Template, Tuple};
+use crate::limits::MAX_SELECT_STEPS;
+use crate::{Error, Limit, Limits, Result, Template, Tuple};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Command {
@@ -43,6 +44,8 @@ pub(crate) enum Command {
     },
     Unwatch(WatchId),
     Inspect,
+    /// For the node around the engine.
+    Status,
     /// Ends all that the client has: its blocked calls, watches, leases and claims.
     Disconnect,
     Close,
@@ -99,16 +102,79 @@ impl Command {
         }
     }
 
-    /// The waiter, lease or watch that the command acts on, which must be the caller's own.
-    pub(super) fn target(&self) -> Option<CallId> {
-        match *self {
+    /// Refuses what is wrong in any state of the space.
+    pub(crate) fn validate(&self, limits: &Limits, client: ClientId) -> Result<()> {
+        let mut target = None;
+        match self {
+            Self::Run { steps, .. } if steps.len() > MAX_SELECT_STEPS => Err(Limit::SelectSteps)?,
+            Self::Run { steps, .. } => steps.iter().try_for_each(|step| step.validate(limits))?,
+            Self::TakeMany { query, .. } => query.validate(limits)?,
+            Self::ReadPage { template, .. } | Self::Count(template) | Self::Watch(template) => {
+                template.check_size(limits.tuple_bytes)?;
+            }
             Self::Cancel(id)
             | Self::EndLease(id)
             | Self::Unwatch(id)
-            | Self::NextEvents { watch: id, .. } => Some(id),
+            | Self::NextEvents { watch: id, .. } => target = Some(*id),
+            _ => {}
+        }
+        if self.needs().map(Held::call).chain(target).all(|id| id.client == client) {
+            return Ok(());
+        }
+        Err(Error::Denied("the claim or lease belongs to another client or space".into()))
+    }
+
+    /// The claims and leases without which the command fails.
+    pub(crate) fn needs(&self) -> impl Iterator<Item = Held> {
+        let claim = match self {
+            Self::Release(claim) | Self::Extend(claim, _) => Some(Held::Claim(*claim)),
             _ => None,
+        };
+        self.steps().iter().flat_map(Step::needs).chain(claim)
+    }
+
+    /// The most that the command can do.
+    pub(crate) fn effect(&self) -> Effect {
+        let of_step = |step: &Step| match step.matches().map(|(_, mode)| mode) {
+            _ if !step.only_matches() => Effect::Lasting,
+            modes => Iterator::max(modes.map(|mode| match mode {
+                Mode::Read => Effect::None,
+                Mode::Claim { .. } => Effect::Leased,
+                Mode::Take => Effect::Takes,
+            }))
+            .unwrap_or(Effect::None),
+        };
+        match self {
+            Self::Run { steps, .. } => steps.iter().map(of_step).max().unwrap_or(Effect::None),
+            Self::TakeMany { .. } => Effect::Takes,
+            Self::ReadPage { .. }
+            | Self::Count(_)
+            | Self::NextEvents { .. }
+            | Self::Inspect
+            | Self::Status => Effect::None,
+            _ => Effect::Leased,
         }
     }
+
+    /// Whether the command is more than a reader may do.
+    pub(crate) fn writes(&self) -> bool {
+        self.effect() != Effect::None && !matches!(self, Self::Watch(_) | Self::Unwatch(_))
+    }
+
+    fn steps(&self) -> &[Step] {
+        if let Self::Run { steps, .. } = self { steps } else { &[] }
+    }
+}
+
+/// What a command can leave behind, from the least to the most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Effect {
+    None,
+    /// Only what ends with its client.
+    Leased,
+    /// Tuples are taken, which can be undone.
+    Takes,
+    Lasting,
 }
 
 /// What a command does when it cannot happen at once.

@@ -12,6 +12,7 @@ use super::{
     Body, Caller, ClaimId, Engine, Event, Fired, Grip, Match, Mode, Owner, Part, Put, Query, Seq,
     Step, Terms,
 };
+use crate::limits::OVERDRAFT_BYTES;
 use crate::{Error, Limit, Result, Tuple, Value};
 
 impl Engine {
@@ -28,8 +29,7 @@ impl Engine {
             puts.push((self.prepare(put, &hits)?, put.options.delay));
         }
         let cleared = self.cleared_by(step, &hits);
-        let added = puts.iter().zip(&step.puts).filter(|(_, put)| !put.options.overdraw);
-        let added = added.map(|((pending, _), _)| weight(&pending.entry.tuple)).sum();
+        let added = puts.iter().map(|(pending, _)| weight(&pending.entry.tuple)).sum();
         self.check_room(added, step, &hits, &cleared)?;
 
         let modes = step.matches().map(|(_, mode)| mode);
@@ -44,11 +44,10 @@ impl Engine {
         Ok(Fired { step: index, matches, reversible: step.only_matches() })
     }
 
-    pub(super) fn take_many(&mut self, query: &Query, limit: usize) -> Result<Fired> {
-        query.validate(&self.limits)?;
+    pub(super) fn take_many(&mut self, query: &Query, limit: usize) -> Fired {
         let hits = self.tuples.find(query, 0, limit);
         let matches = hits.into_iter().map(|hit| self.take(hit)).collect();
-        Ok(Fired { step: 0, matches, reversible: true })
+        Fired { step: 0, matches, reversible: true }
     }
 
     /// A step with effects stands, since others may have seen them. Its claims return regardless.
@@ -114,7 +113,9 @@ impl Engine {
         let completed = step.completes().map(|claim| &self.claims[&claim].entry.tuple);
         let removed = taken.map(|(hit, _)| &hit.tuple).chain(completed).chain(cleared.values());
         let growth = added.saturating_sub(removed.map(weight).sum());
-        if growth == 0 || self.tuples.buckets.has_room(growth) {
+        let overdraft =
+            if step.puts.iter().all(|put| put.options.overdraw) { OVERDRAFT_BYTES } else { 0 };
+        if growth == 0 || self.tuples.buckets.has_room(growth, overdraft) {
             return Ok(());
         }
         Err(Limit::SpaceBytes.into())

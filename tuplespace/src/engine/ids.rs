@@ -7,16 +7,19 @@ use crate::Text;
 
 /// Nanoseconds since the space began.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Time(pub u64);
+pub struct Time(pub u64);
 
 impl Time {
-    pub(crate) const NEVER: Self = Self(u64::MAX);
+    /// Later than any deadline.
+    pub const NEVER: Self = Self(u64::MAX);
 
-    pub(crate) fn plus(self, duration: Duration) -> Self {
+    /// Stops at [`NEVER`](Self::NEVER).
+    pub fn plus(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(duration.as_nanos().try_into().unwrap_or(u64::MAX)))
     }
 
-    pub(crate) fn since(self, earlier: Self) -> Duration {
+    /// Zero if `earlier` is later.
+    pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 }
@@ -26,7 +29,7 @@ pub(crate) type Seq = u64;
 
 /// One party that the limits apply to, and that can hold claims, leases and watches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct ClientId(pub u64);
+pub struct ClientId(pub u64);
 
 /// One command. The client picks the number, and never uses one twice.
 ///

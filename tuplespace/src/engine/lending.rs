@@ -91,9 +91,9 @@ impl Lender {
         self.bytes
     }
 
-    pub(super) fn has_room(&mut self, bytes: u64) -> bool {
-        self.bytes + bytes <= self.limits.space_bytes
-            || self.bytes() + bytes <= self.limits.space_bytes
+    pub(super) fn has_room(&mut self, bytes: u64, overdraft: u64) -> bool {
+        let limit = self.limits.space_bytes.saturating_add(overdraft);
+        self.bytes + bytes <= limit || self.bytes() + bytes <= limit
     }
 
     pub(super) fn lend(&mut self, tag: &Tag) {

@@ -37,11 +37,13 @@ use std::collections::BTreeMap;
 use std::hash::Hash;
 use std::sync::Arc;
 
-pub(crate) use self::bucket::{Bucket, NeedsEngine, Tag, sole_tag, tag_of};
-pub(crate) use self::command::{Command, Fired, Grip, Match, Patience, Reply};
+pub(crate) use self::bucket::{Bucket, NeedsEngine, Tag, sole_tag, tag_of, weight};
+pub(crate) use self::command::{Command, Effect, Fired, Grip, Match, Patience, Reply};
 pub(crate) use self::fingerprint::Order;
-pub(crate) use self::ids::{CallId, Caller, ClaimId, ClientId, LeaseId, Seq, Time, WatchId};
+pub(crate) use self::ids::{CallId, Caller, ClaimId, LeaseId, Seq, WatchId};
+pub use self::ids::{ClientId, Time};
 pub(crate) use self::lending::Shelf;
+pub(crate) use self::query::Priority;
 pub use self::query::Query;
 pub use self::report::{ClaimInfo, Report, WaiterInfo};
 pub(crate) use self::step::{Body, Count, Guard, Held, Mode, Owner, Part, Put, PutOptions, Step};
@@ -120,6 +122,19 @@ impl Engine {
         self.closed
     }
 
+    pub(crate) fn with_fences_above(self, last_fence: u64) -> Self {
+        Self { last_fence, ..self }
+    }
+
+    pub(crate) fn last_fence(&self) -> u64 {
+        self.last_fence
+    }
+
+    /// Whether there is any tuple, visible or not.
+    pub(crate) fn has_tuples(&mut self) -> bool {
+        self.tuples.buckets.bytes() > 0
+    }
+
     pub(crate) fn is_claimed(&self, claim: ClaimId) -> bool {
         self.claims.contains_key(&claim)
     }
@@ -132,9 +147,8 @@ impl Engine {
 
     fn execute(&mut self, caller: Caller, command: Command) -> Result<Option<Reply>> {
         let id = caller.id;
-        if command.target().is_some_and(|target| target.client != id.client) {
-            return Err(Error::Denied("that belongs to another client or space".into()));
-        }
+        command.validate(&self.limits, id.client)?;
+        command.needs().try_for_each(|held| self.check_held(held))?;
         let mut reply = Reply::Done;
         match command {
             Command::Run { steps, patience } => return self.run(caller, steps, patience),
@@ -142,14 +156,13 @@ impl Engine {
                 return self.next_events(caller, watch, seen, patience);
             }
             Command::TakeMany { query, limit } => {
-                reply = Reply::Fired(self.take_many(&query, limit)?)
+                reply = Reply::Fired(self.take_many(&query, limit))
             }
             Command::ReadPage { template, from, limit } => {
-                reply = self.read_page(template, from, limit)?
+                reply = self.read_page(template, from, limit)
             }
             Command::Count(template) => {
-                template.check_size(self.limits.tuple_bytes)?;
-                reply = Reply::Count(self.tuples.count(&template, usize::MAX));
+                reply = Reply::Count(self.tuples.count(&template, usize::MAX))
             }
             Command::Cancel(call) => _ = self.unpark(call),
             Command::Undo(Reply::Fired(fired)) => self.undo(fired),
@@ -158,14 +171,8 @@ impl Engine {
                 self.unwatch(opened);
             }
             Command::Undo(_) => {}
-            Command::Release(claim) => {
-                self.check_held(Held::Claim(claim), id.client)?;
-                self.release(claim);
-            }
-            Command::Extend(claim, duration) => {
-                self.check_held(Held::Claim(claim), id.client)?;
-                self.extend(claim, duration);
-            }
+            Command::Release(claim) => self.release(claim),
+            Command::Extend(claim, duration) => self.extend(claim, duration),
             Command::OpenLease => {
                 self.leases.open(id);
                 reply = Reply::Opened(id);
@@ -177,17 +184,17 @@ impl Engine {
             }
             Command::Unwatch(watch) => self.unwatch(watch),
             Command::Inspect => reply = Reply::Report(Box::new(self.report())),
+            Command::Status => return Err(Error::Invalid("the space is not on a node".into())),
             Command::Disconnect => self.disconnect(id.client),
             Command::Close => self.close(),
         }
         Ok(Some(reply))
     }
 
-    fn read_page(&mut self, template: Template, from: Seq, limit: usize) -> Result<Reply> {
-        template.check_size(self.limits.tuple_bytes)?;
+    fn read_page(&mut self, template: Template, from: Seq, limit: usize) -> Reply {
         let hits = self.tuples.find(&template.into(), from, limit);
         let next = hits.last().map_or(from, |last| last.seq + 1);
-        Ok(Reply::Page { tuples: hits.into_iter().map(|hit| hit.tuple).collect(), next })
+        Reply::Page { tuples: hits.into_iter().map(|hit| hit.tuple).collect(), next }
     }
 
     /// The client's waiters go first, so that nothing which it held can be granted to it again.

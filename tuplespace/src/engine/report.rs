@@ -95,6 +95,18 @@ impl Engine {
         }
     }
 
+    /// A report's totals, without its lists.
+    pub(crate) fn counts(&mut self) -> [(&'static str, u64); 5] {
+        let tuples: usize = self.tuples.buckets.all().map(|(_, bucket)| bucket.store.len()).sum();
+        [
+            ("tuples", tuples as u64),
+            ("delayed", self.delayed.len() as u64),
+            ("claims", self.claims.len() as u64),
+            ("waiters", self.waiters.iter().count() as u64),
+            ("bytes", self.tuples.buckets.bytes()),
+        ]
+    }
+
     fn describe(&self, waiter: &Waiter) -> WaiterInfo {
         let (description, templates) = match &waiter.wants {
             Wants::Steps(steps) if steps.is_empty() => ("sleep".into(), Vec::new()),

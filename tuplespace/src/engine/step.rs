@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use itertools::Itertools;
 
-use super::{ClaimId, ClientId, LeaseId, Query};
+use super::{CallId, ClaimId, LeaseId, Query};
 use crate::limits::MAX_GUARDS;
 use crate::{Error, Limit, Limits, Result, Template, Tuple, Value};
 
@@ -61,7 +61,7 @@ pub(crate) struct PutOptions {
     pub ttl: Option<Duration>,
     pub delay: Duration,
     pub owner: Option<Owner>,
-    /// Goes in even if the space is full. For reports of failure, which must not be lost.
+    /// May go a little past the limit of a full space. For reports of failure, which must not be lost.
     pub overdraw: bool,
 }
 
@@ -90,12 +90,10 @@ pub(crate) enum Owner {
 }
 
 impl Held {
-    pub(super) fn check_holder(self, client: ClientId) -> Result<()> {
+    /// The call that made it.
+    pub(crate) fn call(self) -> CallId {
         let (Self::Claim(ClaimId { call, .. }) | Self::Lease(call)) = self;
-        if call.client == client {
-            return Ok(());
-        }
-        Err(Error::Denied("the claim or lease belongs to another client or space".into()))
+        call
     }
 
     pub(super) fn lost(self) -> Error {

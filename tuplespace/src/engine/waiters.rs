@@ -8,7 +8,6 @@ use smallvec::SmallVec;
 use super::guards::{Conditions, first_ready};
 use super::queues::{QueueId, Rank};
 use super::{CallId, Caller, ClientId, Engine, Guard, Held, Patience, Reply, Step, Time, WatchId};
-use crate::limits::MAX_SELECT_STEPS;
 use crate::{Error, Limit, Result};
 
 #[derive(Clone, Debug)]
@@ -66,13 +65,6 @@ impl Engine {
         steps: Vec<Step>,
         patience: Patience,
     ) -> Result<Option<Reply>> {
-        if steps.len() > MAX_SELECT_STEPS {
-            return Err(Limit::SelectSteps.into());
-        }
-        for step in &steps {
-            step.validate(&self.limits)?;
-            step.needs().try_for_each(|held| self.check_held(held, caller.id.client))?;
-        }
         match first_ready(&steps, &mut self.tuples) {
             Ok((index, hits)) => {
                 Ok(Some(Reply::Fired(self.fire(&caller, &steps[index], index, hits)?)))
@@ -81,8 +73,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn check_held(&self, held: Held, client: ClientId) -> Result<()> {
-        held.check_holder(client)?;
+    pub(super) fn check_held(&self, held: Held) -> Result<()> {
         let still_held = match held {
             Held::Claim(claim) => self.is_claimed(claim),
             Held::Lease(lease) => self.leases.is_open(lease),

@@ -68,7 +68,6 @@ impl Watch {
 
 impl Engine {
     pub(super) fn watch(&mut self, id: WatchId, template: Template) -> Result<()> {
-        template.check_size(self.limits.tuple_bytes)?;
         if self.watches.range(CallId::all_of(id.client)).count() >= self.limits.watches {
             return Err(Limit::Watches.into());
         }
@@ -103,7 +102,8 @@ impl Engine {
         seen: u64,
         patience: Patience,
     ) -> Result<Option<Reply>> {
-        let watch = self.watches.get_mut(&id).ok_or(Error::Closed)?;
+        // A reader outlives its watch only by losing its session, and then it has missed events.
+        let watch = self.watches.get_mut(&id).ok_or(Error::Lagged)?;
         let done = usize::try_from(seen.saturating_sub(watch.forgotten))
             .map_or(watch.sent, |done| done.min(watch.sent));
         watch.backlog.drain(..done);

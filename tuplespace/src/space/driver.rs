@@ -1,16 +1,20 @@
 //! The seam between the public handle and whatever runs the engine.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use super::sync::{Mutex, lock};
-use crate::engine::{CallId, Command, Reply};
+use crate::engine::{CallId, ClientId, Command, Reply};
 use crate::{Result, Text};
 
 pub(crate) trait Driver: Send + Sync {
     /// Sends a command whose reply the caller wants.
     fn start(&self, label: Option<&Text>, command: Command, waker: &Waker) -> Started;
+
+    /// The caller has the answer, so the call will not be abandoned.
+    fn collected(&self, _call: &Pending) {}
 
     /// Withdraws a call, and gives back whatever it has won in the meantime.
     fn abandon(&self, call: &Pending);
@@ -22,6 +26,12 @@ pub(crate) trait Driver: Send + Sync {
 
     /// A name that no other client of the space will ever get.
     fn unique_id(&self) -> String;
+}
+
+/// Tells this process's spaces apart, so that one refuses another's claims and leases.
+pub(crate) fn new_client_id() -> ClientId {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    ClientId(NEXT.fetch_add(1, Ordering::Relaxed))
 }
 
 pub(crate) enum Started {

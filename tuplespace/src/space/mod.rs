@@ -45,7 +45,9 @@ use crate::{Error, Limits, Query, Report, Result, Text, Tuple};
 ///
 /// # Errors
 /// Any operation fails with [`Error::Closed`] once the space is closed, and with [`Error::Limit`]
-/// if it would pass a [`Limit`](crate::Limit). A failed operation has changed nothing.
+/// if it would pass a [`Limit`](crate::Limit). A failed operation has changed nothing, unless the
+/// error is [`Error::OutcomeUnknown`]. On a node it can also fail with that, or with
+/// [`Error::Denied`], [`Error::Unavailable`] or [`Error::LeaseLost`].
 ///
 /// # Cancel safety
 /// Dropping an operation loses no tuple, except where its own docs say otherwise. If it had been
@@ -74,7 +76,11 @@ impl Space {
         Self::on(local.clone(), Some(local.shelf()), &limits)
     }
 
-    fn on(driver: Arc<dyn Driver>, shelf: Option<Arc<local::Shelf>>, limits: &Limits) -> Self {
+    pub(crate) fn on(
+        driver: Arc<dyn Driver>,
+        shelf: Option<Arc<local::Shelf>>,
+        limits: &Limits,
+    ) -> Self {
         let evals = Some(Arc::new(eval::Seats::new(limits.evals)));
         Self(Arc::new(Handle { driver, shelf, evals, label: None }))
     }
@@ -149,7 +155,7 @@ impl Space {
     }
 
     /// Ends every blocked and later operation on this handle and its clones with [`Error::Closed`].
-    /// An in-process space discards its tuples.
+    /// An in-process space discards its tuples. On a node they stay, and only this client leaves.
     pub fn close(&self) {
         self.post(Command::Close);
     }
@@ -173,6 +179,11 @@ impl Space {
     /// A string that no other call of this on the space returns, for naming tuples of your own.
     pub fn unique_id(&self) -> String {
         self.0.driver.unique_id()
+    }
+
+    #[cfg(feature = "remote")]
+    pub(crate) fn status(&self) -> Op<'_, Vec<Tuple>> {
+        self.op(Command::Status, reply::tuples)
     }
 
     fn post(&self, command: Command) {

@@ -187,7 +187,10 @@ impl<T> OpFuture<'_, T> {
             }
             Request::Other(command) => start(*command),
             Request::Sent(call) => match call.slot.poll(cx) {
-                Poll::Ready(reply) => Started::Done(reply),
+                Poll::Ready(reply) => {
+                    driver.collected(&call);
+                    Started::Done(reply)
+                }
                 Poll::Pending => Started::Pending(call),
             },
             Request::Out(None) | Request::Finished => {

@@ -83,7 +83,7 @@ impl Matcher {
         values.map_or_else(|| Self(Rule::Tuple(fields)), Self::from)
     }
 
-    pub(super) fn range(start: Option<Value>, end: Bound<Value>) -> Option<Self> {
+    pub(crate) fn range(start: Option<Value>, end: Bound<Value>) -> Option<Self> {
         Some(Self(Rule::Range(Arc::new(Range::new(start, end)?))))
     }
 

@@ -20,6 +20,8 @@ pub use self::convert::{FromValue, IntoValue};
 pub use self::map::Map;
 pub use self::matcher::Matcher;
 pub(crate) use self::matcher::Rule;
+#[cfg(feature = "remote")]
+pub(crate) use self::print::Printable;
 pub(crate) use self::range::{Range, ordinal};
 pub use self::serde::Serde;
 pub use self::template::Template;

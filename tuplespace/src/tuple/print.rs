@@ -27,7 +27,7 @@ pub(super) fn is_unprintable(c: char) -> bool {
 }
 
 /// Displays any text with its unprintable characters escaped.
-pub(super) struct Printable<'a>(pub &'a str);
+pub(crate) struct Printable<'a>(pub &'a str);
 
 impl Display for Printable<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {

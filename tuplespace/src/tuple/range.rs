@@ -7,8 +7,8 @@ use super::{Kind, Value};
 /// A range as it was written, and the span of [`ordinal`]s that it covers.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Range {
-    pub(super) start: Option<Value>,
-    pub(super) end: Bound<Value>,
+    pub start: Option<Value>,
+    pub end: Bound<Value>,
     kind: Kind,
     span: Option<(u64, u64)>,
 }

@@ -29,7 +29,7 @@ impl Regex {
         })
     }
 
-    pub(super) fn source(&self) -> &str {
+    pub(crate) fn source(&self) -> &str {
         self.0.as_str()
     }
 

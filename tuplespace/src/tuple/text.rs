@@ -52,7 +52,7 @@ impl Text {
 
     /// Unlike [`as_str`](Self::as_str), this need not check a short string's encoding.
     #[inline]
-    pub(super) fn as_bytes(&self) -> &[u8] {
+    pub(crate) fn as_bytes(&self) -> &[u8] {
         match &self.0 {
             Repr::Short { len, padded } => &padded.0[..*len as usize],
             Repr::Long(text) => text.as_bytes(),

@@ -3,9 +3,9 @@
 
 mod against_model;
 mod costs;
-mod generate;
+pub(crate) mod generate;
 mod model;
-mod rig;
+pub(crate) mod rig;
 mod time;
 
 use std::cell::Cell;
@@ -34,7 +34,7 @@ pub(crate) fn seed() -> u64 {
     seed
 }
 
-pub(in crate::engine) fn seeded(cases: u32) -> Config {
+pub(crate) fn seeded(cases: u32) -> Config {
     Config {
         cases,
         rng_seed: RngSeed::Fixed(seed()),

@@ -87,10 +87,8 @@ impl Model {
     fn execute(&mut self, call: CallId, command: Command) -> Result<Option<Reply>> {
         match command {
             Command::Run { steps, patience } => {
-                for step in &steps {
-                    step.validate(&self.limits)?;
-                    step.needs().try_for_each(|held| self.check(held))?;
-                }
+                steps.iter().try_for_each(|step| step.validate(&self.limits))?;
+                steps.iter().flat_map(Step::needs).try_for_each(|held| self.check(held))?;
                 return match self.ready(&steps) {
                     Some((index, items)) => self.fire(call, &steps[index], index, items).map(Some),
                     None => {
@@ -149,7 +147,7 @@ impl Model {
                 return Ok(Some(Reply::Opened(call)));
             }
             Command::NextEvents { watch: id, seen, patience } => {
-                let watch = self.watches.get_mut(&id).ok_or(Error::Closed)?;
+                let watch = self.watches.get_mut(&id).ok_or(Error::Lagged)?;
                 watch.seen = seen as usize;
                 match (watch.page(), watch.lagged) {
                     (Some(page), _) => return Ok(Some(page)),
@@ -176,7 +174,7 @@ impl Model {
                 }
                 self.claims.clone().into_keys().for_each(|claim| self.release(claim, 1));
             }
-            Command::Undo(_) | Command::Close => unreachable!("not generated"),
+            Command::Undo(_) | Command::Status | Command::Close => unreachable!("not generated"),
         }
         Ok(Some(Reply::Done))
     }

@@ -2,7 +2,7 @@
 
 mod pool;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use crate::{BoxError, Error, Result, Tuple, Value, reason_if_failed, template, t
 const CALL: &str = "eval.call";
 const FAILED: &str = "eval.failed";
 
-/// How long a registration stands back when a limit keeps it from starting a call.
+/// How long a registration stands back when it cannot start a call.
 const BACK_OFF: Duration = Duration::from_millis(100);
 
 /// Keeps a function [registered](Space::register). Once it is dropped no new call starts here, and
@@ -22,7 +22,8 @@ const BACK_OFF: Duration = Duration::from_millis(100);
 #[derive(Debug)]
 #[must_use = "dropping a registration ends it"]
 pub struct Registration {
-    _lease: Lease,
+    /// Ending the lease wakes the thread that waits for calls, which then finds this gone.
+    _lease: Arc<Mutex<Lease>>,
 }
 
 impl Space {
@@ -87,18 +88,29 @@ impl Space {
         // Refuses a name so long that no failure could be reported under it.
         self.rdp(tuple![FAILED, name, Value::Null, ""]).await?;
         let lease = self.lease().await?;
-        let next_call = Step::new().holding(&lease).claim(calls);
-        let (space, function, seats) =
-            (self.clone(), Arc::new(function), Arc::clone(self.seats()?));
-        let seat = seats.try_take()?;
+        let mut next_call = Step::new().holding(&lease).claim(&calls);
+        let lease = Arc::new(Mutex::new(lease));
+        let (space, function, registered) =
+            (self.clone(), Arc::new(function), Arc::downgrade(&lease));
+        let seats = Arc::clone(self.seats()?);
+        let mut seat = Some(seats.try_take()?);
         pool::spawn(move || {
-            let mut seat = Some(seat);
             loop {
                 let seat = seat.take().unwrap_or_else(|| seats.take());
-                match space.start_call(next_call.clone(), Arc::clone(&function), seat) {
-                    Ok(()) => {}
-                    Err(Error::Closed | Error::LeaseLost) => return,
-                    Err(_) => thread::sleep(BACK_OFF),
+                let Err(error) = space.start_call(next_call.clone(), Arc::clone(&function), seat)
+                else {
+                    continue;
+                };
+                if error == Error::Closed || registered.strong_count() == 0 {
+                    return;
+                }
+                // A remote handle has lost its session, and the registration moves to the next.
+                let fresh = (error == Error::LeaseLost).then(|| space.lease().wait());
+                if let (Some(Ok(fresh)), Some(lease)) = (fresh, registered.upgrade()) {
+                    next_call = Step::new().holding(&fresh).claim(&calls);
+                    *lease.lock().unwrap_or_else(PoisonError::into_inner) = fresh;
+                } else {
+                    thread::sleep(BACK_OFF);
                 }
             }
         })?;

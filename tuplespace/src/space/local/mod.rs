@@ -6,7 +6,6 @@
 
 mod shelf;
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError};
 use std::task::Waker;
 use std::time::{Duration, Instant};
@@ -15,13 +14,10 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 pub(super) use self::shelf::Shelf;
-use super::driver::{Driver, Pending, Slot, Started};
+use super::driver::{Driver, Pending, Slot, Started, new_client_id};
 use super::sync::{self, Condvar, Mutex, MutexGuard, lock, thread};
-use crate::engine::{CallId, Caller, ClientId, Command, Engine, Reply, Time};
+use crate::engine::{CallId, Caller, Command, Engine, Reply, Time};
 use crate::{Error, Limits, Result, Text};
-
-/// Tells spaces apart, so that one refuses another's claims and leases.
-static NEXT_CLIENT: AtomicU64 = AtomicU64::new(0);
 
 /// Closes the space when the last handle drops it.
 pub(super) struct Local(Arc<Shared>);
@@ -51,7 +47,7 @@ struct Session<'a> {
 impl Local {
     pub(super) fn new(limits: Limits) -> Self {
         let shelf = Arc::new(Shelf::new());
-        let client = ClientId(NEXT_CLIENT.fetch_add(1, Ordering::Relaxed));
+        let client = new_client_id();
         let state = State {
             engine: Engine::new(limits, Some(shelf.clone())),
             last_call: CallId { client, number: 0 },

@@ -15,7 +15,7 @@ const SHARDS: usize = 256;
 
 /// No method holds two of the map's guards, or one beyond its return.
 #[repr(align(128))]
-pub(in crate::space) struct Shelf {
+pub(crate) struct Shelf {
     buckets: DashMap<Tag, Box<Bucket>, RandomState>,
     /// [`Engine::next_change`](engine::Engine::next_change). Once it is past, the buckets are stale.
     next_change: AtomicU64,

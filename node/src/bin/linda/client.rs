@@ -1,0 +1,176 @@
+//! The commands that talk to a node.
+
+use std::time::Duration;
+
+use tuplespace::{Credentials, Event, Map, Out, Report, Space, Tuple, Value, internal, tuple};
+
+use crate::args::{self, ClientCommand, With};
+use crate::exit::{Exit, Outcome};
+use crate::terminal::{Printer, Signals};
+use crate::{input, load, take};
+
+pub struct Shell {
+    pub space: Space,
+    pub printer: Printer,
+    pub signals: Signals,
+}
+
+impl Shell {
+    /// From here on a signal ends the command in good order, so that the node hears of it at once.
+    async fn open(options: args::Client) -> Outcome<Self> {
+        let mut connect = Space::connect(options.nodes).space(&options.space).lease(options.lease);
+        if let Some(path) = options.creds {
+            connect = connect.credentials(Credentials::from_file(path)?);
+        }
+        let space = connect.await?;
+        Ok(Self {
+            space,
+            printer: Printer::new(options.json),
+            signals: Signals::catch().map_err(Exit::not_applied)?,
+        })
+    }
+}
+
+/// Runs `work` on a connection, until it is done or a signal comes.
+async fn session(
+    options: args::Client,
+    work: impl AsyncFnOnce(&Space, &mut Printer) -> Outcome,
+) -> Outcome {
+    let Shell { space, mut printer, mut signals } = Shell::open(options).await?;
+    signals.interrupt(work(&space, &mut printer)).await
+}
+
+/// Prints the tuples that `fetch` returns.
+async fn show(
+    options: args::Client,
+    fetch: impl AsyncFnOnce(&Space) -> Outcome<Vec<Tuple>>,
+) -> Outcome {
+    session(options, async |space, printer| printer.tuples(&fetch(space).await?).await).await
+}
+
+/// Arguments are parsed before connecting, so that bad input is named whether or not a node is up.
+pub async fn run(command: ClientCommand) -> Outcome {
+    match command {
+        ClientCommand::Out(With { own, client }) => out(own, client).await,
+        ClientCommand::In(With { own, client }) => {
+            let (template, mut shell) =
+                (input::template(&own.template)?, Shell::open(client).await?);
+            let claim = own
+                .timeout
+                .into_iter()
+                .fold(shell.space.claim(template), tuplespace::Blocking::timeout);
+            let claim = shell.signals.interrupt(claim).await?;
+            take::deliver(&mut shell, &[claim]).await
+        }
+        ClientCommand::Inp(With { own, client }) => {
+            let (template, mut shell) =
+                (input::template(&own.template)?, Shell::open(client).await?);
+            let claim = shell.signals.interrupt(shell.space.try_claim(template)).await?;
+            take::deliver(&mut shell, &[claim.ok_or(Exit::NO_MATCH)?]).await
+        }
+        ClientCommand::Drain(With { own, client }) => {
+            let template = input::template(&own.template)?;
+            take::drain(&mut Shell::open(client).await?, &template).await
+        }
+        ClientCommand::Rd(With { own, client }) => {
+            let template = input::template(&own.template)?;
+            show(client, async |space| {
+                Ok(vec![
+                    own.timeout
+                        .into_iter()
+                        .fold(space.rd(template), tuplespace::Blocking::timeout)
+                        .await?,
+                ])
+            })
+            .await
+        }
+        ClientCommand::Rdp(With { own, client }) => {
+            let template = input::template(&own.template)?;
+            show(client, async |space| Ok(vec![space.rdp(template).await?.ok_or(Exit::NO_MATCH)?]))
+                .await
+        }
+        ClientCommand::List(With { own, client }) => {
+            let template = input::template(&own.template)?;
+            show(client, async |space| Ok(space.read_all(template).await?)).await
+        }
+        ClientCommand::Count(With { own, client }) => {
+            let template = input::template(&own.template)?;
+            session(client, async |space, printer| {
+                printer.text(&format!("{}\n", space.count(template).await?)).await
+            })
+            .await
+        }
+        ClientCommand::Watch(With { own, client }) => {
+            let template = input::template(&own.template)?;
+            session(client, async |space, printer| {
+                let mut watch = space.watch(template).await?;
+                loop {
+                    printer.tuples(&[describe_event(&watch.recv().await?)]).await?;
+                }
+            })
+            .await
+        }
+        ClientCommand::Eval(With { own, client }) => {
+            let arguments = input::tuple(&own.tuple)?;
+            session(client, async |space, _| Ok(space.eval_named(&own.name, arguments).await?))
+                .await
+        }
+        ClientCommand::Status(With { client, .. }) => {
+            show(client, async |space| {
+                let tags = space
+                    .inspect()
+                    .await?
+                    .tags
+                    .into_iter()
+                    .map(|(tag, count)| tuple!["tag", tag, count as i64]);
+                Ok(internal::status(space).await?.into_iter().chain(tags).collect())
+            })
+            .await
+        }
+        ClientCommand::Waiters(With { client, .. }) => {
+            show(client, async |space| Ok(describe_waiters(space.inspect().await?))).await
+        }
+    }
+}
+
+async fn out(args::Out { tuple, file, ttl, delay }: args::Out, client: args::Client) -> Outcome {
+    fn with_times(out: Out<'_>, ttl: Option<Duration>, delay: Option<Duration>) -> Out<'_> {
+        ttl.into_iter().fold(out.delay(delay.unwrap_or_default()), Out::ttl)
+    }
+    if let Some(path) = file {
+        let loaded = load::read(&path)?;
+        return session(client, async |space, _| {
+            loaded.store(space, |out| with_times(out, ttl, delay)).await
+        })
+        .await;
+    }
+    let tuple = input::tuple(&tuple.unwrap_or_default())?;
+    session(client, async |space, _| Ok(with_times(space.out(tuple), ttl, delay).await?)).await
+}
+
+fn describe_event(event: &Event) -> Tuple {
+    let kind = match event {
+        Event::Existing(_) => "existing",
+        Event::Put(_) => "put",
+        Event::Taken(_) => "taken",
+        Event::Expired(_) => "expired",
+        _ => "changed",
+    };
+    tuple![kind, event.tuple()]
+}
+
+fn describe_waiters(report: Report) -> Vec<Tuple> {
+    let seconds = |time: Duration| ("seconds", Value::from(time.as_millis() as f64 / 1000.0));
+    let waiters = report.waiters.into_iter().map(|waiter| {
+        tuple!["waiter", waiter.label, Map::from_iter([seconds(waiter.waited)]), waiter.description]
+    });
+    let claims = report.claims.into_iter().map(|claim| {
+        let facts = [
+            seconds(claim.held),
+            ("fence", claim.fence.cast_signed().into()),
+            ("attempt", claim.attempt.into()),
+        ];
+        tuple!["claim", claim.label, Map::from_iter(facts), claim.tuple]
+    });
+    waiters.chain(claims).collect()
+}

@@ -1,0 +1,96 @@
+//! Standard output, and the signals that ask the command to stop.
+
+use std::io;
+
+use tokio::io::{AsyncWriteExt, Stdout};
+use tuplespace::Tuple;
+
+use crate::exit::{Exit, Outcome};
+
+pub struct Printer {
+    stdout: Stdout,
+    json: bool,
+}
+
+impl Printer {
+    pub fn new(json: bool) -> Self {
+        Self { stdout: tokio::io::stdout(), json }
+    }
+
+    /// Once this returns, the text has left the process.
+    pub async fn text(&mut self, text: &str) -> Outcome {
+        let write = async {
+            self.stdout.write_all(text.as_bytes()).await?;
+            self.stdout.flush().await
+        };
+        write.await.map_err(|error| Exit::cannot_print(&error))
+    }
+
+    /// Prints one tuple a line.
+    pub async fn tuples(&mut self, tuples: &[Tuple]) -> Outcome {
+        for some in tuples.chunks(1024) {
+            let line =
+                |tuple: &Tuple| if self.json { tuple.to_json() } else { tuple.to_string() } + "\n";
+            self.text(&String::from_iter(some.iter().map(line))).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Catches the signals to stop from when it is made.
+#[cfg(unix)]
+pub struct Signals([(tokio::signal::unix::Signal, u8); 3]);
+
+#[cfg(unix)]
+impl Signals {
+    pub fn catch() -> io::Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        let catch = |kind: SignalKind| io::Result::Ok((signal(kind)?, kind.as_raw_value() as u8));
+        Ok(Self([
+            catch(SignalKind::interrupt())?,
+            catch(SignalKind::terminate())?,
+            catch(SignalKind::hangup())?,
+        ]))
+    }
+
+    /// Waits for the next one, and returns its number. Cancel safe.
+    pub async fn next(&mut self) -> u8 {
+        std::future::poll_fn(|cx| {
+            let caught = self
+                .0
+                .iter_mut()
+                .find_map(|(signal, number)| signal.poll_recv(cx).is_ready().then_some(*number));
+            caught.map_or(std::task::Poll::Pending, std::task::Poll::Ready)
+        })
+        .await
+    }
+}
+
+#[cfg(not(unix))]
+pub struct Signals;
+
+#[cfg(not(unix))]
+impl Signals {
+    pub fn catch() -> io::Result<Self> {
+        Ok(Self)
+    }
+
+    pub async fn next(&mut self) -> u8 {
+        _ = tokio::signal::ctrl_c().await;
+        2
+    }
+}
+
+impl Signals {
+    /// Runs `work`, but drops it if a signal comes first.
+    pub async fn interrupt<T, E: Into<Exit>>(
+        &mut self,
+        work: impl IntoFuture<Output = Result<T, E>>,
+    ) -> Outcome<T> {
+        tokio::select! {
+            biased;
+            signal = self.next() => Err(Exit::signalled(signal)),
+            done = work => done.map_err(Into::into),
+        }
+    }
+}

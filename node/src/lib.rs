@@ -1,0 +1,29 @@
+//! A node that serves [`tuplespace`]s over QUIC, for embedding in tests and applications. The
+//! `linda` command runs the same one.
+//!
+//! ```
+//! use tuplespace::{Space, Wait, template, tuple};
+//! use tuplespace_node::{Authority, Identity, Node, Role};
+//!
+//! let authority = Authority::generate()?;
+//! let node = Node::in_memory(authority.issue(&Identity::new("node", Role::Node))?)
+//!     .listen(([127, 0, 0, 1], 0))
+//!     .start()?;
+//!
+//! let worker = authority.issue(&Identity::new("worker", Role::Write))?;
+//! let space = Space::connect(node.address()).credentials(worker).wait()?;
+//! space.out(tuple!["hello", 1]).wait()?;
+//! assert_eq!(space.in_(template!["hello", _]).wait()?, tuple!["hello", 1]);
+//! # Ok::<(), tuplespace::Error>(())
+//! ```
+
+mod authority;
+mod connection;
+mod hub;
+mod identity;
+mod outbox;
+mod server;
+
+pub use self::authority::Authority;
+pub use self::identity::{Identity, Role};
+pub use self::server::{Node, NodeBuilder};

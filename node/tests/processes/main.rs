@@ -1,0 +1,10 @@
+//! The real `linda` binary, with clients in other processes and a faulty network between them.
+#![cfg(unix)]
+
+mod access;
+mod command_line;
+mod faults;
+mod files;
+mod hostile;
+mod relay;
+mod site;

@@ -1,0 +1,237 @@
+//! A node in a process of its own, and other processes that use it.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::Duration;
+use std::{env, fs, thread};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+use tuplespace::{BoxError, Connect, Credentials, Map, Report, Space, Wait, internal};
+
+pub type Outcome = Result<(), BoxError>;
+
+/// Short, so that the tests need not wait long for a dead client's end.
+pub const LEASE: Duration = Duration::from_secs(2);
+
+pub fn deadline() -> Duration {
+    Duration::from_secs(120) + idle_time()
+}
+
+/// Longer than QUIC's idle timeout. `IDLE_SECONDS` makes it longer still.
+pub fn idle_time() -> Duration {
+    Duration::from_secs(env::var("IDLE_SECONDS").map_or(6, |seconds| seconds.parse().unwrap()))
+}
+
+/// Killed when dropped.
+pub struct Process {
+    pub child: Child,
+    lines: Receiver<String>,
+}
+
+impl Process {
+    pub fn start(command: &mut Command) -> Self {
+        let (output, input) = std::io::pipe().unwrap();
+        let child = command.stdout(input.try_clone().unwrap()).stderr(input).spawn().unwrap();
+        let (sender, lines) = mpsc::channel();
+        thread::spawn(move || {
+            BufReader::new(output)
+                .lines()
+                .map_while(Result::ok)
+                .try_for_each(|line| sender.send(line))
+        });
+        Self { child, lines }
+    }
+
+    /// What follows `marker` in the next line of output that has it.
+    pub fn line_after(&self, marker: &str) -> String {
+        loop {
+            let line = self
+                .lines
+                .recv_timeout(deadline())
+                .unwrap_or_else(|_| panic!("no line with {marker:?}"));
+            match line.split_once(marker) {
+                Some((_, rest)) => return rest.into(),
+                None => println!("{line}"),
+            }
+        }
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        _ = self.child.kill();
+        _ = self.child.wait();
+    }
+}
+
+pub struct Site {
+    pub node: Process,
+    pub address: SocketAddr,
+    /// The user's home, in which the node has made its credentials.
+    pub home: TempDir,
+    _watchdog: Sender<()>,
+}
+
+/// What a run of `linda` gave.
+#[derive(Debug, PartialEq)]
+pub struct Run {
+    pub status: i32,
+    pub out: String,
+    pub err: String,
+}
+
+pub fn linda(home: &TempDir) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_linda"));
+    command.env_clear().env("HOME", home.path()).current_dir(home.path()).stdin(Stdio::null());
+    command
+}
+
+pub fn run(command: &mut Command, input: &[u8]) -> Run {
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    _ = child.stdin.take().unwrap().write_all(input);
+    let output = child.wait_with_output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    Run {
+        status: output.status.code().unwrap(),
+        out: text(output.stdout),
+        err: text(output.stderr),
+    }
+}
+
+impl Site {
+    pub fn start() -> Self {
+        Self::with(tempfile::tempdir().unwrap(), &["--listen", "127.0.0.1:0"])
+    }
+
+    pub fn with(home: TempDir, options: &[&str]) -> Self {
+        let node = Process::start(linda(&home).args(["serve", "--memory"]).args(options));
+        let address = node.line_after("listening on ").parse().unwrap();
+        // Without its node, every wait of a test that hangs ends in an error.
+        let ((watchdog, ended), pid) = (mpsc::channel(), Pid::from_child(&node.child));
+        thread::spawn(move || {
+            if ended.recv_timeout(deadline()) == Err(RecvTimeoutError::Timeout) {
+                _ = kill_process(pid, Signal::KILL);
+            }
+        });
+        Self { node, address, home, _watchdog: watchdog }
+    }
+
+    /// Kills the node, and starts another in its place.
+    pub fn restart(self) -> Self {
+        let Self { node, address, home, .. } = self;
+        drop(node);
+        Self::with(home, &["--listen", &address.to_string()])
+    }
+
+    pub fn creds(&self) -> PathBuf {
+        let config =
+            if cfg!(target_os = "macos") { "Library/Application Support" } else { ".config" };
+        self.home.path().join(config).join("linda")
+    }
+
+    pub fn admin(&self) -> Credentials {
+        Credentials::from_file(self.creds().join("admin.pem")).unwrap()
+    }
+
+    pub fn connect_via(&self, address: SocketAddr) -> Connect {
+        Space::connect(address).credentials(self.admin())
+    }
+
+    pub fn space(&self) -> Space {
+        self.connect_via(self.address).wait().unwrap()
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = linda(&self.home);
+        command.env("LINDA_NODES", self.address.to_string()).args(arguments);
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Run {
+        run(&mut self.command(arguments), b"")
+    }
+
+    /// The output of a run that must succeed in silence.
+    #[track_caller]
+    pub fn ok(&self, arguments: &[&str]) -> String {
+        let Run { status, out, err } = self.run(arguments);
+        assert_eq!((status, &err[..]), (0, ""), "{arguments:?}");
+        out
+    }
+
+    /// Runs the present test again in another process, where [`played`] gives it this role.
+    pub fn cast(&self, role: &str) -> Process {
+        let mut command = Command::new(env::current_exe().unwrap());
+        command
+            .args([thread::current().name().unwrap(), "--exact", "--nocapture"])
+            .stdin(Stdio::piped());
+        command
+            .env("ROLE", role)
+            .env("NODE", self.address.to_string())
+            .env("LINDA_CREDS", self.creds().join("admin.pem"));
+        Process::start(&mut command)
+    }
+
+    /// The most memory that the node has had, where the system tells.
+    pub fn peak_memory(&self) -> Option<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.node.child.id())).ok()?;
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+        Some(peak.trim_end_matches("kB").trim().parse::<u64>().ok()? << 10)
+    }
+
+    /// Waits until no tuple, waiter, claim, session, space or reply is left, but the asker's own.
+    pub fn assert_nothing_is_left(&self) {
+        loop {
+            let status = internal::status(&self.space()).wait().unwrap();
+            let count = |line: usize, what| {
+                status[line].get::<&Map>(2).unwrap().get(what)
+                    == Some(&i64::from(what == "sessions").into())
+            };
+            if status.len() == 2 && count(0, "open_calls") && count(1, "sessions") {
+                return assert!(self.space().inspect().wait().unwrap().is_empty());
+            }
+        }
+    }
+}
+
+/// In a process started by [`Site::cast`], plays the role and returns true.
+pub fn played(play: impl FnOnce(&str, &Space) -> Outcome) -> bool {
+    let (Ok(role), Ok(node)) = (env::var("ROLE"), env::var("NODE")) else { return false };
+    play(&role, &Space::connect(node).lease(LEASE).wait().unwrap()).unwrap();
+    true
+}
+
+/// In a cast process, waits for a line from the test, or for its end.
+pub fn cue() {
+    _ = std::io::stdin().read_line(&mut String::new());
+}
+
+pub fn until(space: &Space, holds: impl Fn(&Report) -> bool) {
+    while !holds(&space.inspect().wait().unwrap()) {
+        space.sleep(Duration::from_millis(2)).wait().unwrap();
+    }
+}
+
+/// `SEED` from the environment, or a fixed one.
+pub fn seed() -> u64 {
+    let seed = env::var("SEED").map_or(1, |seed| seed.parse().expect("SEED is a number"));
+    println!("SEED={seed}");
+    seed
+}

@@ -1,0 +1,99 @@
+//! A node's named spaces. They share nothing, and each exists only while it is used.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::engine::{CallId, Caller, Command, Engine, Reply, Time};
+use crate::{Limits, Map, Result, Text, Tuple, tuple};
+
+pub(super) struct Spaces {
+    pub limits: Limits,
+    spaces: BTreeMap<Text, Named>,
+    deadlines: BTreeSet<(Time, Text)>,
+    /// A new space's fences start above this, and so above those of any space that was dropped.
+    fence_floor: u64,
+    /// The answers to parked calls, from all spaces.
+    pub answers: Vec<(CallId, Result<Reply>)>,
+}
+
+struct Named {
+    engine: Engine,
+    sessions: usize,
+    deadline: Time,
+}
+
+impl Spaces {
+    pub(super) fn new(limits: Limits, fence_floor: u64) -> Self {
+        Self {
+            limits,
+            spaces: BTreeMap::new(),
+            deadlines: BTreeSet::new(),
+            fence_floor,
+            answers: Vec::new(),
+        }
+    }
+
+    pub(super) fn enter(&mut self, name: &Text) {
+        let space = self.spaces.entry(name.clone()).or_insert_with(|| {
+            let engine = Engine::new(self.limits.clone(), None).with_fences_above(self.fence_floor);
+            Named { engine, sessions: 0, deadline: Time::NEVER }
+        });
+        space.sessions += 1;
+    }
+
+    pub(super) fn leave(&mut self, name: &Text) {
+        self.with(name, |space| space.sessions -= 1);
+    }
+
+    pub(super) fn apply(
+        &mut self,
+        name: &Text,
+        now: Time,
+        caller: Caller,
+        command: Command,
+    ) -> Option<Result<Reply>> {
+        self.with(name, |space| space.engine.apply(now, caller, command))
+    }
+
+    pub(super) fn next_deadline(&self) -> Time {
+        self.deadlines.first().map_or(Time::NEVER, |first| first.0)
+    }
+
+    pub(super) fn advance(&mut self, now: Time) {
+        while let Some((_, name)) = self.deadlines.first().filter(|first| first.0 <= now).cloned() {
+            self.with(&name, |space| space.engine.advance(now));
+        }
+    }
+
+    /// `("space", name, counts)` for each space that `is_visible`.
+    pub(super) fn status(
+        &mut self,
+        is_visible: impl Fn(&str) -> bool,
+    ) -> impl Iterator<Item = Tuple> {
+        self.spaces.iter_mut().filter(move |(name, _)| is_visible(name)).map(|(name, space)| {
+            let counts =
+                space.engine.counts().into_iter().chain([("sessions", space.sessions as u64)]);
+            tuple![
+                "space",
+                name,
+                Map::from_iter(counts.map(|(what, count)| (what, count.cast_signed())))
+            ]
+        })
+    }
+
+    fn with<T>(&mut self, name: &Text, change: impl FnOnce(&mut Named) -> T) -> T {
+        let space = self.spaces.get_mut(name).expect("a session or a deadline keeps its space");
+        let result = change(space);
+        self.answers.extend(space.engine.answers());
+        let deadline = space.engine.next_deadline();
+        if deadline != space.deadline {
+            self.deadlines.remove(&(space.deadline, name.clone()));
+            self.deadlines.extend((deadline != Time::NEVER).then(|| (deadline, name.clone())));
+            space.deadline = deadline;
+        }
+        if space.sessions == 0 && !space.engine.has_tuples() {
+            self.fence_floor = self.fence_floor.max(space.engine.last_fence());
+            self.spaces.remove(name);
+        }
+        result
+    }
+}

@@ -1,0 +1,219 @@
+//! Sessions on a virtual clock.
+
+use super::*;
+use crate::engine::tests::rig::{matching, putting, run, tuples_of};
+use crate::engine::{ClaimId, Grip, Guard, Mode, Patience, PutOptions, Step};
+use crate::remote::wire::Response;
+use crate::{Tuple, template};
+
+const LEASE: Duration = Duration::from_secs(10);
+const TICK: Duration = Duration::from_nanos(1);
+
+struct Rig {
+    machine: Machine,
+    now: Time,
+    last_number: u64,
+    /// The latest reply to each call, and whether it was an offer.
+    replies: BTreeMap<u64, (bool, Result<Reply>)>,
+}
+
+fn grant(name: &str) -> Arc<Grant> {
+    Arc::new(Grant { name: name.into(), may_write: true, may_administer: false, spaces: vec![] })
+}
+
+fn call(command: Command) -> Action {
+    Action::Call { label: None, command }
+}
+
+fn put() -> Action {
+    call(run(putting(tuple!["t"], PutOptions::default()), Patience::None))
+}
+
+fn wait_for(mode: Mode) -> Action {
+    call(run(matching(template!["t"], mode), Patience::Forever))
+}
+
+impl Rig {
+    fn new() -> Self {
+        let machine = Machine::new(Limits::default().waiters(10), 0);
+        Self { machine, now: Time::default(), last_number: 0, replies: BTreeMap::new() }
+    }
+
+    fn apply(&mut self, input: Input) -> Option<Result<ClientId>> {
+        let mut greeting = None;
+        for output in self.machine.apply(self.now, input) {
+            match output {
+                Output::Greeting(answer) => greeting = Some(answer.map(|(client, _)| client)),
+                Output::Response(client, mut outgoing) => {
+                    let mut frame = Vec::new();
+                    assert!(outgoing.write_frame(&mut frame));
+                    if let Ok(Response::Reply { number, is_offer, answer, tuples }) =
+                        Response::decode(&frame[4..])
+                    {
+                        let reply = answer
+                            .map(|it| it.into_reply(CallId { client, number }, tuples).unwrap());
+                        self.replies.insert(number, (is_offer, reply));
+                    }
+                }
+                Output::Ended(_) => {}
+            }
+        }
+        greeting
+    }
+
+    fn hello(&mut self, name: &str, space: &str, resume: bool) -> Result<ClientId> {
+        let hello =
+            Hello { token: 1, resume, space: space.into(), lease: LEASE, process: String::new() };
+        self.apply(Input::Hello { hello, grant: grant(name), origin: String::new() }).unwrap()
+    }
+
+    fn open<const N: usize>(&mut self, names: [&str; N]) -> [ClientId; N] {
+        names.map(|name| self.hello(name, "s", false).unwrap())
+    }
+
+    fn send_as(&mut self, client: ClientId, number: u64, action: Action) {
+        let request = Request::decode(&action.to_frame(number)[4..], client).unwrap();
+        self.apply(Input::Requests(client, grant("any"), vec![request]));
+    }
+
+    fn send(&mut self, client: ClientId, action: Action) -> u64 {
+        self.last_number += 1;
+        self.send_as(client, self.last_number, action);
+        self.last_number
+    }
+
+    fn ask(&mut self, client: ClientId, action: Action) -> Result<Reply> {
+        let number = self.send(client, action);
+        self.replies[&number].1.clone()
+    }
+
+    fn count(&mut self, client: ClientId) -> usize {
+        let Ok(Reply::Count(count)) = self.ask(client, call(Command::Count(template!["t"]))) else {
+            panic!()
+        };
+        count
+    }
+
+    /// Lets a whole lease pass, in which only the `living` beat.
+    fn outlive(&mut self, living: &[ClientId]) {
+        for time in [LEASE - TICK, TICK] {
+            self.now = self.now.plus(time);
+            self.apply(Input::Tick);
+            living.iter().for_each(|client| _ = self.apply(Input::Beat(*client, Beat::default())));
+        }
+    }
+
+    fn claim_of(&self, number: u64) -> (ClaimId, u64, u32) {
+        let Ok(Reply::Fired(fired)) = &self.replies[&number].1 else { panic!() };
+        let Grip::Claimed { id, fence, attempt } = fired.matches[0].grip else { panic!() };
+        (id, fence, attempt)
+    }
+}
+
+#[test]
+fn t3_a_repeated_request_happens_once_and_its_reply_is_sent_again_until_acknowledged() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    let (first, _, take) =
+        (rig.send(client, put()), rig.send(client, put()), rig.send(client, wait_for(Mode::Take)));
+    rig.apply(Input::Beat(client, Beat(vec![first])));
+    rig.replies.clear();
+    assert_eq!(rig.hello("a", "s", true), Ok(client));
+    rig.send_as(client, first, put());
+    rig.send_as(client, take, wait_for(Mode::Take));
+    assert_eq!(Vec::from_iter(rig.replies.keys().copied()), [first + 1, take]);
+    assert_eq!(
+        (tuples_of(rig.replies[&take].1.clone()), rig.count(client)),
+        (vec![tuple!["t"]], 1)
+    );
+}
+
+#[test]
+fn t2_an_offer_goes_back_with_the_lease_unless_it_was_confirmed() {
+    let mut rig = Rig::new();
+    let [dead, confirming, putter] = rig.open(["a", "b", "c"]);
+    let takes = [dead, confirming].map(|client| rig.send(client, wait_for(Mode::Take)));
+    let claim = rig.send(dead, wait_for(Mode::Claim { hold_for: None }));
+    (0..3).for_each(|_| _ = rig.send(putter, put()));
+    assert!([takes[0], takes[1], claim].iter().all(|number| rig.replies[number].0));
+    rig.apply(Input::Beat(dead, Beat(vec![takes[0]])));
+    assert_eq!(rig.ask(confirming, Action::Confirm(takes[1])), Ok(Reply::Done));
+    rig.outlive(&[putter]);
+    assert_eq!(rig.count(putter), 2);
+    for _ in 0..2 {
+        let number = rig.send(putter, wait_for(Mode::Claim { hold_for: None }));
+        assert_eq!(rig.claim_of(number).2, 1);
+    }
+}
+
+#[test]
+fn l1_a_waiter_whose_lease_ends_with_the_holders_is_not_granted() {
+    let mut rig = Rig::new();
+    let [holder, waiter, witness] = rig.open(["a", "b", "c"]);
+    rig.send(holder, put());
+    rig.send(holder, wait_for(Mode::Claim { hold_for: None }));
+    let effects = putting(tuple!["granted"], PutOptions::default());
+    let step = Step { guards: matching(template!["t"], Mode::Take).guards, ..effects };
+    let queued = rig.send(waiter, call(run(step, Patience::Forever)));
+    rig.outlive(&[witness]);
+    assert!(!rig.replies.contains_key(&queued) && rig.count(witness) == 1);
+    assert_eq!(rig.hello("b", "s", true), Err(Error::LeaseLost));
+}
+
+#[test]
+fn one_client_cannot_touch_what_another_holds_even_knowing_its_numbers_and_token() {
+    let mut rig = Rig::new();
+    let [owner, other] = rig.open(["a", "b"]);
+    rig.send(owner, put());
+    let claimed = rig.send(owner, wait_for(Mode::Claim { hold_for: None }));
+    let (claim, parked) = (rig.claim_of(claimed).0, rig.send(owner, wait_for(Mode::Take)));
+    let complete = run(Step::guard(Guard::Complete(claim)), Patience::None);
+    for command in [complete.clone(), Command::Release(claim), Command::Extend(claim, TICK)] {
+        assert_eq!(rig.ask(other, call(command)), Err(Error::ClaimLost));
+    }
+    rig.send(other, Action::Abandon(parked));
+    rig.send(other, Action::Abandon(claimed));
+    assert_eq!(rig.hello("c", "s", true), Err(Error::LeaseLost));
+    assert!(rig.ask(owner, call(complete)).is_ok());
+    rig.send(other, put());
+    assert!(
+        rig.ask(other, Action::Confirm(parked)).is_err()
+            && rig.ask(owner, Action::Confirm(parked)).is_ok()
+    );
+}
+
+#[test]
+fn spaces_share_nothing_and_an_unused_one_is_dropped_without_lowering_its_fences() {
+    let mut rig = Rig::new();
+    let elsewhere = rig.hello("b", "other", false).unwrap();
+    let fences = [(); 2].map(|()| {
+        let [client] = rig.open(["a"]);
+        rig.send(client, put());
+        assert_eq!(rig.count(elsewhere), 0);
+        let claimed = rig.send(client, wait_for(Mode::Claim { hold_for: None }));
+        let (claim, fence, _) = rig.claim_of(claimed);
+        rig.send(client, call(run(Step::guard(Guard::Complete(claim)), Patience::None)));
+        rig.send(client, Action::Goodbye);
+        fence
+    });
+    assert!(fences[0] < fences[1]);
+    rig.outlive(&[]);
+    assert_eq!(Vec::<Tuple>::from_iter(rig.machine.spaces.status(|_| true)), []);
+    assert!(rig.machine.sessions.is_empty() && rig.machine.keys.is_empty());
+    assert_eq!(rig.machine.next_deadline(), Time::NEVER);
+}
+
+#[test]
+fn a_client_that_never_acknowledges_is_refused_and_then_ended() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    rig.send(
+        client,
+        call(run(putting(tuple![vec![0u8; 8_000_000]], PutOptions::default()), Patience::None)),
+    );
+    let read = || call(run(matching(template![_], Mode::Read), Patience::None));
+    let served = (0..100).take_while(|_| rig.ask(client, read()).is_ok()).count();
+    assert_eq!((served, rig.ask(client, read())), (34, Err(Limit::ClientBytes.into())));
+    (0..100).for_each(|_| _ = rig.send(client, read()));
+    assert_eq!(rig.hello("a", "s", true), Err(Error::LeaseLost));
+}

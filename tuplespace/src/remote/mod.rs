@@ -1,0 +1,11 @@
+//! Spaces on other machines: the protocol, its client, and the state machine behind a node.
+
+mod client;
+mod credentials;
+pub(crate) mod frames;
+pub(crate) mod machine;
+pub(crate) mod transport;
+pub(crate) mod wire;
+
+pub use self::client::Connect;
+pub use self::credentials::Credentials;
