@@ -153,6 +153,10 @@ fn a_new_bag_gets_nothing_from_an_old_one_of_its_name(space: &Space) -> Outcome 
     old.next_task().wait()?.unwrap().finish_and_add(1, [4]).wait()?;
     let straggler = old.next_task().wait()?.unwrap();
     lease.end().wait()?;
+    assert!(matches!(
+        (old.next_result().wait(), old.done().wait()),
+        (Err(Error::Removed(_)), Err(Error::Removed(_)))
+    ));
     let new = sealed(space, [])?;
     assert!(matches!(straggler.finish(2).wait(), Err(Error::Removed(_))));
     assert_eq!(collect(&new)?, (vec![], vec![]));
@@ -188,6 +192,7 @@ fn a_dropped_collector_neither_hides_a_result_nor_revives_the_bag(space: &Space)
     let (other, last) = (park(space, bag.next_result()), park(space, bag.next_result()));
     drop(matched);
     assert_eq!(other.wait()?, Some(Ok(1)));
+    assert_eq!(bag.next_result().wait()?, None);
     let successor = sealed(space, [])?;
     drop(last);
     assert_eq!(collect(&successor)?, (vec![], vec![]));

@@ -9,6 +9,7 @@ use tuplespace::{Error, Space, Wait};
 use crate::harness::{MOMENT, Outcome, die_holding, on_threads, park, until};
 
 on_every_space! {
+    one_thread_can_take_all_parties_through_by_trying,
     a_counter_barrier_keeps_threads_in_step_with_one_leader_a_round,
     staged_barriers_keep_any_number_of_threads_in_step,
     l7_a_party_that_timed_out_or_died_does_not_count,
@@ -133,5 +134,32 @@ fn each_seat_of_a_staged_barrier_is_joined_once(space: &Space) -> Outcome {
         Err(Error::Conflict(_))
     ));
     assert!(matches!(Barrier::open(space, "b", 2).wait(), Err(Error::Conflict(_))));
+    Ok(())
+}
+
+fn one_thread_can_take_all_parties_through_by_trying(space: &Space) -> Outcome {
+    for shape in SHAPES {
+        let barrier = StagedBarrier::open(space, "b", 5, shape).wait()?;
+        let mut parties =
+            (0..5).map(|me| barrier.join(me).wait()).collect::<Result<Vec<_>, _>>()?;
+        for round in 0..2 {
+            for party in &mut parties[..4] {
+                assert_eq!(party.try_arrive().wait()?, None);
+            }
+            let mut waiting = Vec::from_iter(&mut parties);
+            while !waiting.is_empty() {
+                waiting.retain_mut(|party| {
+                    party
+                        .try_arrive()
+                        .wait()
+                        .unwrap()
+                        .inspect(|it| assert_eq!(it.round(), round))
+                        .is_none()
+                });
+            }
+        }
+        drop(parties);
+        barrier.remove().wait()?;
+    }
     Ok(())
 }

@@ -13,6 +13,7 @@ use tuplespace::{Error, Space, Step, Wait, tuple};
 use crate::harness::{MOMENT, Outcome, contents, die_holding, on_threads, park, until};
 
 on_every_space! {
+    a_removal_under_writers_first_holds_back_readers,
     l6_racing_first_users_make_one_semaphore_and_never_exceed_it,
     l6_tasks_that_share_a_handle_exclude_each_other,
     l6_a_dead_holders_permits_return_once,
@@ -199,11 +200,13 @@ fn signals_pass_between_threads_exactly_once(space: &Space) -> Outcome {
     });
     assert_eq!((signal.try_p().wait()?, signal.try_p().wait()?), (true, false));
     let waiter = park(space, signal.p());
-    signal.remove().wait()?;
-    assert!(matches!(
-        (waiter.wait(), signal.v().wait()),
-        (Err(Error::Removed(_)), Err(Error::Removed(_)))
-    ));
+    let removal = thread::spawn({
+        let signal = signal.clone();
+        move || signal.remove().wait()
+    });
+    assert!(matches!(waiter.wait(), Err(Error::Removed(_))));
+    removal.join().unwrap()?;
+    assert!(matches!(signal.v().wait(), Err(Error::Removed(_))));
     assert_eq!(contents(space), []);
     Ok(())
 }
@@ -296,4 +299,12 @@ fn l8_a_downgrade_lets_no_queued_writer_in(space: &Space) -> Outcome {
         lock.remove().wait()?;
     }
     Ok(())
+}
+
+fn a_removal_under_writers_first_holds_back_readers(space: &Space) -> Outcome {
+    let lock = RwLock::open_with(space, "l", Policy::WritersFirst).wait()?;
+    let (reader, removal) = (lock.read().wait()?, park(space, lock.remove()));
+    assert!(lock.try_read().wait()?.is_none());
+    drop(reader);
+    Ok(removal.wait()?)
 }

@@ -8,11 +8,11 @@ use crate::checks::{assert_empty, refute, verify};
 
 type Numbers = Bag<i64, i64>;
 
-/// Tasks 1 and 2 are there at the start, and task 1 adds task 3.
-fn bag(attempts: u32) -> Program {
+/// Task 1 adds task 3.
+fn bag(attempts: u32, tasks: &'static [i64]) -> Program {
     Program::new().setup(async move |space| {
         let bag = Numbers::create(&space, "bag").attempts(attempts).await?;
-        bag.add_all([1, 2]).await?;
+        bag.add_all(tasks.to_vec()).await?;
         Ok(bag.seal().await?)
     })
 }
@@ -28,7 +28,7 @@ async fn work(bag: &Numbers) -> Result<(), Error> {
 #[test]
 fn each_task_has_exactly_one_outcome() {
     for (workers, attempts) in [(2, 1), (2, 2), (3, 2)] {
-        let program = bag(attempts)
+        let program = bag(attempts, &[1, 2])
             .processes("worker", workers, async |space, _| {
                 Ok(work(&Bag::join(&space, "bag").await?).await?)
             })
@@ -51,13 +51,16 @@ fn each_task_has_exactly_one_outcome() {
 
 #[test]
 fn removal_beside_a_worker_and_a_collector_leaves_nothing() {
-    let program = bag(2)
+    let program = bag(2, &[2])
         .processes("p", 3, async |space, me| {
             let Some(bag) = Numbers::join(&space, "bag").try_now().await? else { return Ok(()) };
             match me {
                 0 => Ok(bag.remove().await?),
                 1 => Ok(work(&bag).await?),
-                _ => Ok(bag.next_result().try_now().await.map(drop)?),
+                _ => match bag.next_result().await {
+                    Err(Error::Removed(_)) => Ok(()),
+                    other => Ok(other.map(drop)?),
+                },
             }
         })
         .finally(async |space| {

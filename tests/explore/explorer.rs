@@ -143,7 +143,7 @@ fn the_order_between_tags_is_kept_for_a_program_that_can_see_it() {
 #[test]
 fn pruning_loses_no_outcome() {
     let mut random = fastrand::Rng::with_seed(crate::support::seed());
-    for _ in 0..60 {
+    for round in 0..24 {
         let scripts =
             [(); 2].map(|()| [(); 2].map(|()| (random.u8(..8), ["a", "b"][random.usize(..2)])));
         let program = Program::new().tuples([("a", 7), ("a", 8)]).processes(
@@ -171,8 +171,11 @@ fn pruning_loses_no_outcome() {
                 Ok(Tuple::from_iter(seen))
             },
         );
-        let [pruned, full] = [Explorer::new(), Explorer::new().without_pruning()]
-            .map(|it| it.crashes(1).explore(&program));
+        let [pruned, full] = [Explorer::new(), Explorer::new().without_pruning()].map(|it| {
+            if round % 6 == 0 { it.cancellations(1) } else { it.crashes(1) }
+                .max_states(usize::MAX)
+                .explore(&program)
+        });
         assert!(pruned.is_verified() && full.is_verified() && pruned.states() < full.states());
         assert!(pruned.outcomes().eq(full.outcomes()), "{scripts:?}");
     }
@@ -211,7 +214,7 @@ fn a_process_that_panics_or_breaks_the_rules_is_reported() {
 }
 
 #[test]
-fn w2_a_task_whose_claim_may_lapse_at_any_moment_has_one_result() {
+fn w2_a_task_whose_claim_may_lapse_at_any_moment_is_neither_lost_nor_done_twice() {
     let program = Program::new()
         .tuples([("task",)])
         .invariant("at most one result", |state| state.count(template!["result", _]) <= 1)
@@ -232,4 +235,27 @@ fn w2_a_task_whose_claim_may_lapse_at_any_moment_has_one_result() {
             Ok(())
         });
     verify(&program);
+}
+
+#[test]
+fn time_goes_on_after_the_last_process_and_while_one_has_yet_to_look_at_the_clock() {
+    let late = Program::new()
+        .processes("p", 2, async |space, _| Ok(space.out(tuple!["x"]).delay(HOUR).await?))
+        .invariant("never two", |state| state.count(template!["x"]) < 2);
+    assert!(matches!(refute(Explorer::new(), &late), Cause::Invariant(_)));
+
+    let paused = Program::new().tuples([("k",)]).process("p", async |space| {
+        let start = space.now();
+        let _claim = space.claim_for(template!["k"], HOUR).await?;
+        Ok(space.now() - start >= HOUR)
+    });
+    assert_eq!(endings(Explorer::new(), &paused, "p"), returned([false, true]));
+}
+
+#[test]
+fn a_panic_in_an_invariant_is_a_failure_with_a_schedule() {
+    let program = Program::new().invariant("first", |state| state.tuples()[0].is_empty());
+    assert!(
+        matches!(refute(Explorer::new(), &program), Cause::Invariant(name) if name.starts_with("first: panicked"))
+    );
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tuplespace::explore::{Cause, Explorer, Program};
+use tuplespace::explore::{Cause, Ending, Explorer, Program, State};
 use tuplespace::patterns::mutex::Mutex;
 use tuplespace::patterns::rwlock::{Policy, RwLock};
 use tuplespace::patterns::semaphore::Semaphore;
@@ -115,9 +115,8 @@ fn a_signal_is_neither_lost_nor_doubled_by_a_timeout_or_cancellation() {
             Ok(granted(open(&space).await?.p().timeout(HOUR).await)?.is_some())
         })
         .invariant("the one signal is there, or with one receiver", |state| {
-            let received = state
-                .endings()
-                .filter(|(_, end)| **end == tuplespace::explore::Ending::Returned(true.into()));
+            let received =
+                state.endings().filter(|(_, end)| **end == Ending::Returned(true.into()));
             state.endings().count() < 3
                 || received.count() + state.count(template!["signal.token", _]) == 1
         });
@@ -252,6 +251,14 @@ fn removal_amid_use_leaves_nothing_and_nobody_waiting() {
         let mutex = Mutex::open(space, "m").await?;
         if me == 0 { mutex.remove().await } else { mutex.lock().await.map(drop) }
     });
+    amid(async |space, me| {
+        let signal = Signal::open(space, "s", 0).await?;
+        match me {
+            0 => signal.remove().await,
+            1 => signal.v().await,
+            _ => signal.try_p().await.map(drop),
+        }
+    });
     for policy in POLICIES {
         amid(async move |space, me| {
             let lock = RwLock::open_with(space, "l", policy).await?;
@@ -262,4 +269,48 @@ fn removal_amid_use_leaves_nothing_and_nobody_waiting() {
             }
         });
     }
+}
+
+#[test]
+fn a_try_that_fails_does_not_make_another_fail() {
+    let semaphore = Program::new().processes("p", 2, async |space, me| {
+        let semaphore = Semaphore::open(&space, "s", 2).await?;
+        // Whoever asks first gets its permits, and keeps them.
+        Ok(semaphore.try_acquire_many(me + 1).await?.map(std::mem::forget).is_some())
+    });
+    let somebody_wins = |state: &State| {
+        state.endings().filter(|(_, end)| **end == Ending::Returned(false.into())).count() < 2
+    };
+    assert!(Explorer::new().explore(&semaphore.invariant("one wins", somebody_wins)).is_verified());
+
+    for policy in POLICIES {
+        let open = async move |space: &Space| RwLock::open_with(space, "l", policy).await;
+        let program = Program::new()
+            .setup(async move |space| Ok(open(&space).await?.read().await.map(std::mem::forget)?))
+            .process("writer", async move |space| {
+                assert!(open(&space).await?.try_write().await?.is_none());
+                Ok(())
+            })
+            .process("reader", async move |space| {
+                assert!(open(&space).await?.try_read().await?.is_some());
+                Ok(())
+            });
+        verify(&program);
+    }
+}
+
+#[test]
+fn permits_gathered_in_batches_are_never_leaked_or_split_for_good() {
+    let open = async |space: &Space| Semaphore::open(space, "s", 100).await;
+    let program = at_most(100)
+        .processes("p", 3, async move |space, _| {
+            let _permit = open(&space).await?.acquire_many(70).await?;
+            Ok(mark(&space, tuple!["holds", 70]).await.map(drop)?)
+        })
+        .finally(async move |space| {
+            assert_eq!(open(&space).await?.available().await?, 100);
+            Ok(())
+        });
+    let findings = Explorer::new().faults(1).sample(&program, crate::support::seed(), 60);
+    assert!(findings.failure().is_none() && findings.histories() == 60, "{findings}");
 }

@@ -112,10 +112,9 @@ impl Command {
             Self::ReadPage { template, .. } | Self::Count(template) | Self::Watch(template) => {
                 template.check_size(limits.tuple_bytes)?;
             }
-            Self::Cancel(id)
-            | Self::EndLease(id)
-            | Self::Unwatch(id)
-            | Self::NextEvents { watch: id, .. } => target = Some(*id),
+            Self::Cancel(id) | Self::Unwatch(id) | Self::NextEvents { watch: id, .. } => {
+                target = Some(*id)
+            }
             _ => {}
         }
         if self.needs().map(Held::call).chain(target).all(|id| id.client == client) {
@@ -126,11 +125,12 @@ impl Command {
 
     /// The claims and leases without which the command fails.
     pub(crate) fn needs(&self) -> impl Iterator<Item = Held> {
-        let claim = match self {
+        let own = match self {
             Self::Release(claim) | Self::Extend(claim, _) => Some(Held::Claim(*claim)),
+            Self::EndLease(lease) => Some(Held::Lease(*lease)),
             _ => None,
         };
-        self.steps().iter().flat_map(Step::needs).chain(claim)
+        self.steps().iter().flat_map(Step::needs).chain(own)
     }
 
     /// The most that the command can do.

@@ -7,7 +7,7 @@ use super::Schedule;
 use crate::{Template, Tuple, Value, WaiterInfo};
 
 /// The result of a search. `Display` gives a summary, or the failure with its trace.
-#[derive(Clone, Default, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 #[must_use]
 pub struct Findings {
     pub(super) outcomes: BTreeSet<State>,
@@ -49,7 +49,7 @@ pub struct Failure {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Cause {
-    /// The invariant of this name does not hold.
+    /// The invariant of this name does not hold. If it panicked, the message follows the name.
     Invariant(String),
     /// A process returned an error, panicked, or did what an explored process may not.
     #[non_exhaustive]
@@ -64,6 +64,10 @@ pub enum Cause {
 }
 
 impl Findings {
+    pub(super) fn new() -> Self {
+        Self { outcomes: BTreeSet::new(), failure: None, gap: None, states: 0, histories: 0 }
+    }
+
     /// Whether every execution was covered, and none failed.
     pub fn is_verified(&self) -> bool {
         self.is_complete() && self.failure.is_none()

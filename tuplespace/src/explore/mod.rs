@@ -44,8 +44,10 @@
 //! its replies, so a loop that polls never repeats a state, and ends the search as incomplete at
 //! its bound. Wait with `rd` or a step instead.
 //!
-//! Time is virtual, and may jump to the next deadline between any two operations. Where a template
-//! matches tuples of several tags, only the choice of the oldest is explored.
+//! Time is virtual. Processes start at its beginning, and between any two operations it may jump to
+//! the next deadline, but it stops nowhere else: add a process that sleeps to make it. As on a node,
+//! no operation is ready on its first poll. Where a template matches tuples of several tags, only
+//! the choice of the oldest is explored. Values that are equal, as `0.0` and `-0.0` are, count as one.
 
 mod findings;
 mod process;

@@ -36,6 +36,7 @@ pub(super) enum Input {
 #[derive(PartialEq)]
 pub(super) struct Reaction {
     pub requests: Vec<Rc<Request>>,
+    pub reads_clock: bool,
     /// How it ended, or why it failed.
     pub end: Option<Result<Ending, String>>,
 }
@@ -74,7 +75,7 @@ impl<'a> Process<'a> {
                 }
                 None => {
                     let reason = "it behaved in two ways on the same replies".into();
-                    Reaction { requests: Vec::new(), end: Some(Err(reason)) }
+                    Reaction { requests: Vec::new(), reads_clock: false, end: Some(Err(reason)) }
                 }
             };
             self.nodes.push(Node { parent, input: key.1.clone(), reaction });
@@ -148,7 +149,7 @@ impl Run {
             Err("it waits for something other than the space".into())
         });
         let requests = self.recorder.take_requests().into_iter().map(Rc::new).collect();
-        Reaction { requests, end: end.transpose() }
+        Reaction { requests, reads_clock: self.recorder.take_clock_read(), end: end.transpose() }
     }
 }
 

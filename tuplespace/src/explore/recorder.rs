@@ -31,6 +31,7 @@ struct Notes {
     slots: BTreeMap<CallId, Arc<Slot>>,
     last_number: u64,
     now: Time,
+    clock_read: bool,
 }
 
 impl Recorder {
@@ -50,6 +51,10 @@ impl Recorder {
 
     pub(super) fn take_requests(&self) -> Vec<Request> {
         mem::take(&mut self.notes().requests)
+    }
+
+    pub(super) fn take_clock_read(&self) -> bool {
+        mem::take(&mut self.notes().clock_read)
     }
 
     pub(super) fn has_open_calls(&self) -> bool {
@@ -91,7 +96,9 @@ impl Driver for Recorder {
     }
 
     fn now(&self) -> Instant {
-        self.epoch + self.notes().now.since(Time::default())
+        let mut notes = self.notes();
+        notes.clock_read = true;
+        self.epoch + notes.now.since(Time::default())
     }
 
     fn unique_id(&self) -> String {

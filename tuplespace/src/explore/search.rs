@@ -15,7 +15,9 @@ const MAX_QUEUED_WORLDS: usize = 20_000;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Explorer {
-    faults: Faults,
+    crashes: usize,
+    cancellations: usize,
+    max_faults: usize,
     max_moves: usize,
     max_states: usize,
     prunes: bool,
@@ -23,7 +25,14 @@ pub struct Explorer {
 
 impl Default for Explorer {
     fn default() -> Self {
-        Self { faults: Faults::default(), max_moves: 1000, max_states: 1_000_000, prunes: true }
+        Self {
+            crashes: 0,
+            cancellations: 0,
+            max_faults: usize::MAX,
+            max_moves: 1000,
+            max_states: 1_000_000,
+            prunes: true,
+        }
     }
 }
 
@@ -35,22 +44,20 @@ impl Explorer {
 
     /// Lets up to `count` processes [crash](super::Ending::Crashed), each at any operation.
     pub fn crashes(mut self, count: usize) -> Self {
-        self.faults.crashes = count;
-        self.faults.in_all = count.saturating_add(self.faults.cancellations);
+        self.crashes = count;
         self
     }
 
     /// Lets up to `count` processes be [cancelled](super::Ending::Cancelled), each before any
     /// operation, while it waits, or after it has happened but before its answer is seen.
     pub fn cancellations(mut self, count: usize) -> Self {
-        self.faults.cancellations = count;
-        self.faults.in_all = count.saturating_add(self.faults.crashes);
+        self.cancellations = count;
         self
     }
 
     /// Allows up to `count` faults in all, each either a crash or a cancellation.
     pub fn faults(self, count: usize) -> Self {
-        Self { faults: Faults { crashes: count, cancellations: count, in_all: count }, ..self }
+        Self { crashes: count, cancellations: count, max_faults: count, ..self }
     }
 
     /// Follows no execution further than this; 1,000 by default.
@@ -82,7 +89,7 @@ impl Explorer {
     /// gives the same executions.
     pub fn sample(&self, program: &Program, seed: u64, runs: usize) -> Findings {
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut findings = Findings::default();
+        let mut findings = Findings::new();
         // Faults are spread over the length of a run, which the one before gives away.
         let mut length = 1;
         for _ in 0..runs {
@@ -95,7 +102,7 @@ impl Explorer {
                     .or_else(|| random.choice(other))
                     .filter(|_| made < self.max_moves)
             };
-            length = follow(self.faults, &mut Cast::new(program), &mut findings, choose);
+            length = follow(self.budget(), &mut Cast::new(program), &mut findings, choose);
             if findings.failure.is_some() {
                 return findings;
             }
@@ -106,9 +113,18 @@ impl Explorer {
         }
     }
 
+    fn budget(&self) -> Faults {
+        let Self { crashes, cancellations, max_faults, .. } = *self;
+        Faults {
+            crashes,
+            cancellations,
+            in_all: max_faults.min(crashes.saturating_add(cancellations)),
+        }
+    }
+
     /// `None` if the program turned out to see more of the tuples' order than was kept apart.
     fn breadth_first(&self, cast: &mut Cast) -> Option<Findings> {
-        let (order, mut findings, mut seen) = (cast.order, Findings::default(), HashSet::new());
+        let (order, mut findings, mut seen) = (cast.order, Findings::new(), HashSet::new());
         // For each state, the one before it and the move between them.
         let mut origins: Vec<Option<(usize, Move)>> = vec![None];
         let mut queue = VecDeque::from([(0, 0, None)]);
@@ -118,10 +134,10 @@ impl Explorer {
                 Vec::from_iter(origins.map(|(_, made)| made)).into_iter().rev().collect()
             };
             let mut world: Box<World> =
-                world.unwrap_or_else(|| Box::new(rebuild(self.faults, path(), cast)));
+                world.unwrap_or_else(|| Box::new(rebuild(self.budget(), path(), cast)));
             let moves = world.moves(cast);
             if let Err(cause) = findings.note(&mut world, &moves, cast) {
-                findings.fail(cause, Schedule { faults: self.faults, moves: path() }, cast);
+                findings.fail(cause, Schedule { faults: self.budget(), moves: path() }, cast);
                 break;
             }
             for next in moves {
@@ -160,7 +176,7 @@ impl Schedule {
     /// [`Error::Invalid`] if the schedule has a move that `program` cannot make.
     pub fn replay(&self, program: &Program) -> Result<Findings> {
         let mut findings =
-            Findings { gap: Some("only one execution was tried".into()), ..Findings::default() };
+            Findings { gap: Some("only one execution was tried".into()), ..Findings::new() };
         let choose =
             |moves: &[Move], made| self.moves.get(made).copied().filter(|it| moves.contains(it));
         match follow(self.faults, &mut Cast::new(program), &mut findings, choose) {

@@ -9,15 +9,15 @@ use itertools::Itertools;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::process::{Input, NodeId, Process, ROOT};
-use super::program::Phase;
+use super::program::{Invariant, Phase};
 use super::recorder::Request;
 use super::schedule::Move;
 use super::{Cause, Ending, Program, State, trace};
 use crate::engine::{CallId, Caller, ClientId, Command, Engine, Grip, Order, Reply, Time};
-use crate::{Limits, Result, Text};
+use crate::{Limits, Result, Text, reason_if_failed};
 
 /// How many faults may still happen.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Faults {
     pub crashes: usize,
     pub cancellations: usize,
@@ -117,7 +117,7 @@ impl World {
         }
         // Time waits for the setup and the last checks, unless they wait for it.
         let may_tick =
-            on_stage.first().is_some_and(|who| moves.is_empty() || cast.phase(*who) == Phase::Main);
+            on_stage.first().is_none_or(|who| moves.is_empty() || cast.phase(*who) == Phase::Main);
         moves
             .extend((may_tick && self.engine.next_deadline() != Time::NEVER).then_some(Move::Tick));
         moves
@@ -188,11 +188,14 @@ impl World {
             Request::Post(Command::Release(claim)) => !self.engine.is_claimed(*claim),
             _ => false,
         };
-        // Until a process sees an answer, only a cancellation or another answer can tell.
-        let sole_answer = actor
-            .answered()
-            .next()
-            .filter(|_| actor.calls.len() == 1 && !self.may_cancel(who, cast));
+        // Until a process sees an answer, only a cancellation, another answer or the clock can tell.
+        let is_undisturbed =
+            actor.calls.len() == 1 && actor.outbox.is_empty() && !self.may_cancel(who, cast);
+        let sole_answer =
+            actor.answered().next().filter(|_| is_undisturbed).filter(|(call, answer)| {
+                let input = Input::Answer(self.now, *call, as_seen(answer, cast.order));
+                !cast.processes[who].react(actor.node, input).1.reads_clock
+            });
         match (actor.outbox.front(), sole_answer) {
             _ if actor.node == ROOT => self.feed(who, Input::Start(self.now), cast),
             (Some(request), _) if is_idle(request) => _ = self.actors[who].outbox.pop_front(),
@@ -259,8 +262,12 @@ impl World {
         let in_setup = on_stage.first().is_some_and(|who| cast.phase(*who) == Phase::Setup);
         let invariants = if in_setup { &[] } else { &cast.program.invariants[..] };
         let state = (on_stage.is_empty() || !invariants.is_empty()).then(|| self.state(cast));
-        if let Some(broken) = invariants.iter().find(|it| !state.as_ref().is_some_and(&it.holds)) {
-            return Err(Cause::Invariant(broken.name.clone()));
+        for Invariant { name, holds } in invariants {
+            match reason_if_failed(|| Ok(state.as_ref().is_some_and(holds))) {
+                Ok(true) => {}
+                Ok(false) => return Err(Cause::Invariant(name.clone())),
+                Err(panic) => return Err(Cause::Invariant(format!("{name}: {panic}"))),
+            }
         }
         if !on_stage.is_empty() && moves.iter().all(|next| next.is_fault()) {
             return Err(Cause::Deadlock(self.engine.report().waiters));

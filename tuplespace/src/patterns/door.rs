@@ -19,6 +19,9 @@ impl Instance {
     ) -> Result<Outcome> {
         let door = self.token(door);
         let straight_in = enter(Step::new().read(&door));
+        if self.only_tries(deadline) {
+            return self.select([straight_in], deadline).await;
+        }
         let outcome = self.select([straight_in, Step::new().claim(&door)], deadline).await?;
         if outcome.index() == 0 {
             return Ok(outcome);

@@ -2,7 +2,9 @@
 
 use std::time::Instant;
 
-use crate::{Claim, Error, Map, Outcome, Result, Space, Step, Text, Tuple, template, tuple};
+use crate::{
+    Claim, Error, Lease, Map, Outcome, Put, Result, Space, Step, Text, Tuple, template, tuple,
+};
 
 /// Each permit or party is a tuple, so there cannot be any number of them.
 const MAX_COUNT: usize = 1 << 20;
@@ -78,6 +80,20 @@ impl Instance {
     /// Claims the token `(tag, id)`.
     pub(super) async fn claim(&self, tag: &str, deadline: Option<Instant>) -> Result<Claim> {
         self.select([Step::new().claim(self.token(tag))], deadline).await.map(sole_claim)
+    }
+
+    /// Puts the token `(tag, id)` for as long as the lease lasts.
+    pub(super) async fn announce(&self, tag: &str) -> Result<Lease> {
+        let lease = self.space.lease().await?;
+        self.select([self.while_open().put(Put::from(self.token(tag)).leased(&lease))], None)
+            .await?;
+        Ok(lease)
+    }
+
+    /// Whether there is no time to wait. Such a call must not get in line, where it would make
+    /// another's try fail.
+    pub(super) fn only_tries(&self, deadline: Option<Instant>) -> bool {
+        deadline.is_some_and(|deadline| deadline <= self.space.now())
     }
 
     /// Such as `mutex "printer"`.

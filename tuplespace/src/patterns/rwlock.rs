@@ -25,6 +25,8 @@
 //! # Ok::<(), tuplespace::Error>(())
 //! ```
 
+use std::time::Instant;
+
 use super::instance::{Instance, sole_claim};
 use crate::{Claim, Error, Held, Lease, Map, Put, Result, Space, Step, Text, Timed, tuple};
 
@@ -103,20 +105,21 @@ impl RwLock {
     pub fn read(&self) -> Timed<'_, ReadGuard> {
         let Self { instance, policy } = self;
         Timed::new(&instance.space, move |deadline| async move {
+            if *policy == Policy::ReadersFirst && !instance.only_tries(deadline) {
+                let lease = instance.announce(READER).await?;
+                instance
+                    .select([Step::new().holding(&lease).read(instance.token(KEY))], deadline)
+                    .await?;
+                return Ok(ReadGuard(lease));
+            }
             let lease = instance.space.lease().await?;
             let me = Put::from(instance.token(READER)).leased(&lease);
             let enter = |step: Step| step.read(instance.token(KEY)).put(me.clone());
             match policy {
                 Policy::ArrivalOrder => instance.in_turn(DOOR, enter, deadline).await?,
-                Policy::WritersFirst => {
+                _ => {
                     instance
                         .select([enter(Step::new().absent(instance.token(WRITER)))], deadline)
-                        .await?
-                }
-                Policy::ReadersFirst => {
-                    instance.select([instance.while_open().put(me.clone())], deadline).await?;
-                    instance
-                        .select([Step::new().holding(&lease).read(instance.token(KEY))], deadline)
                         .await?
                 }
             };
@@ -126,21 +129,23 @@ impl RwLock {
 
     /// Waits for exclusive access. Errors and cancel safety are as for [`read`](Self::read).
     pub fn write(&self) -> Timed<'_, WriteGuard> {
-        let Self { instance, policy } = self;
+        let instance = &self.instance;
         let enter = |step: Step| step.claim(instance.token(KEY)).absent(instance.token(READER));
         Timed::new(&instance.space, move |deadline| async move {
-            let outcome = match policy {
+            let _waiting = self.hold_back_readers(deadline).await?;
+            let outcome = match self.policy {
                 Policy::ArrivalOrder => instance.in_turn(DOOR, enter, deadline).await?,
-                Policy::ReadersFirst => instance.select([enter(Step::new())], deadline).await?,
-                Policy::WritersFirst => {
-                    let waiting = instance.space.lease().await?;
-                    let me = Put::from(instance.token(WRITER)).leased(&waiting);
-                    instance.select([instance.while_open().put(me)], deadline).await?;
-                    instance.select([enter(Step::new().holding(&waiting))], deadline).await?
-                }
+                _ => instance.select([enter(Step::new())], deadline).await?,
             };
             Ok(WriteGuard { instance: instance.clone(), key: sole_claim(outcome) })
         })
+    }
+
+    async fn hold_back_readers(&self, deadline: Option<Instant>) -> Result<Option<Lease>> {
+        if self.policy != Policy::WritersFirst || self.instance.only_tries(deadline) {
+            return Ok(None);
+        }
+        self.instance.announce(WRITER).await.map(Some)
     }
 
     /// Gets shared access if that needs no waiting.
@@ -169,6 +174,7 @@ impl RwLock {
     pub fn remove(&self) -> Timed<'_, ()> {
         let instance = &self.instance;
         Timed::new(&instance.space, move |deadline| async move {
+            let _waiting = self.hold_back_readers(deadline).await?;
             let door = instance.claim(DOOR, deadline).await?;
             let alone = Step::new()
                 .complete(&door)
@@ -186,10 +192,10 @@ impl ReadGuard {
         self.0.lost().await
     }
 
-    /// Releases the lock, as dropping does, and returns once that has happened.
+    /// Releases the lock, as dropping does, and tells whether it was still held.
     ///
     /// # Errors
-    /// Only those of the space.
+    /// [`Error::LeaseLost`] if it was not.
     pub async fn unlock(self) -> Result<()> {
         self.0.end().await
     }

@@ -25,7 +25,7 @@
 //! # Ok::<(), tuplespace::Error>(())
 //! ```
 
-use super::instance::{Instance, count};
+use super::instance::{Instance, count, sole_claim};
 use crate::{Claim, Error, Held, Map, Result, Space, Step, Text, Timed, tuple};
 
 const PERMIT: &str = "semaphore.permit";
@@ -94,7 +94,10 @@ impl Semaphore {
                 return Ok(Permit { claims: outcome.into_claims() });
             }
             // Only whoever has the door gathers permits, so two cannot each get half.
-            let door = instance.claim(DOOR, deadline).await?;
+            let at_once = if instance.only_tries(deadline) { count } else { 0 };
+            let door =
+                Step::new().claim(instance.token(DOOR)).count(instance.token(PERMIT), at_once..);
+            let door = sole_claim(instance.select([door], deadline).await?);
             let mut claims = Vec::with_capacity(count);
             while claims.len() < count {
                 let batch = claim(Step::new().holding(&door), BATCH.min(count - claims.len()));

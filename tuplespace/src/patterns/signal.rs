@@ -4,6 +4,8 @@
 //! |---|---|
 //! | `("signal", name, id, {"initial": n})` | It exists. |
 //! | `("signal.token", id)` | One unit of its value. `V` puts one and `P` takes one. |
+//! | `("signal.waiter", id)`, leased | A `P` under way, which would give its token back if dropped. |
+//! | `("signal.closing", id)` | Removal has begun, and waits for those to end. |
 //!
 //! **Invariant.** The number of tokens is `n`, plus the completed `V`s, less the completed `P`s.
 //!
@@ -22,9 +24,11 @@
 //! ```
 
 use super::instance::{Instance, count};
-use crate::{Map, Result, Space, Step, Text, Timed, tuple};
+use crate::{Error, Map, Result, Space, Step, Text, Timed, tuple};
 
 const TOKEN: &str = "signal.token";
+const WAITER: &str = "signal.waiter";
+const CLOSING: &str = "signal.closing";
 
 /// A handle on a plain semaphore. Clones reach the same one.
 #[derive(Clone, Debug)]
@@ -34,8 +38,8 @@ impl Signal {
     /// Finds the signal of this name, or makes it with the value `initial`.
     ///
     /// # Errors
-    /// [`Conflict`](crate::Error::Conflict) if it began with another value, and
-    /// [`Invalid`](crate::Error::Invalid) for one above 2²⁰.
+    /// [`Error::Conflict`] if it began with another value, and
+    /// [`Error::Invalid`] for one above 2²⁰.
     pub async fn open(space: &Space, name: &str, initial: usize) -> Result<Self> {
         let settings = Map::from_iter([("initial", count("the initial value", initial, 0)?)]);
         let tokens = |id: &Text| vec![tuple![TOKEN, id]; initial];
@@ -45,20 +49,27 @@ impl Signal {
     /// Waits until the value is positive, and lowers it. First come, first served.
     ///
     /// # Errors
-    /// [`Timeout`](crate::Error::Timeout) and [`Removed`](crate::Error::Removed).
+    /// [`Error::Timeout`] and [`Error::Removed`].
     ///
     /// # Cancel safety
     /// Dropping it loses no signal.
     pub fn p(&self) -> Timed<'_, ()> {
-        Timed::new(&self.0.space, move |deadline| async move {
-            self.0.select([self.0.while_open().take(self.0.token(TOKEN))], deadline).await.map(drop)
+        let Self(signal) = self;
+        Timed::new(&signal.space, move |deadline| async move {
+            let _under_way = signal.announce(WAITER).await?;
+            let steps =
+                [Step::new().read(signal.token(CLOSING)), Step::new().take(signal.token(TOKEN))];
+            match signal.select(steps, deadline).await?.index() {
+                0 => Err(Error::Removed(signal.describe())),
+                _ => Ok(()),
+            }
         })
     }
 
     /// Lowers the value if it is positive now, and returns whether it was.
     ///
     /// # Errors
-    /// [`Removed`](crate::Error::Removed).
+    /// [`Error::Removed`].
     pub async fn try_p(&self) -> Result<bool> {
         Ok(self.p().try_now().await?.is_some())
     }
@@ -66,7 +77,7 @@ impl Signal {
     /// Raises the value.
     ///
     /// # Errors
-    /// [`Removed`](crate::Error::Removed).
+    /// [`Error::Removed`].
     ///
     /// # Cancel safety
     /// If dropped, it may have happened.
@@ -74,15 +85,23 @@ impl Signal {
         self.0.select([self.0.while_open().put(self.0.token(TOKEN))], None).await.map(drop)
     }
 
-    /// Removes all the signal's tuples, and fails whoever waits in [`p`](Self::p).
+    /// Fails whoever waits in [`p`](Self::p), and once they have left, removes all the tuples.
     ///
     /// # Errors
-    /// [`Removed`](crate::Error::Removed) if somebody else was first.
+    /// [`Error::Timeout`], and [`Error::Removed`] if somebody else was first.
     ///
     /// # Cancel safety
-    /// It happens as a whole or not at all.
-    pub async fn remove(&self) -> Result<()> {
-        let remove = Step::new().take(&self.0.header).clear(self.0.token(TOKEN));
-        self.0.select([remove], None).await.map(drop)
+    /// If dropped or timed out, every `p` fails from then on. Call it again to finish.
+    pub fn remove(&self) -> Timed<'_, ()> {
+        let Self(signal) = self;
+        Timed::new(&signal.space, move |deadline| async move {
+            let closing = signal.token(CLOSING);
+            signal.select([signal.while_open().clear(&closing).put(closing.clone())], None).await?;
+            let all_left = Step::new().absent(signal.token(WAITER)).take(&signal.header);
+            signal
+                .select([all_left.clear(closing).clear(signal.token(TOKEN))], deadline)
+                .await
+                .map(drop)
+        })
     }
 }

@@ -37,7 +37,7 @@ impl Lease {
     /// Ends the lease, as dropping it does, and returns once its tuples are gone.
     ///
     /// # Errors
-    /// [`Error::Closed`] if the space is closed.
+    /// [`Error::LeaseLost`] if it had ended before, with its remote handle's session.
     pub async fn end(mut self) -> Result<()> {
         self.space.op(Command::EndLease(self.id), reply::nothing).await?;
         self.ended = true;

@@ -132,6 +132,7 @@ impl Model {
                 return Ok(Some(Reply::Opened(call)));
             }
             Command::EndLease(lease) => {
+                self.check(Held::Lease(lease))?;
                 self.leases.remove(&lease);
                 self.fail_dependents(Held::Lease(lease));
                 self.delayed.retain(|delayed| delayed.1.terms.lease != Some(lease));

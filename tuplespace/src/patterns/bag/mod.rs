@@ -54,6 +54,7 @@ use std::marker::PhantomData;
 
 pub use self::create::Create;
 pub use self::task::{DeadLetter, Task};
+use super::instance::sole_claim;
 use crate::{
     Error, FromValue, IntoValue, Matcher, Put, PutField, Result, Space, Step, Template, Text,
     Timed, Tuple, Value, matched, put, template,
@@ -97,18 +98,23 @@ impl<T, R> Bag<T, R> {
         self.space.try_step(self.update(OPEN, SEALED, 0, 0)).await.map(drop)
     }
 
-    /// Waits until the bag is sealed and every task has ended, or the bag is gone. Cancel safe.
+    /// Waits until the bag is sealed and every task has ended. Cancel safe.
+    ///
+    /// # Errors
+    /// [`Error::Removed`] as for [`next_result`](Self::next_result).
     pub fn done(&self) -> Timed<'_, ()> {
         Timed::new(&self.space, move |deadline| async move {
-            let done = [Step::new().read(self.header(SEALED, 0)), self.gone()];
-            self.space.select(done).deadline(deadline).await.map(drop)
+            let steps = [Step::new().read(self.header(SEALED, 0)), self.doomed(), self.gone()];
+            let is_done = self.space.select(steps).deadline(deadline).await?.index() == 0;
+            if is_done { Ok(()) } else { Err(self.removed()) }
         })
     }
 
     /// Discards the bag with its tasks and results, waiting for the tasks that are running to end.
     ///
     /// # Cancel safety
-    /// If dropped or timed out part-way, the bag hands out no more tasks. Call it again to finish.
+    /// If dropped or timed out part-way, the bag hands out no more tasks. A collector, or a second
+    /// call, finishes the removal.
     pub fn remove(&self) -> Timed<'_, ()> {
         Timed::new(&self.space, move |deadline| async move {
             self.space.try_step(self.update(Matcher::any(), DOOMED, 0, 0)).await?;
@@ -130,11 +136,18 @@ impl<T, R> Bag<T, R> {
         template![HEADER, &self.name, &self.id, _, state.into(), pending.into(), _]
     }
 
+    fn emptied(&self, state: &str) -> Template {
+        template![HEADER, &self.name, &self.id, _, state, 0, 0]
+    }
+
     /// A step that removes the header once nothing else is left.
     fn finish(&self, state: &str) -> Step {
-        let last = template![HEADER, &self.name, &self.id, _, state, 0, 0];
         // A take could be undone, after somebody else has used the name.
-        Step::new().read(&last).clear(last)
+        Step::new().read(self.emptied(state)).clear(self.emptied(state))
+    }
+
+    fn doomed(&self) -> Step {
+        Step::new().read(self.header(DOOMED, Matcher::any()))
     }
 
     fn tasks(&self) -> Template {
@@ -220,20 +233,29 @@ impl<T, R: for<'a> FromValue<'a> + Send> Bag<T, R> {
     /// Takes a result or dead letter, waiting until there is one.
     ///
     /// Returns `None` once all work is done and collected, and with that the last of the bag's
-    /// tuples leaves the space. It also returns `None` if the bag was removed or its lease ended.
+    /// tuples leaves the space.
     ///
     /// # Errors
     /// [`Error::Convert`] if the result is no `R`, in which case it stays in the bag.
+    /// [`Error::Removed`] if the bag was removed, its lease ended, or another collector has had the
+    /// `None`; a bag that is gone leaves no word of which.
     ///
     /// # Cancel safety
-    /// Dropping it while it waits loses nothing.
+    /// Dropping it while it waits loses nothing. On a node, dropping it in its last round trip loses
+    /// that one outcome, so end it with a [timeout](Timed::timeout), which never does.
     pub fn next_result(&self) -> Timed<'_, Option<Result<R, DeadLetter>>> {
         Timed::new(&self.space, move |deadline| async move {
             let outcomes = self.outcomes().map(|outcome| Step::new().claim(outcome));
-            let steps = outcomes.into_iter().chain([self.finish(SEALED), self.gone()]);
+            let finished = Step::new().read(self.emptied(SEALED));
+            let steps = [self.doomed(), finished, self.gone()].into_iter().chain(outcomes);
             let found = self.space.select(steps).deadline(deadline).await?;
-            let is_result = found.index() == 0;
-            let Some(claim) = found.into_claims().pop() else { return Ok(None) };
+            let is_result = match found.index() {
+                0 => return self.remove().deadline(deadline).await.and(Err(self.removed())),
+                1 => return self.space.try_step(self.finish(SEALED)).await.map(|_| None),
+                2 => return Err(self.removed()),
+                index => index == 3,
+            };
+            let claim = sole_claim(found);
             let outcome = if is_result {
                 Ok(claim.tuple().get(2)?)
             } else {

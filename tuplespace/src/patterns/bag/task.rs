@@ -1,6 +1,6 @@
 //! The worker's side of a bag.
 
-use super::{Bag, DEAD, DOOMED, OPEN, RESULT, SEALED};
+use super::{Bag, DEAD, OPEN, RESULT, SEALED};
 use crate::{
     BoxError, Claim, Error, FromValue, IntoValue, Limit, Matcher, Put, Result, Step, Timed, Tuple,
     Value, reason_if_failed,
@@ -86,7 +86,7 @@ where
                 let steps = [
                     Step::new().claim(self.tasks()).read(live),
                     Step::new().read(self.header(SEALED, 0)),
-                    Step::new().read(self.header(DOOMED, Matcher::any())),
+                    self.doomed(),
                     self.gone(),
                 ];
                 let outcome = self.space.select(steps).deadline(deadline).await?;

@@ -13,6 +13,8 @@ pub struct Party {
     barrier: StagedBarrier,
     me: i64,
     rounds_passed: i64,
+    /// How many of the present round's moves it has made.
+    moves_made: usize,
     /// `None` once this party has left.
     seat: Option<Lease>,
 }
@@ -32,28 +34,49 @@ enum Move {
 
 impl Party {
     pub(super) fn new(barrier: StagedBarrier, me: i64, seat: Lease) -> Self {
-        Self { barrier, me, rounds_passed: 0, seat: Some(seat) }
+        Self { barrier, me, rounds_passed: 0, moves_made: 0, seat: Some(seat) }
     }
 
     /// Arrives, and waits until every party has.
     ///
     /// # Errors
     /// [`Error::Broken`] if a party has left, and then nobody passes this round. [`Error::Timeout`],
-    /// which breaks it. After any error this party has left.
+    /// which breaks it. After any error this party has left, but a timeout of zero only
+    /// [tries](Self::try_arrive).
     ///
     /// # Cancel safety
     /// If dropped once started, this party has left.
     pub fn arrive(&mut self) -> Timed<'_, Passage> {
-        let Self { ref barrier, me, ref mut rounds_passed, ref mut seat } = *self;
+        let Self { ref barrier, me, ref mut rounds_passed, ref mut moves_made, ref mut seat } =
+            *self;
         Timed::new(&barrier.instance.space, move |deadline| async move {
             let round = Round::new(barrier, me, *rounds_passed);
             // Held by this future, so that a drop or an error gives it up.
             let lease = seat.take().ok_or_else(|| round.broken())?;
-            round.pass(deadline).await?;
+            let only_tries = barrier.instance.only_tries(deadline);
+            match round.walk(moves_made, deadline).await {
+                Err(Error::Timeout) if only_tries => {
+                    *seat = Some(lease);
+                    return Err(Error::Timeout);
+                }
+                Err(Error::Timeout) => round.settle(Err(Error::Timeout)).await?,
+                walked => round.settle(walked?.then_some(()).ok_or_else(|| round.broken())).await?,
+            }
             let passage = Passage { round: rounds_passed.cast_unsigned(), is_leader: me == 0 };
-            (*seat, *rounds_passed) = (Some(lease), *rounds_passed + 1);
+            (*seat, *rounds_passed, *moves_made) = (Some(lease), *rounds_passed + 1, 0);
             Ok(passage)
         })
+    }
+
+    /// Arrives, and passes if that needs no waiting.
+    ///
+    /// After `None` this party has still arrived, and must call this or [`arrive`](Self::arrive)
+    /// again to go on with the same round. Others may be waiting for it to.
+    ///
+    /// # Errors
+    /// [`Error::Broken`].
+    pub async fn try_arrive(&mut self) -> Result<Option<Passage>> {
+        self.arrive().try_now().await
     }
 }
 
@@ -96,28 +119,31 @@ impl<'a> Round<'a> {
         }
     }
 
-    async fn pass(&self, deadline: Option<Instant>) -> Result<()> {
+    /// Passes the round if anybody has, or if this party `walked` it and nobody has left. Otherwise
+    /// it leaves in the same step, so that nobody passes later.
+    async fn settle(&self, walked: Result<()>) -> Result<()> {
         let instance = &self.barrier.instance;
-        let all_arrived = match self.walk(deadline).await {
-            Err(Error::Timeout) => Err(Error::Timeout),
-            other => Ok(other?),
-        };
-        let follow = self.reach(self.end).count(self.progress(Matcher::any(), self.end..), 1..);
-        let leave = Step::new().clear(template![SEAT, &instance.id, self.me, TAKEN]);
-        let verdict = if all_arrived == Ok(true) {
-            let be_first =
-                self.reach(self.end).count(self.seats(), self.barrier.parties as usize..);
-            instance.select([follow, be_first, leave], None).await?.index() < 2
-        } else {
-            instance.select([follow, leave], None).await?.index() == 0
-        };
-        if verdict { Ok(()) } else { Err(all_arrived.err().unwrap_or_else(|| self.broken())) }
+        let mut steps = vec![
+            self.reach(self.end).count(self.progress(Matcher::any(), self.end..), 1..),
+            Step::new().clear(template![SEAT, &instance.id, self.me, TAKEN]),
+        ];
+        if walked.is_ok() {
+            steps.insert(
+                1,
+                self.reach(self.end).count(self.seats(), self.barrier.parties as usize..),
+            );
+        }
+        let leave = steps.len() - 1;
+        if instance.space.select(steps).await?.index() < leave {
+            return Ok(());
+        }
+        walked.and(Err(self.broken()))
     }
 
-    /// Makes the moves, and returns false if a party leaves first.
-    async fn walk(&self, deadline: Option<Instant>) -> Result<bool> {
+    /// Makes the remaining moves, and returns false if a party leaves first.
+    async fn walk(&self, made: &mut usize, deadline: Option<Instant>) -> Result<bool> {
         let one_has_left = Step::new().count(self.seats(), ..self.barrier.parties as usize);
-        for next in self.moves() {
+        for next in self.moves().into_iter().skip(*made) {
             let step = match next {
                 Move::Reach(level) => self.reach(level),
                 Move::Await { party, level } => {
@@ -129,6 +155,7 @@ impl<'a> Round<'a> {
             {
                 return Ok(false);
             }
+            *made += 1;
         }
         Ok(true)
     }
