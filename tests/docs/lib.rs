@@ -3,5 +3,6 @@
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/guide.md")]
 #[doc = include_str!("../../docs/explorer.md")]
+#[doc = include_str!("../../docs/operations.md")]
 #[cfg(doctest)]
 pub struct Manual;
