@@ -20,9 +20,8 @@ use crate::outbox::Outbox;
 /// How long a client has to say hello, and to read a refusal.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The most requests, and bytes of them, that are applied before other connections get a turn.
-const BATCH_REQUESTS: usize = 256;
-const BATCH_BYTES: u64 = 1 << 20;
+/// The most requests that are applied before other connections get a turn.
+const REQUESTS_PER_TURN: usize = 256;
 
 /// Why the node closes a connection.
 struct Closing(Farewell, String);
@@ -118,19 +117,23 @@ impl Client<'_> {
     async fn read(&self, mut frames: Frames) -> Result<Infallible, Closing> {
         loop {
             frames.fill().await?;
-            self.outbox.has_room().await;
-            let (mut requests, mut bytes) = (Vec::new(), 0);
-            while requests.len() < BATCH_REQUESTS
-                && bytes < BATCH_BYTES
-                && let Some(frame) = frames.buffered()?
-            {
-                let request = Request::decode(frame, self.id)?;
-                bytes += request.weight();
-                requests.push(request);
+            for _ in 0..REQUESTS_PER_TURN {
+                let Some(frame) = frames.buffered()? else { break };
+                let request = self.decode(frame).await?;
+                self.outbox.has_room().await;
+                self.submit(Input::Request(self.id, Arc::clone(&self.grant), request))?;
             }
-            self.submit(Input::Requests(self.id, Arc::clone(&self.grant), requests))?;
             take_turns().await;
         }
+    }
+
+    /// Long frames and regexes are decoded on another thread, so that they hold up no beat.
+    async fn decode(&self, frame: &[u8]) -> Result<Request, Closing> {
+        if let Some(request) = Request::decode_if_quick(frame, self.id) {
+            return Ok(request?);
+        }
+        let (frame, id) = (frame.to_vec(), self.id);
+        Ok(tokio::task::spawn_blocking(move || Request::decode(&frame, id)).await??)
     }
 
     async fn write(&self, mut responses: SendStream) -> Result<Infallible, Closing> {

@@ -100,7 +100,8 @@ impl NodeBuilder {
                 serve(&endpoint, hub, stopped).await;
                 Ok(())
             };
-            let runtime = runtime::Builder::new_current_thread().enable_all().build();
+            let runtime =
+                runtime::Builder::new_current_thread().enable_all().max_blocking_threads(4).build();
             if let Err(error) = runtime.and_then(|runtime| runtime.block_on(listen_and_serve)) {
                 _ = report.send(Err(error));
             }

@@ -37,7 +37,8 @@ pub enum Limit {
     RegexSize,
     /// One operation on a remote space takes at most 64 MiB of the node's memory.
     RequestBytes,
-    /// A remote client's blocked calls and uncollected replies take at most 256 MiB of it.
+    /// A remote client's blocked calls, watches, leases and uncollected replies take at most
+    /// 256 MiB of it.
     ClientBytes,
 }
 

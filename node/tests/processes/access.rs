@@ -46,6 +46,7 @@ fn a_read_credential_can_look_but_not_put_or_take() -> Outcome {
     space.step(Step::new().read(t()).count(t(), 1..)).wait()?;
     denial(space.take_up_to(t(), 1).wait());
     denial(space.lease().wait());
+    denial(space.eval(|_| Ok(tuple![])).wait());
     for sly in [
         Step::new().clear(t()),
         Step::new().take(t()),
@@ -113,7 +114,9 @@ fn expired_credentials_are_told_so_even_in_mid_session() -> Outcome {
     let space = Space::connect(site.address)
         .credentials(until(SystemTime::now() + Duration::from_secs(4))?)
         .wait()?;
-    assert_eq!(space.lease().wait()?.lost().wait(), Error::LeaseLost);
+    assert!(
+        denial(space.in_(template!["never"]).wait()).contains("these credentials have expired")
+    );
     loop {
         // Certificates count in whole seconds, so a handshake may succeed for one more.
         match space.out(tuple![]).wait() {

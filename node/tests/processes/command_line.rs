@@ -33,9 +33,10 @@ fn tuples_go_in_and_out_as_text_and_json() {
 fn each_kind_of_failure_has_its_status() {
     let site = Site::with(
         tempfile::tempdir().unwrap(),
-        &["--listen", "127.0.0.1:0", "--space-bytes", "100B"],
+        &["--listen", "127.0.0.1:0", "--max-space-bytes", "100B"],
     );
-    let cases: [(&[&str], i32, &str); 12] = [
+    let cases: [(&[&str], i32, &str); 13] = [
+        (&["out", "()", "--ttl", "\x1b[2J"], 2, r#""\u{1b}[2J""#),
         (&["inp", "(1)"], 1, ""),
         (&["rdp", "(1)"], 1, ""),
         (&["in", "(1)", "--timeout", "20ms"], 1, "timed out"),
@@ -106,7 +107,8 @@ fn a_tuple_that_cannot_be_printed_is_not_lost() -> Outcome {
     for command in ["in", "inp", "drain"] {
         let closed_pipe = Stdio::from(std::io::pipe()?.1);
         let full_disk = File::options().write(true).open("/dev/full").map(Stdio::from);
-        for stdout in [closed_pipe].into_iter().chain(full_disk) {
+        let read_only = Stdio::from(File::open("/dev/null")?);
+        for stdout in [closed_pipe, read_only].into_iter().chain(full_disk) {
             assert_eq!(
                 site.command(&[command, "(?)"]).stdout(stdout).output()?.status.code(),
                 Some(3)
@@ -126,7 +128,8 @@ fn a_drain_that_is_stopped_has_printed_exactly_what_it_took() -> Outcome {
     let mut first = [0];
     std::io::Read::read_exact(drain.stdout.as_mut().unwrap(), &mut first)?;
     rustix::process::kill_process(rustix::process::Pid::from_child(&drain), Signal::TERM)?;
-    assert_eq!(drain.wait()?.code(), Some(143));
+    rustix::process::kill_process(rustix::process::Pid::from_child(&drain), Signal::INT)?;
+    assert!(matches!(drain.wait()?.code(), Some(130 | 143)));
     let printed = String::from_utf8([&first[..], &drain.wait_with_output()?.stdout].concat())?;
     let rest = site.ok(&["drain", "(?, ?)"]);
     assert!(!rest.is_empty());
@@ -180,5 +183,17 @@ fn watch_prints_each_change_and_the_node_stops_cleanly() {
     );
     assert!(taken.status == 3 && taken.err.contains(&site.address.to_string()), "{taken:?}");
     site.node.signal(Signal::TERM);
+    assert_eq!(watch.line_after("lost contact with "), site.address.to_string());
     assert_eq!((site.node.wait().code(), watch.wait().code()), (Some(0), Some(3)));
+}
+
+#[test]
+fn a_timeout_holds_although_the_node_falls_silent() {
+    let site = Site::start();
+    let mut blocked =
+        Process::start(&mut site.command(&["in", "(1)", "--timeout", "3s", "--lease", "1h"]));
+    until(&site.space(), |report| report.waiters.len() == 1);
+    site.node.signal(Signal::STOP);
+    blocked.line_after("lost contact with ");
+    assert_eq!(blocked.wait().code(), Some(3));
 }

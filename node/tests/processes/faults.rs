@@ -401,3 +401,25 @@ fn a_named_eval_has_one_result_although_its_process_is_killed_half_way() -> Outc
     site.assert_nothing_is_left();
     Ok(())
 }
+
+#[test]
+fn t1_a_large_take_that_is_dropped_with_its_handle_loses_nothing() -> Outcome {
+    let site = Site::start();
+    let (space, taker) = (site.space(), site.space());
+    (0..100).try_for_each(|_| space.out(tuple![vec![0u8; 1 << 20]]).wait())?;
+    let take = start(taker.take_up_to(template![_], usize::MAX));
+    until(&space, |report| report.tags.is_empty());
+    drop(take);
+    drop(taker);
+    assert_eq!(space.count(template![_]).wait()?, 100);
+    Ok(())
+}
+
+#[test]
+fn many_reads_of_a_large_tuple_at_once_are_slowed_and_not_refused() -> Outcome {
+    let site = Site::start();
+    let space = site.space();
+    space.out(tuple![vec![0u8; 7 << 20]]).wait()?;
+    let reads = [(); 50].map(|()| start(space.rd(template![_])));
+    Ok(reads.into_iter().try_for_each(|read| read.wait().map(drop))?)
+}

@@ -70,11 +70,13 @@ pub struct ClaimInfo {
 }
 
 impl Engine {
-    pub(crate) fn report(&mut self) -> Report {
+    pub(crate) fn tags(&mut self) -> BTreeMap<Option<String>, usize> {
         let occupied = self.tuples.buckets.all().filter(|(_, bucket)| bucket.store.len() > 0);
-        let tags = occupied
-            .map(|(tag, bucket)| (String::from_value(tag).ok(), bucket.store.len()))
-            .collect();
+        occupied.map(|(tag, bucket)| (String::from_value(tag).ok(), bucket.store.len())).collect()
+    }
+
+    pub(crate) fn report(&mut self) -> Report {
+        let tags = self.tags();
         let waiters = self.waiters.iter().sorted_by_key(|waiter| waiter.rank.ticket);
         let claims =
             self.claims.values().sorted_by_key(|claim| claim.fence).map(|claim| ClaimInfo {

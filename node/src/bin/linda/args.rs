@@ -17,7 +17,7 @@ A template has values, ? for anything, formals (?bool ?int ?float ?str ?bytes ?t
 ranges (1..10, 0.5..), choices ("a" | "b") and regexes (/^job/). JSON arrays work too.
 
 Exit status: 0 done; 1 no match or timed out; 2 bad usage or input; 3 refused or unreachable, and
-not applied; 4 outcome unknown."#;
+not applied; 4 outcome unknown, or partly done; 128+n stopped by signal n."#;
 
 /// Coordinates programs through a shared space of tuples.
 #[derive(Parser)]
@@ -173,19 +173,19 @@ pub struct Serve {
     pub log: tracing::Level,
     /// The size of the largest tuple [default: 8MiB]
     #[arg(long, value_name = "SIZE", help_heading = "Limits")]
-    pub tuple_bytes: Option<ByteSize>,
+    pub max_tuple_bytes: Option<ByteSize>,
     /// How much each space may hold [default: 4GiB]
     #[arg(long, value_name = "SIZE", help_heading = "Limits")]
-    pub space_bytes: Option<ByteSize>,
+    pub max_space_bytes: Option<ByteSize>,
     /// How many calls of one client may be blocked [default: 100000]
     #[arg(long, value_name = "N", help_heading = "Limits")]
-    pub waiters: Option<usize>,
+    pub max_waiters: Option<usize>,
     /// How many watches one client may have [default: 1024]
     #[arg(long, value_name = "N", help_heading = "Limits")]
-    pub watches: Option<usize>,
+    pub max_watches: Option<usize>,
     /// How far a watcher may fall behind [default: 32MiB]
     #[arg(long, value_name = "SIZE", help_heading = "Limits")]
-    pub watch_backlog_bytes: Option<ByteSize>,
+    pub max_watch_backlog_bytes: Option<ByteSize>,
 }
 
 #[derive(Subcommand)]

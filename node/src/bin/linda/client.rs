@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use tuplespace::{Credentials, Event, Map, Out, Report, Space, Tuple, Value, internal, tuple};
+use tuplespace::{
+    Blocking, Credentials, Error, Event, Map, Out, Report, Space, Tuple, Value, internal, tuple,
+};
 
 use crate::args::{self, ClientCommand, With};
 use crate::exit::{Exit, Outcome};
@@ -15,29 +17,48 @@ pub struct Shell {
     pub signals: Signals,
 }
 
-impl Shell {
-    /// From here on a signal ends the command in good order, so that the node hears of it at once.
-    async fn open(options: args::Client) -> Outcome<Self> {
-        let mut connect = Space::connect(options.nodes).space(&options.space).lease(options.lease);
-        if let Some(path) = options.creds {
-            connect = connect.credentials(Credentials::from_file(path)?);
-        }
-        let space = connect.await?;
-        Ok(Self {
-            space,
-            printer: Printer::new(options.json),
-            signals: Signals::catch().map_err(Exit::not_applied)?,
-        })
+/// How long past its timeout a command waits for the node to say so.
+const OVERTIME: Duration = Duration::from_secs(3);
+
+/// Runs `work` on a connection. From then on a signal ends the command in good order.
+async fn connected(
+    options: args::Client,
+    work: impl AsyncFnOnce(&mut Shell) -> Outcome,
+) -> Outcome {
+    let mut connect = Space::connect(&options.nodes).space(&options.space).lease(options.lease);
+    if let Some(path) = options.creds {
+        connect = connect.credentials(Credentials::from_file(path)?);
     }
+    let printer = Printer::new(options.json).map_err(|error| Exit::cannot_print(&error))?;
+    let space = connect.await?;
+    let signals = Signals::catch().map_err(Exit::not_applied)?;
+    work(&mut Shell { space, printer, signals }).await.map_err(|mut exit| {
+        if let Some(message) =
+            exit.message.as_mut().filter(|it| **it == Error::LeaseLost.to_string())
+        {
+            *message = format!("lost contact with {}", options.nodes);
+        }
+        exit
+    })
 }
 
-/// Runs `work` on a connection, until it is done or a signal comes.
+/// As [`connected`], for work that a signal may simply drop.
 async fn session(
     options: args::Client,
     work: impl AsyncFnOnce(&Space, &mut Printer) -> Outcome,
 ) -> Outcome {
-    let Shell { space, mut printer, mut signals } = Shell::open(options).await?;
-    signals.interrupt(work(&space, &mut printer)).await
+    connected(options, async |shell| {
+        shell.signals.interrupt(work(&shell.space, &mut shell.printer)).await
+    })
+    .await
+}
+
+/// The node keeps the timeout, so if it falls silent the command must keep one of its own.
+async fn within<T>(timeout: Option<Duration>, operation: Blocking<'_, T>) -> tuplespace::Result<T> {
+    let Some(timeout) = timeout else { return operation.await };
+    let outcome =
+        tokio::time::timeout(timeout.saturating_add(OVERTIME), operation.timeout(timeout)).await;
+    outcome.unwrap_or(Err(Error::LeaseLost))
 }
 
 /// Prints the tuples that `fetch` returns.
@@ -53,36 +74,32 @@ pub async fn run(command: ClientCommand) -> Outcome {
     match command {
         ClientCommand::Out(With { own, client }) => out(own, client).await,
         ClientCommand::In(With { own, client }) => {
-            let (template, mut shell) =
-                (input::template(&own.template)?, Shell::open(client).await?);
-            let claim = own
-                .timeout
-                .into_iter()
-                .fold(shell.space.claim(template), tuplespace::Blocking::timeout);
-            let claim = shell.signals.interrupt(claim).await?;
-            take::deliver(&mut shell, &[claim]).await
+            let template = input::template(&own.template)?;
+            connected(client, async |shell| {
+                let claim = shell
+                    .signals
+                    .interrupt(within(own.timeout, shell.space.claim(template)))
+                    .await?;
+                take::deliver(shell, &[claim]).await
+            })
+            .await
         }
         ClientCommand::Inp(With { own, client }) => {
-            let (template, mut shell) =
-                (input::template(&own.template)?, Shell::open(client).await?);
-            let claim = shell.signals.interrupt(shell.space.try_claim(template)).await?;
-            take::deliver(&mut shell, &[claim.ok_or(Exit::NO_MATCH)?]).await
+            let template = input::template(&own.template)?;
+            connected(client, async |shell| {
+                let claim = shell.signals.interrupt(shell.space.try_claim(template)).await?;
+                take::deliver(shell, &[claim.ok_or(Exit::NO_MATCH)?]).await
+            })
+            .await
         }
         ClientCommand::Drain(With { own, client }) => {
             let template = input::template(&own.template)?;
-            take::drain(&mut Shell::open(client).await?, &template).await
+            connected(client, async |shell| take::drain(shell, &template).await).await
         }
         ClientCommand::Rd(With { own, client }) => {
             let template = input::template(&own.template)?;
-            show(client, async |space| {
-                Ok(vec![
-                    own.timeout
-                        .into_iter()
-                        .fold(space.rd(template), tuplespace::Blocking::timeout)
-                        .await?,
-                ])
-            })
-            .await
+            show(client, async |space| Ok(vec![within(own.timeout, space.rd(template)).await?]))
+                .await
         }
         ClientCommand::Rdp(With { own, client }) => {
             let template = input::template(&own.template)?;
@@ -116,16 +133,7 @@ pub async fn run(command: ClientCommand) -> Outcome {
                 .await
         }
         ClientCommand::Status(With { client, .. }) => {
-            show(client, async |space| {
-                let tags = space
-                    .inspect()
-                    .await?
-                    .tags
-                    .into_iter()
-                    .map(|(tag, count)| tuple!["tag", tag, count as i64]);
-                Ok(internal::status(space).await?.into_iter().chain(tags).collect())
-            })
-            .await
+            show(client, async |space| Ok(internal::status(space).await?)).await
         }
         ClientCommand::Waiters(With { client, .. }) => {
             show(client, async |space| Ok(describe_waiters(space.inspect().await?))).await

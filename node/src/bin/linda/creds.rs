@@ -55,11 +55,12 @@ pub fn for_this_user() -> Outcome<PathBuf> {
         }
         Ok(())
     };
+    // A new authority beside old credentials would sign ones that do not fit them.
     if !file(&dir, "node").exists() {
         ensure(AUTHORITY, &|| Ok(Authority::generate()?.to_pem()))?;
-        for (name, role) in FIRST_SET.into_iter().rev() {
-            ensure(name, &|| Ok(read_authority(&dir)?.issue_pem(&Identity::new(name, role))?))?;
-        }
+    }
+    for (name, role) in FIRST_SET {
+        ensure(name, &|| Ok(read_authority(&dir)?.issue_pem(&Identity::new(name, role))?))?;
     }
     Ok(file(&dir, "node"))
 }

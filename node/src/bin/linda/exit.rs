@@ -33,6 +33,11 @@ impl Exit {
         Self { status: 128 + signal, message: None }
     }
 
+    /// A failure part-way cannot be called "not applied".
+    pub fn after_some_work(self) -> Self {
+        Self { status: if self.status == 3 { 4 } else { self.status }, ..self }
+    }
+
     pub fn cannot_print(error: &io::Error) -> Self {
         let exit = Self::not_applied(format!("cannot write to standard output: {error}"));
         // A reader such as `head` has had enough, which is no news.

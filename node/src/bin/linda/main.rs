@@ -10,18 +10,33 @@ mod serve;
 mod take;
 mod terminal;
 
+use std::env;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{Error, Parser};
 
 use self::args::Command;
 use self::exit::{Exit, Outcome};
 
 fn main() -> ExitCode {
-    let Err(Exit { status, message }) = run(Command::parse()) else { return ExitCode::SUCCESS };
+    let Err(Exit { status, message }) = run(parse()) else { return ExitCode::SUCCESS };
     message.into_iter().for_each(|message| _ = writeln!(io::stderr(), "linda: {message}"));
     status.into()
+}
+
+/// clap quotes a bad argument as it is, so one with control characters is quoted here instead.
+fn parse() -> Command {
+    Command::try_parse().unwrap_or_else(|error| {
+        let mut arguments = env::args_os().map(|argument| argument.to_string_lossy().into_owned());
+        match arguments.find(|argument| argument.contains(char::is_control)) {
+            Some(odd) if error.use_stderr() => {
+                Error::raw(error.kind(), format!("{} (in or beside {odd:?})\n", error.kind()))
+                    .exit()
+            }
+            _ => error.exit(),
+        }
+    })
 }
 
 fn run(command: Command) -> Outcome {

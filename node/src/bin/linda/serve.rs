@@ -1,6 +1,7 @@
 //! `linda serve`.
 
 use std::io::{self, IsTerminal};
+use std::{panic, process};
 
 use tuplespace::{Credentials, Limits};
 use tuplespace_node::Node;
@@ -17,6 +18,12 @@ pub async fn run(options: Serve) -> Outcome {
         .with_ansi(io::stderr().is_terminal())
         .log_internal_errors(false)
         .init();
+    // After a panic the node's state cannot be trusted, and a process that lingers hides that.
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |info| {
+        report(info);
+        process::exit(101);
+    }));
     let mut signals = Signals::catch().map_err(Exit::not_applied)?;
 
     let credentials =
@@ -32,9 +39,9 @@ pub async fn run(options: Serve) -> Outcome {
 
 fn limits(options: &Serve) -> Limits {
     let bytes = |size: Option<bytesize::ByteSize>| size.map(|size| size.as_u64()).into_iter();
-    let limits = bytes(options.tuple_bytes).fold(Limits::default(), Limits::tuple_bytes);
-    let limits = bytes(options.space_bytes).fold(limits, Limits::space_bytes);
-    let limits = bytes(options.watch_backlog_bytes).fold(limits, Limits::watch_backlog_bytes);
-    let limits = options.waiters.into_iter().fold(limits, Limits::waiters);
-    options.watches.into_iter().fold(limits, Limits::watches)
+    let limits = bytes(options.max_tuple_bytes).fold(Limits::default(), Limits::tuple_bytes);
+    let limits = bytes(options.max_space_bytes).fold(limits, Limits::space_bytes);
+    let limits = bytes(options.max_watch_backlog_bytes).fold(limits, Limits::watch_backlog_bytes);
+    let limits = options.max_waiters.into_iter().fold(limits, Limits::waiters);
+    options.max_watches.into_iter().fold(limits, Limits::watches)
 }

@@ -17,7 +17,7 @@ const GRACE: Duration = Duration::from_millis(500);
 
 /// Prints the claims' tuples until one fails or a signal comes, and completes those that were printed.
 pub async fn deliver(shell: &mut Shell, claims: &[Claim]) -> Outcome {
-    let (mut printed, mut stopped) = (Step::new(), Ok(()));
+    let (mut printed, mut any_printed, mut stopped) = (Step::new(), false, Ok(()));
     for claim in claims {
         let mut print = Box::pin(shell.printer.tuples(slice::from_ref(claim.tuple())));
         let delivered = tokio::select! {
@@ -32,34 +32,49 @@ pub async fn deliver(shell: &mut Shell, claims: &[Claim]) -> Outcome {
             }
         };
         if delivered {
-            printed = printed.complete(claim);
+            (printed, any_printed) = (printed.complete(claim), true);
         }
         if stopped.is_err() {
             break;
         }
     }
-    match shell.signals.interrupt(async { Ok::<_, Exit>(shell.space.step(printed).await) }).await? {
-        Ok(_) => stopped,
-        Err(error) => {
-            Err(Exit::unknown(format!("what was printed last may still be in the space: {error}")))
+    // What was printed must be removed, so a signal now only limits how long that may take.
+    let mut late_signal = None;
+    let out_of_patience = async {
+        late_signal = Some(shell.signals.next().await);
+        tokio::time::sleep(GRACE).await;
+        "the command was stopped".to_string()
+    };
+    let completed = tokio::select! {
+        biased;
+        completed = shell.space.step(printed) => completed.map_err(|error| error.to_string()),
+        cause = out_of_patience => Err(cause),
+    };
+    match (completed, stopped) {
+        (Err(cause), _) => {
+            Err(Exit::unknown(format!("what was printed last may still be in the space: {cause}")))
+        }
+        (Ok(_), Err(exit)) if any_printed => Err(exit.after_some_work()),
+        (Ok(_), stopped) => {
+            stopped.and(late_signal.map_or(Ok(()), |signal| Err(Exit::signalled(signal))))
         }
     }
 }
 
 pub async fn drain(shell: &mut Shell, template: &Template) -> Outcome {
-    loop {
+    let mut batch = async || {
         let claims = shell.signals.interrupt(claim_some(&shell.space, template)).await?;
-        if claims.is_empty() {
-            return Ok(());
-        }
-        deliver(shell, &claims).await?;
+        deliver(shell, &claims).await.map(|()| !claims.is_empty())
+    };
+    let mut more = batch().await?;
+    while more {
+        more = batch().await.map_err(Exit::after_some_work)?;
     }
+    Ok(())
 }
 
 async fn claim_some(space: &Space, template: &Template) -> tuplespace::Result<Vec<Claim>> {
     let claim = |count| (0..count).fold(Step::new(), |step, _| step.claim(template));
-    // Each copy of a regex is compiled anew on the node, so one that may hold a regex goes singly.
-    let counts: &[usize] = if template.to_string().contains('/') { &[1] } else { &[BATCH, 8, 1] };
-    let outcome = space.try_select(counts.iter().copied().map(claim)).await?;
+    let outcome = space.try_select([BATCH, 8, 1].map(claim)).await?;
     Ok(outcome.map(tuplespace::Outcome::into_claims).unwrap_or_default())
 }

@@ -2,19 +2,27 @@
 
 use std::io;
 
-use tokio::io::{AsyncWriteExt, Stdout};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tuplespace::Tuple;
 
 use crate::exit::{Exit, Outcome};
 
 pub struct Printer {
-    stdout: Stdout,
+    stdout: Box<dyn AsyncWrite + Unpin>,
     json: bool,
 }
 
 impl Printer {
-    pub fn new(json: bool) -> Self {
-        Self { stdout: tokio::io::stdout(), json }
+    pub fn new(json: bool) -> io::Result<Self> {
+        // The standard handle reports success for a descriptor that cannot be written.
+        #[cfg(unix)]
+        let stdout = {
+            use std::os::fd::AsFd;
+            tokio::fs::File::from_std(io::stdout().as_fd().try_clone_to_owned()?.into())
+        };
+        #[cfg(not(unix))]
+        let stdout = tokio::io::stdout();
+        Ok(Self { stdout: Box::new(stdout), json })
     }
 
     /// Once this returns, the text has left the process.
@@ -37,20 +45,16 @@ impl Printer {
     }
 }
 
-/// Catches the signals to stop from when it is made.
+/// Catches SIGINT and SIGTERM from when it is made. Catching a hang-up would defeat `nohup`.
 #[cfg(unix)]
-pub struct Signals([(tokio::signal::unix::Signal, u8); 3]);
+pub struct Signals([(tokio::signal::unix::Signal, u8); 2]);
 
 #[cfg(unix)]
 impl Signals {
     pub fn catch() -> io::Result<Self> {
         use tokio::signal::unix::{SignalKind, signal};
         let catch = |kind: SignalKind| io::Result::Ok((signal(kind)?, kind.as_raw_value() as u8));
-        Ok(Self([
-            catch(SignalKind::interrupt())?,
-            catch(SignalKind::terminate())?,
-            catch(SignalKind::hangup())?,
-        ]))
+        Ok(Self([catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?]))
     }
 
     /// Waits for the next one, and returns its number. Cancel safe.

@@ -57,7 +57,9 @@ enum Purpose {
     Confirm(u64, Reply),
     /// Until this is answered, the reply to the call of that number must not be acknowledged.
     Abandon(u64),
-    Abandoned,
+    Abandoned {
+        takes: bool,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -102,6 +104,11 @@ impl Calls {
 
     pub(super) fn has_session(&self) -> bool {
         self.lease_end.is_some()
+    }
+
+    /// Whether a tuple could be lost if the node never heard of a cancellation.
+    pub(super) fn owes_tuples(&self) -> bool {
+        self.open.values().any(|call| matches!(call.purpose, Purpose::Abandoned { takes: true }))
     }
 
     pub(super) fn has_work(&self) -> bool {
@@ -178,7 +185,9 @@ impl Calls {
         else {
             return;
         };
-        *purpose = Purpose::Abandoned;
+        *purpose = Purpose::Abandoned {
+            takes: matches!(purpose, Purpose::Caller { effect: Effect::Takes, stage, .. } if *stage != Stage::Parked),
+        };
         if number > self.ever_written {
             self.open.remove(&number);
         } else {
@@ -195,14 +204,13 @@ impl Calls {
             let Purpose::Caller { slot, effect, stage, .. } = &self.open[&number].purpose else {
                 continue;
             };
-            if *stage == Stage::Answered && slot.take().is_none() {
+            // An answer stays for its caller to collect, unless dropping it would lose tuples.
+            if *stage == Stage::Answered && (*effect != Effect::Takes || slot.take().is_none()) {
                 continue;
             }
-            let error = match effect {
-                Effect::Lasting if number <= self.ever_written => {
-                    Error::OutcomeUnknown("the handle was closed".into())
-                }
-                _ => Error::Closed,
+            let error = match self.may_have_happened(number, *effect, *stage) {
+                true => Error::OutcomeUnknown("the handle was closed".into()),
+                false => Error::Closed,
             };
             self.wakers.extend(slot.fill(Err(error)));
             self.abandon(number);
@@ -274,7 +282,7 @@ impl Calls {
         let Some(call) = self.open.get_mut(&number) else { return self.acks.push(number) };
         match (&mut call.purpose, reply) {
             (
-                Purpose::Abandoned
+                Purpose::Abandoned { .. }
                 | Purpose::Caller { stage: Stage::Confirming | Stage::Answered, .. },
                 _,
             ) => {}
@@ -311,27 +319,34 @@ impl Calls {
         }
     }
 
+    /// Whether the call may have put or taken tuples for good.
+    fn may_have_happened(&self, number: u64, effect: Effect, stage: Stage) -> bool {
+        number <= self.ever_written
+            && (effect == Effect::Lasting || effect == Effect::Takes && stage != Stage::Parked)
+    }
+
     /// The session is over. Calls that never left, and need nothing of it, wait for the next.
-    pub(super) fn session_ended(&mut self, cause: &str) {
+    pub(super) fn session_ended(&mut self, cause: &Error) {
         (self.lease_end, self.lost, self.written) = (None, self.ever_written, self.ever_written);
         self.acks.clear();
-        self.open.retain(|number, call| {
+        for (number, call) in mem::take(&mut self.open) {
             let Purpose::Caller { slot, effect, needs_lease, stage } = &call.purpose else {
-                return false;
+                continue;
             };
-            let error = match (*number > self.ever_written, *effect, *stage) {
-                (true, ..) if !needs_lease => return true,
-                (_, _, Stage::Answered) => return false,
-                (true, ..)
-                | (_, Effect::None | Effect::Leased, _)
-                | (_, Effect::Takes, Stage::Parked) => Error::LeaseLost,
-                (false, ..) => {
-                    Error::OutcomeUnknown(format!("the lease ended before the reply came: {cause}"))
+            let error = match cause {
+                _ if *stage == Stage::Answered => continue,
+                _ if number > self.ever_written && !needs_lease => {
+                    self.open.insert(number, call);
+                    continue;
                 }
+                _ if self.may_have_happened(number, *effect, *stage) => Error::OutcomeUnknown(
+                    format!("the session ended before the reply came ({cause})"),
+                ),
+                Error::Denied(_) => cause.clone(),
+                _ => Error::LeaseLost,
             };
             self.wakers.extend(slot.fill(Err(error)));
-            false
-        });
+        }
     }
 
     /// No new session could be had for the calls that wait for one.

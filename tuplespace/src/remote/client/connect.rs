@@ -45,7 +45,8 @@ impl Space {
     /// [`Error::LeaseLost`] or [`Error::OutcomeUnknown`], and the next call starts a new session.
     ///
     /// [Closing](Self::close) the handle, or dropping its last clone, ends the session and leaves the
-    /// space's tuples alone. That waits up to a second for the node to hear of it.
+    /// space's tuples alone. That blocks until the node has heard of it: for up to a second, or
+    /// while a cancelled take is still on its way, for up to the lease.
     ///
     /// ```no_run
     /// use tuplespace::{Space, Wait, tuple};

@@ -8,7 +8,9 @@ use tokio::task::JoinSet;
 
 use crate::remote::frames::Frames;
 use crate::remote::transport::{Farewell, NODE_NAME};
-use crate::remote::wire::{Hello, MAX_CONTROL_FRAME, MAX_RESPONSE_FRAME, PREAMBLE, Welcome};
+use crate::remote::wire::{
+    Hello, MAX_CONTROL_FRAME, MAX_RESPONSE_FRAME, Malformed, PREAMBLE, Welcome,
+};
 use crate::tuple::Printable;
 use crate::{BoxError, Error, Result};
 
@@ -91,6 +93,10 @@ pub(super) fn explain(connection: &Connection, error: &BoxError) -> Error {
     let address = connection.remote_address();
     match connection.close_reason() {
         Some(reason) => closed(address, &reason),
+        // The node would only send the same again.
+        None if error.is::<Malformed>() => {
+            Error::Denied(format!("{address} breaks the protocol: {error}"))
+        }
         None => Error::Unavailable(format!("{address}: {error}")),
     }
 }

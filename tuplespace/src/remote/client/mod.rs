@@ -22,7 +22,7 @@ use crate::Text;
 use crate::engine::Command;
 use crate::space::driver::{Driver, Pending, Started};
 
-/// How long closing waits for the node to hear of it. After that the lease must run out.
+/// How long closing waits for the node to hear of it, unless tuples are at stake.
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(1);
 
 const IO_THREAD: &str = "tuplespace-io";
@@ -88,12 +88,19 @@ impl Driver for Remote {
         }
         self.shared.update(Calls::close);
         // A program often exits right after this, which would leave its claims to the lease.
-        if thread::current().name() != Some(IO_THREAD) {
-            drop(self.shared.ended.wait_timeout_while(
-                self.shared.lock(),
-                GOODBYE_TIMEOUT,
-                |calls| calls.has_session(),
-            ));
+        if thread::current().name() == Some(IO_THREAD) {
+            return;
+        }
+        let mut calls = self.shared.lock();
+        while calls.has_session() {
+            let woken = self
+                .shared
+                .ended
+                .wait_timeout_while(calls, GOODBYE_TIMEOUT, |calls| calls.has_session());
+            calls = woken.unwrap_or_else(PoisonError::into_inner).0;
+            if !calls.owes_tuples() {
+                return;
+            }
         }
     }
 

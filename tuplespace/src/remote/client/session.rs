@@ -60,7 +60,7 @@ impl Session {
     }
 
     /// Serves the session over one connection after another, and returns why it ended.
-    async fn keep_alive(&self, mut link: Link) -> String {
+    async fn keep_alive(&self, mut link: Link) -> Error {
         let mut last = Error::Unavailable(format!("no answer from {}", self.nodes.join(", ")));
         let reconnect = async {
             loop {
@@ -85,10 +85,7 @@ impl Session {
             () = lease_runs_out => None,
             fatal = reconnect => Some(fatal),
         };
-        match fatal.unwrap_or(last) {
-            Error::Unavailable(cause) | Error::Denied(cause) => cause,
-            _ => "the node no longer knows the session".into(),
-        }
+        fatal.unwrap_or(last)
     }
 
     /// Keeps in `last` why the latest attempt failed.

@@ -16,13 +16,22 @@ use std::{fmt, mem};
 use self::session::{Call, Session};
 use self::spaces::Spaces;
 use super::transport::check_space_name;
-use super::wire::{Action, Beat, Hello, Outgoing, Request, Welcome};
-use crate::engine::{CallId, Caller, ClientId, Command, Reply, Time};
+use super::wire::{Action, Beat, Hello, Outgoing, Request, Welcome, report_weight};
+use crate::engine::{CallId, Caller, ClientId, Command, Guard, Reply, Time, weight};
 use crate::limits::MAX_CLIENT_BYTES;
 use crate::{Error, Limit, Limits, Map, Result, Text, tuple};
 
 /// How many replies a client may leave unacknowledged, beside its blocked calls.
 const MAX_REPLIES: usize = if cfg!(test) { 100 } else { 500_000 };
+
+const MAX_SESSIONS: usize = 100_000;
+
+/// With this much on its way to a client, a cancellation may be long in coming, so even a take that
+/// matches at once is only offered.
+const BACKLOG_BYTES: u64 = 1 << 20;
+
+/// What an open watch or lease counts for, beyond the request that opened it.
+const HELD_BYTES: u64 = 256;
 
 /// The longest label that is kept.
 const MAX_LABEL: usize = 256;
@@ -46,8 +55,8 @@ pub enum Input {
     /// Opens or resumes a session, for a client at `origin`.
     #[expect(missing_docs, reason = "named for what they are")]
     Hello { hello: Hello, grant: Arc<Grant>, origin: String },
-    /// Requests in the order of their numbers.
-    Requests(ClientId, Arc<Grant>, Vec<Request>),
+    /// A client's next request.
+    Request(ClientId, Arc<Grant>, Request),
     /// Renews a lease.
     Beat(ClientId, Beat),
     /// Only lets time pass.
@@ -96,6 +105,11 @@ impl Grant {
     }
 }
 
+fn tuple_bytes(answer: &Result<Reply>) -> u64 {
+    let Ok(Reply::Fired(fired)) = answer else { return 0 };
+    fired.matches.iter().map(|each| weight(&each.tuple)).sum()
+}
+
 fn shortened(label: &str) -> Text {
     label[..label.floor_char_boundary(MAX_LABEL)].into()
 }
@@ -128,14 +142,12 @@ impl Machine {
                     self.outputs.push(Output::Greeting(Err(refusal)));
                 }
             }
-            Input::Requests(client, ..) | Input::Beat(client, _)
+            Input::Request(client, ..) | Input::Beat(client, _)
                 if !self.sessions.contains_key(&client) =>
             {
                 self.outputs.push(Output::Ended(client));
             }
-            Input::Requests(client, grant, requests) => {
-                requests.into_iter().for_each(|request| self.request(client, &grant, request));
-            }
+            Input::Request(client, grant, request) => self.request(client, &grant, request),
             Input::Beat(client, Beat(acks)) => {
                 let session = self.renew(client);
                 acks.into_iter().for_each(|number| session.acknowledge(number));
@@ -162,11 +174,15 @@ impl Machine {
             Some(client) if *self.sessions[client].space == hello.space => *client,
             Some(_) => return Err(Error::Invalid("the session is in another space".into())),
             None if hello.resume => return Err(Error::LeaseLost),
+            None if self.sessions.len() >= MAX_SESSIONS => {
+                return Err(Error::Unavailable("the node has too many sessions".into()));
+            }
             None => {
+                let space = Text::from(&hello.space[..]);
+                self.spaces.enter(&space)?;
                 self.last_client += 1;
-                let (client, space) = (ClientId(self.last_client), Text::from(&hello.space[..]));
+                let client = ClientId(self.last_client);
                 let label = shortened(&format!("{}@{origin} {}", grant.name, hello.process));
-                self.spaces.enter(&space);
                 self.keys.insert(key.clone(), client);
                 self.sessions.insert(client, Session::new(key, space, label, hello.lease));
                 client
@@ -204,6 +220,11 @@ impl Machine {
             return;
         };
         session.last_number = number;
+        if let Ok(Action::Call { command: Command::Unwatch(id) | Command::EndLease(id), .. }) =
+            &action
+        {
+            session.let_go(id.number);
+        }
         let answer = match action {
             // Even refusals take memory, so a client that never acknowledges them must go.
             _ if session.calls().len().saturating_sub(self.spaces.limits.waiters) > MAX_REPLIES => {
@@ -221,10 +242,18 @@ impl Machine {
             }
             Err(refusal) => Some(Err(refusal)),
         };
-        match answer {
-            Some(answer) => self.record(CallId { client, number }, Call::Answered(answer), 0),
-            None => self.record(CallId { client, number }, Call::Parked, weight),
+        let Some(session) = self.sessions.get_mut(&client) else { return };
+        if let Some(Ok(Reply::Opened(_))) = answer {
+            session.hold(number, weight + HELD_BYTES);
         }
+        let (call, weight) = match answer {
+            Some(answer) if session.weight() + tuple_bytes(&answer) > BACKLOG_BYTES => {
+                (Call::offering(answer), 0)
+            }
+            Some(answer) => (Call::Answered(answer), 0),
+            None => (Call::Parked, weight),
+        };
+        self.record(CallId { client, number }, call, weight);
         self.deliver();
     }
 
@@ -240,8 +269,16 @@ impl Machine {
             _ if command.writes() && !grant.may_write => {
                 Err(Error::Denied(format!("the credentials {:?} may only read", grant.name)))
             }
-            // What gives something back is never refused for lack of room.
-            Command::Release(_) | Command::EndLease(_) | Command::Unwatch(_) => Ok(()),
+            // What keeps or ends something that it holds is never refused for lack of room.
+            Command::Release(_)
+            | Command::Extend(..)
+            | Command::EndLease(_)
+            | Command::Unwatch(_) => Ok(()),
+            Command::Run { steps, .. }
+                if steps.len() == 1 && matches!(steps[0].guards[..], [Guard::Complete(_)]) =>
+            {
+                Ok(())
+            }
             _ if session.weight() > MAX_CLIENT_BYTES => Err(Limit::ClientBytes.into()),
             _ => Ok(()),
         };
@@ -252,7 +289,13 @@ impl Machine {
             return Some(Ok(self.status(id.client, grant)));
         }
         let label = Some(label.map_or_else(|| session.label.clone(), |label| shortened(&label)));
-        self.spaces.apply(&session.space, self.now, Caller { id, label }, command)
+        match self.spaces.apply(&session.space, self.now, Caller { id, label }, command) {
+            // A report is one frame, which must not grow past what a client accepts.
+            Some(Ok(Reply::Report(report))) if report_weight(&report) > MAX_CLIENT_BYTES => {
+                Some(Err(Limit::ClientBytes.into()))
+            }
+            other => other,
+        }
     }
 
     fn status(&mut self, client: ClientId, grant: &Grant) -> Reply {
@@ -269,10 +312,8 @@ impl Machine {
         ];
         let counts = counts.map(|(what, count)| (what, i64::try_from(count).unwrap_or(i64::MAX)));
         let node = tuple!["node", env!("CARGO_PKG_VERSION"), Map::from_iter(counts)];
-        Reply::Page {
-            tuples: [node].into_iter().chain(self.spaces.status(is_visible)).collect(),
-            next: 0,
-        }
+        let spaces = Vec::from_iter(self.spaces.status(is_visible));
+        Reply::Page { tuples: [vec![node], spaces, self.spaces.tags(own)].concat(), next: 0 }
     }
 
     fn abandon(&mut self, id: CallId) {
@@ -281,6 +322,7 @@ impl Machine {
         else {
             return;
         };
+        self.sessions.entry(id.client).and_modify(|session| session.let_go(id.number));
         match call {
             Call::Parked => self.tell_engine(id.client, self.now, Command::Cancel(id)),
             Call::Offered(reply) | Call::Answered(Ok(reply)) => {
@@ -331,7 +373,7 @@ impl Machine {
 
     fn deliver(&mut self) {
         for (id, answer) in mem::take(&mut self.spaces.answers) {
-            self.record(id, Call::woken(answer), 0);
+            self.record(id, Call::offering(answer), 0);
         }
     }
 

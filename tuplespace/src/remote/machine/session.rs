@@ -19,21 +19,23 @@ pub(super) struct Session {
     pub expires: Time,
     pub last_number: u64,
     calls: BTreeMap<u64, (Call, u64)>,
-    /// The sum of the calls' weights.
+    /// The weights of its open watches and leases.
+    held: BTreeMap<u64, u64>,
+    /// The sum of all the weights.
     weight: u64,
 }
 
 pub(super) enum Call {
     Parked,
-    /// Won while parked, when the client may have been dead. It goes back unless confirmed.
+    /// Won by a client that may be dead, or far behind in reading. It goes back unless confirmed.
     Offered(Reply),
     /// Kept until it is acknowledged, to be sent again or undone.
     Answered(Result<Reply>),
 }
 
 impl Call {
-    /// The call of a parked client, now that it has its answer.
-    pub(super) fn woken(answer: Result<Reply>) -> Self {
+    /// An offer, if `answer` has anything to give back.
+    pub(super) fn offering(answer: Result<Reply>) -> Self {
         match answer {
             Ok(Reply::Fired(fired))
                 if fired.matches.iter().any(|each| match each.grip {
@@ -68,6 +70,7 @@ impl Session {
             expires: Time::default(),
             last_number: 0,
             calls: BTreeMap::new(),
+            held: BTreeMap::new(),
             weight: 0,
         }
     }
@@ -93,6 +96,15 @@ impl Session {
         let (call, weight) = self.calls.remove(&number)?;
         self.weight -= weight;
         Some(call)
+    }
+
+    pub(super) fn hold(&mut self, number: u64, weight: u64) {
+        self.weight += weight;
+        self.held.insert(number, weight);
+    }
+
+    pub(super) fn let_go(&mut self, number: u64) {
+        self.weight -= self.held.remove(&number).unwrap_or(0);
     }
 
     pub(super) fn acknowledge(&mut self, number: u64) {

@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::engine::{CallId, Caller, Command, Engine, Reply, Time};
-use crate::{Limits, Map, Result, Text, Tuple, tuple};
+use crate::{Error, Limits, Map, Result, Text, Tuple, tuple};
+
+const MAX_SPACES: usize = 10_000;
 
 pub(super) struct Spaces {
     pub limits: Limits,
@@ -32,12 +34,16 @@ impl Spaces {
         }
     }
 
-    pub(super) fn enter(&mut self, name: &Text) {
+    pub(super) fn enter(&mut self, name: &Text) -> Result<()> {
+        if self.spaces.len() >= MAX_SPACES && !self.spaces.contains_key(name) {
+            return Err(Error::Unavailable(format!("the node has {MAX_SPACES} spaces already")));
+        }
         let space = self.spaces.entry(name.clone()).or_insert_with(|| {
             let engine = Engine::new(self.limits.clone(), None).with_fences_above(self.fence_floor);
             Named { engine, sessions: 0, deadline: Time::NEVER }
         });
         space.sessions += 1;
+        Ok(())
     }
 
     pub(super) fn leave(&mut self, name: &Text) {
@@ -78,6 +84,12 @@ impl Spaces {
                 Map::from_iter(counts.map(|(what, count)| (what, count.cast_signed())))
             ]
         })
+    }
+
+    /// `("tag", tag, count)` for each tag of one space.
+    pub(super) fn tags(&mut self, name: &Text) -> Vec<Tuple> {
+        let tags = self.with(name, |space| space.engine.tags());
+        tags.into_iter().map(|(tag, count)| tuple!["tag", tag, count as i64]).collect()
     }
 
     fn with<T>(&mut self, name: &Text, change: impl FnOnce(&mut Named) -> T) -> T {

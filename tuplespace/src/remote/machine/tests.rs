@@ -73,7 +73,7 @@ impl Rig {
 
     fn send_as(&mut self, client: ClientId, number: u64, action: Action) {
         let request = Request::decode(&action.to_frame(number)[4..], client).unwrap();
-        self.apply(Input::Requests(client, grant("any"), vec![request]));
+        self.apply(Input::Request(client, grant("any"), request));
     }
 
     fn send(&mut self, client: ClientId, action: Action) -> u64 {
@@ -216,4 +216,28 @@ fn a_client_that_never_acknowledges_is_refused_and_then_ended() {
     assert_eq!((served, rig.ask(client, read())), (34, Err(Limit::ClientBytes.into())));
     (0..100).for_each(|_| _ = rig.send(client, read()));
     assert_eq!(rig.hello("a", "s", true), Err(Error::LeaseLost));
+}
+
+#[test]
+fn t1_a_large_take_is_only_offered_so_a_client_that_leaves_before_it_arrives_loses_nothing() {
+    let mut rig = Rig::new();
+    let [taker, other] = rig.open(["a", "b"]);
+    let large = tuple![vec![0u8; 2 << 20]];
+    rig.send(other, call(run(putting(large.clone(), PutOptions::default()), Patience::None)));
+    let take = call(run(matching(template![_], Mode::Take), Patience::None));
+    rig.send(taker, take.clone());
+    rig.outlive(&[other]);
+    assert!(tuples_of(rig.ask(other, take)) == [large]);
+}
+
+#[test]
+fn open_watches_count_against_their_client_until_they_end() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    let watch = || call(Command::Watch(template![vec![0u8; 8_000_000]]));
+    let opened = Vec::from_iter((0..50).map_while(|_| rig.ask(client, watch()).ok()));
+    assert_eq!(opened.len(), 34);
+    let Reply::Opened(first) = opened[0] else { panic!() };
+    rig.send(client, call(Command::Unwatch(first)));
+    assert!(rig.ask(client, watch()).is_ok());
 }

@@ -4,10 +4,11 @@
 //! derived, so that no reordering of a Rust type can change the protocol, and so that a reader can
 //! count memory and depth before it allocates or recurses.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use crate::engine::ClientId;
-use crate::{Limit, Text};
+use crate::{Limit, Matcher, Text};
 
 /// Lists within lists. Enough for 64 levels with a choice at each; the exact limit is checked later.
 const MAX_DEPTH: usize = 140;
@@ -37,11 +38,13 @@ pub(super) struct Reader<'a> {
     /// How much more memory the decoded frame may take.
     pub budget: u64,
     depth: usize,
+    /// The regexes compiled so far, by source. `None` if none may be.
+    pub regexes: Option<HashMap<&'a str, Matcher>>,
 }
 
 impl<'a> Reader<'a> {
     pub(super) fn new(bytes: &'a [u8], client: ClientId, budget: u64) -> Self {
-        Self { bytes, client, budget, depth: 0 }
+        Self { bytes, client, budget, depth: 0, regexes: Some(HashMap::new()) }
     }
 
     /// Reads a `T` that must end the frame.

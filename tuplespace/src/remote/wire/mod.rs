@@ -10,8 +10,8 @@ mod tuples;
 pub use self::codec::Malformed;
 pub(crate) use self::request::Action;
 pub use self::request::{Beat, Hello, Request};
-pub(crate) use self::response::Response;
 pub use self::response::{Outgoing, Welcome, greeting};
+pub(crate) use self::response::{Response, report_weight};
 use crate::engine::ClientId;
 
 /// What a client sends before its first frame: a mark, and the version as a little-endian `u32`.

@@ -3,12 +3,15 @@
 use std::time::Duration;
 
 use super::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct, write_frame};
+use super::tuples::HAS_REGEX;
 use super::{MAX_CONTROL_FRAME, MAX_REQUEST_FRAME};
 use crate::engine::{
     Body, CallId, ClaimId, ClientId, Command, Count, Guard, Held, Mode, Owner, Part, Patience,
     Priority, Put, PutOptions, Query, Step,
 };
 use crate::{Error, Text};
+
+const QUICK_BYTES: usize = 256 << 10;
 
 /// The first frame of a connection.
 #[derive(Clone, Debug, PartialEq)]
@@ -34,6 +37,7 @@ pub struct Beat(pub Vec<u64>);
 pub struct Request {
     pub(crate) number: u64,
     pub(crate) action: Result<Action, Error>,
+    /// The memory that it takes.
     pub(crate) weight: u64,
 }
 
@@ -132,9 +136,9 @@ impl Hello {
         write_frame(out, |out| self.write(out));
     }
 
-    /// Reads a frame's body.
+    /// Reads a frame's body, and ignores any fields that a later release has added at its end.
     pub fn decode(frame: &[u8]) -> Read<Self> {
-        Reader::new(frame, ClientId(0), MAX_CONTROL_FRAME as u64).last()
+        Self::read(&mut Reader::new(frame, ClientId(0), MAX_CONTROL_FRAME as u64))
     }
 }
 
@@ -165,16 +169,22 @@ impl Action {
 }
 
 impl Request {
-    /// The memory that it takes.
-    pub fn weight(&self) -> u64 {
-        self.weight
-    }
-
     /// Reads a frame's body. One that is only too large becomes a request to be refused.
     pub fn decode(frame: &[u8], client: ClientId) -> Read<Self> {
-        let budget = MAX_REQUEST_FRAME as u64;
-        let mut input = Reader::new(frame, client, budget);
-        let number = u64::read(&mut input)?;
+        Self::read_from(Reader::new(frame, client, MAX_REQUEST_FRAME as u64))
+    }
+
+    /// As [`decode`](Self::decode), but `None` if that could take long enough to hold others up.
+    pub fn decode_if_quick(frame: &[u8], client: ClientId) -> Option<Read<Self>> {
+        let mut input = Reader::new(frame, client, MAX_REQUEST_FRAME as u64);
+        input.regexes = None;
+        (frame.len() <= QUICK_BYTES)
+            .then(|| Self::read_from(input))
+            .filter(|read| !matches!(read, Err(HAS_REGEX)))
+    }
+
+    fn read_from(mut input: Reader) -> Read<Self> {
+        let (budget, number) = (input.budget, u64::read(&mut input)?);
         let action = match input.last() {
             Err(Malformed::Limit(limit)) => Err(limit.into()),
             other => Ok(other?),

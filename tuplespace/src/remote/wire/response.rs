@@ -9,8 +9,8 @@ use crate::{ClaimInfo, Error, Event, Limit, Limits, Report, Result, Tuple, Waite
 /// A reply's tuples go in frames of about this size, so that no result is too large to send.
 const PAGE_BYTES: u64 = 256 << 10;
 
-/// What a client may spend on decoding one frame. Only a huge [`Report`] comes near it.
-const MAX_DECODED: u64 = 4 << 30;
+/// A client trusts its node with any amount of memory.
+const MAX_DECODED: u64 = u64::MAX;
 
 /// The answer to a `Hello` that is accepted.
 #[derive(Clone, Debug, PartialEq)]
@@ -138,7 +138,8 @@ pub fn greeting(greeting: &Result<Welcome>) -> Vec<u8> {
 
 impl Welcome {
     pub(crate) fn decode(frame: &[u8]) -> Read<Result<Self>> {
-        Reader::new(frame, ClientId(0), MAX_DECODED).last()
+        // A later release may have added fields at the end.
+        Wire::read(&mut Reader::new(frame, ClientId(0), MAX_DECODED))
     }
 }
 
@@ -173,14 +174,10 @@ impl Outgoing {
             return size_of::<Self>() as u64;
         };
         let listed = match answer {
-            Ok(Answer::Report(report)) => {
-                let words =
-                    report.waiters.iter().map(|waiter| waiter.description.len()).sum::<usize>();
-                words + 128 * (report.tags.len() + report.waiters.len() + report.claims.len())
-            }
+            Ok(Answer::Report(report)) => report_weight(report),
             _ => 0,
         };
-        (size_of::<Self>() + listed) as u64 + tuples.iter().map(crate::engine::weight).sum::<u64>()
+        size_of::<Self>() as u64 + listed + tuples.iter().map(crate::engine::weight).sum::<u64>()
     }
 
     /// Appends the next frame, and returns whether that was the last.
@@ -204,6 +201,15 @@ impl Outgoing {
         write_frame(out, |out| self.response.write(out));
         true
     }
+}
+
+/// More than a report takes on the wire. A waiter's templates are judged by its description.
+pub(crate) fn report_weight(report: &Report) -> u64 {
+    const EACH: u64 = 400;
+    let tags = report.tags.keys().map(|tag| tag.as_ref().map_or(0, String::len) as u64);
+    let waiters = report.waiters.iter().map(|waiter| 3 * waiter.description.len() as u64);
+    let claims = report.claims.iter().map(|claim| crate::engine::weight(&claim.tuple));
+    tags.chain(waiters).chain(claims).map(|weight| weight + EACH).sum()
 }
 
 impl Answer {

@@ -4,11 +4,12 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use super::codec::{Malformed, Read, Reader, Wire, wire_enum, write_bytes, write_list};
+use crate::limits::MAX_REGEX_COMPILED;
 use crate::tuple::{Range, Rule};
 use crate::{Error, Kind, Map, Matcher, Template, Text, Tuple, Value};
 
-/// What a regex counts for against a frame's memory, since a short one can compile to much.
-const REGEX_BYTES: usize = 256 << 10;
+/// Stops a reader that may not compile.
+pub(super) const HAS_REGEX: Malformed = Malformed::Frame("a regex");
 
 wire_enum!(Kind {
     0 => Null,
@@ -124,17 +125,26 @@ impl Wire for Matcher {
                 Self::range(Wire::read(input)?, Wire::read(input)?)
                     .ok_or(Malformed::Frame("a bad range"))
             }
-            4 => {
-                input.charge(REGEX_BYTES)?;
-                Self::regex(input.str()?).map_err(|error| match error {
-                    Error::Limit(limit) => Malformed::Limit(limit),
-                    _ => Malformed::Frame("a bad regex"),
-                })
-            }
+            4 => read_regex(input),
             5 => Vec::<Self>::read(input).map(Self::one_of),
             6 => Ok(Template::from_iter(Vec::<Self>::read(input)?).into()),
             7 => Vec::<(Text, Self)>::read(input).map(Self::map),
             _ => Err(Malformed::Frame("an unknown kind of Matcher")),
         }
     }
+}
+
+/// A short regex can compile to much, so each different one counts as the most that it could.
+fn read_regex(input: &mut Reader) -> Read<Matcher> {
+    let source = input.str()?;
+    if let Some(compiled) = input.regexes.as_ref().ok_or(HAS_REGEX)?.get(source) {
+        return Ok(compiled.clone());
+    }
+    input.charge(MAX_REGEX_COMPILED)?;
+    let compiled = Matcher::regex(source).map_err(|error| match error {
+        Error::Limit(limit) => Malformed::Limit(limit),
+        _ => Malformed::Frame("a bad regex"),
+    })?;
+    input.regexes.get_or_insert_default().insert(source, compiled.clone());
+    Ok(compiled)
 }

@@ -14,7 +14,7 @@ use crate::{BoxError, Error, Result, Tuple, Value, reason_if_failed, template, t
 const CALL: &str = "eval.call";
 const FAILED: &str = "eval.failed";
 
-/// How long a registration stands back when it cannot start a call.
+/// How long to stand back when a call cannot be started, or a result cannot be sent.
 const BACK_OFF: Duration = Duration::from_millis(100);
 
 /// Keeps a function [registered](Space::register). Once it is dropped no new call starts here, and
@@ -42,8 +42,8 @@ impl Space {
     where
         F: FnOnce(Space) -> Result<Tuple, BoxError> + Send + 'static,
     {
-        // Fails if the space is closed.
-        self.step(Step::new()).await?;
+        // Fails if the space is closed, or this client may not put the result.
+        drop(self.lease().await?);
         let (space, seat) = (self.clone(), self.seats()?.try_take()?);
         pool::spawn(move || space.evaluate(body, seat, None))
     }
@@ -146,7 +146,14 @@ impl Space {
         drop(seat);
         let finish = |put: Put| {
             let step = call.into_iter().fold(Step::new(), Step::complete);
-            self.step(step.put(put)).wait()
+            let step = step.put(put);
+            loop {
+                match self.step(step.clone()).wait() {
+                    // Certainly not applied, and somebody may be waiting for it.
+                    Err(Error::Unavailable(_)) => thread::sleep(BACK_OFF),
+                    other => return other,
+                }
+            }
         };
         let reason = match result.map(|tuple| finish(tuple.into())) {
             Ok(Err(refused @ Error::Limit(_))) => refused.to_string(),
