@@ -143,7 +143,9 @@ fn the_order_between_tags_is_kept_for_a_program_that_can_see_it() {
 #[test]
 fn pruning_loses_no_outcome() {
     let mut random = fastrand::Rng::with_seed(crate::support::seed());
-    for round in 0..24 {
+    for round in 0..60 {
+        // Unpruned, a cancellation multiplies the executions, so it gets a shorter program.
+        let cancels = round % 2 == 0;
         let scripts =
             [(); 2].map(|()| [(); 2].map(|()| (random.u8(..8), ["a", "b"][random.usize(..2)])));
         let program = Program::new().tuples([("a", 7), ("a", 8)]).processes(
@@ -152,7 +154,7 @@ fn pruning_loses_no_outcome() {
             async move |space, me| {
                 let (mut seen, mut claims, lease) =
                     (Vec::<Option<Tuple>>::new(), Vec::new(), space.lease().await?);
-                for (operation, tag) in scripts[me] {
+                for (operation, tag) in scripts[me].into_iter().skip(usize::from(cancels)) {
                     let (mine, wanted) = (tuple![tag, me as i64], template![tag, _]);
                     match operation {
                         0 => space.out(mine).await?,
@@ -171,11 +173,8 @@ fn pruning_loses_no_outcome() {
                 Ok(Tuple::from_iter(seen))
             },
         );
-        let [pruned, full] = [Explorer::new(), Explorer::new().without_pruning()].map(|it| {
-            if round % 6 == 0 { it.cancellations(1) } else { it.crashes(1) }
-                .max_states(usize::MAX)
-                .explore(&program)
-        });
+        let [pruned, full] = [Explorer::new(), Explorer::new().without_pruning()]
+            .map(|it| if cancels { it.cancellations(1) } else { it.crashes(1) }.explore(&program));
         assert!(pruned.is_verified() && full.is_verified() && pruned.states() < full.states());
         assert!(pruned.outcomes().eq(full.outcomes()), "{scripts:?}");
     }

@@ -17,8 +17,8 @@ pub struct Shell {
     pub signals: Signals,
 }
 
-/// How long past its timeout a command waits for the node to say so.
-const OVERTIME: Duration = Duration::from_secs(3);
+/// How long a command waits for the node's word once it should have ended.
+pub const OVERTIME: Duration = Duration::from_secs(3);
 
 /// Runs `work` on a connection. From then on a signal ends the command in good order.
 async fn connected(

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tuplespace::{Claim, Space, Step, Template};
 
-use crate::client::Shell;
+use crate::client::{OVERTIME, Shell};
 use crate::exit::{Exit, Outcome};
 
 /// As many as one step can claim.
@@ -42,7 +42,7 @@ pub async fn deliver(shell: &mut Shell, claims: &[Claim]) -> Outcome {
     let mut late_signal = None;
     let out_of_patience = async {
         late_signal = Some(shell.signals.next().await);
-        tokio::time::sleep(GRACE).await;
+        tokio::time::sleep(OVERTIME).await;
         "the command was stopped".to_string()
     };
     let completed = tokio::select! {

@@ -3,6 +3,7 @@
 //! Like the engine inside it, it has no I/O or clock. All that changes it is an [`Input`] and a time,
 //! which is what a replicated log would carry.
 
+mod grant;
 mod session;
 mod spaces;
 #[cfg(test)]
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, mem};
 
+pub use self::grant::Grant;
 use self::session::{Call, Session};
 use self::spaces::Spaces;
 use super::transport::check_space_name;
@@ -35,19 +37,6 @@ const HELD_BYTES: u64 = 256;
 
 /// The longest label that is kept.
 const MAX_LABEL: usize = 256;
-
-/// What a client's credentials allow.
-#[derive(Clone, Debug)]
-pub struct Grant {
-    /// The name in them.
-    pub name: String,
-    /// Whether it may change tuples.
-    pub may_write: bool,
-    /// Whether it may see more than its session's space.
-    pub may_administer: bool,
-    /// The spaces that it may use; all if this is empty.
-    pub spaces: Vec<String>,
-}
 
 /// Everything that can change a machine.
 #[derive(Debug)]
@@ -91,18 +80,6 @@ pub(super) fn check_lease(lease: Duration) -> Result<()> {
         return Ok(());
     }
     Err(Error::Invalid(format!("a lease must be from 100ms to 1h, not {lease:?}")))
-}
-
-impl Grant {
-    fn check_space(&self, space: &str) -> Result<()> {
-        if self.spaces.is_empty() || self.spaces.iter().any(|allowed| allowed == space) {
-            return Ok(());
-        }
-        Err(Error::Denied(format!(
-            "the credentials {:?} do not cover the space {space:?}",
-            self.name
-        )))
-    }
 }
 
 fn tuple_bytes(answer: &Result<Reply>) -> u64 {
