@@ -235,8 +235,12 @@ fn l2_a_holder_paused_past_its_lease_is_fenced_off() -> Outcome {
 
     let site = site.restart();
     assert_eq!(successor.lost().wait(), Error::LeaseLost);
-    let after_restart = Mutex::open(&site.space(), "m").wait()?.lock().wait()?.fence();
+    let mutex = Mutex::open(&site.space(), "m").wait()?;
+    let after_restart = mutex.lock().wait()?.fence();
     assert!(old_fence < successor.fence() && successor.fence() < after_restart);
+    mutex.remove().wait()?;
+    drop((mutex, successor, space, holder));
+    site.assert_nothing_is_left();
     Ok(())
 }
 
@@ -251,7 +255,8 @@ fn l3_a_holder_that_is_cut_off_learns_of_it_before_its_successor_is_granted() ->
     relay.set(Weather::BLACK_HOLE);
     let (mut asked_after, put) = (start(guard.lost()), start(space.out(tuple!["maybe"])));
 
-    let _successor = Mutex::open(&other, "m").wait()?.lock().wait()?;
+    let mutex = Mutex::open(&other, "m").wait()?;
+    let successor = mutex.lock().wait()?;
     assert_eq!(
         [poll(&mut asked_before), poll(&mut asked_after)],
         [const { Poll::Ready(Error::LeaseLost) }; 2]
@@ -261,6 +266,10 @@ fn l3_a_holder_that_is_cut_off_learns_of_it_before_its_successor_is_granted() ->
     assert!(matches!(space.out(tuple!["certainly not"]).wait(), Err(Error::Unavailable(_))));
     relay.set(Weather::CLEAR);
     assert_eq!(space.count(template!["certainly not"]).wait()?, 0);
+    drop(successor);
+    mutex.remove().wait()?;
+    [space.clone(), other].iter().for_each(Space::close);
+    site.assert_nothing_is_left();
     Ok(())
 }
 
@@ -339,9 +348,9 @@ fn a_product_is_right_although_one_of_two_workers_is_killed_half_way() -> Outcom
         .fold(Step::new(), |step, _| step.claim(template!["bag.task", _, _]));
     let (kept_back, doomed) = (space.step(half).wait()?, site.cast("worker"));
     waiters(&space, 1);
-    doomed.signal(Signal::STOP);
     let _survivor = site.cast("worker");
     waiters(&space, 2);
+    doomed.signal(Signal::STOP);
     drop(kept_back);
     let its_label = format!("pid {}", doomed.child.id());
     assert!(
@@ -386,7 +395,8 @@ fn a_named_eval_has_one_result_although_its_process_is_killed_half_way() -> Outc
     site.ok(&["eval", "square", "(12)"]);
     doomed.line_after("running");
     let mut survivor = site.cast("survivor");
-    waiters(&space, 2);
+    // Both registrations, and the call that hangs.
+    waiters(&space, 3);
     drop(doomed);
     assert_eq!(space.in_(template!["square", _]).wait()?, tuple!["square", 144]);
 
@@ -411,7 +421,9 @@ fn t1_a_large_take_that_is_dropped_with_its_handle_loses_nothing() -> Outcome {
     until(&space, |report| report.tags.is_empty());
     drop(take);
     drop(taker);
-    assert_eq!(space.count(template![_]).wait()?, 100);
+    assert_eq!(drain(&space).len(), 100);
+    drop(space);
+    site.assert_nothing_is_left();
     Ok(())
 }
 
