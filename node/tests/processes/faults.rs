@@ -377,7 +377,7 @@ fn a_named_eval_has_one_result_although_its_process_is_killed_half_way() -> Outc
     let serve = |role: &str, space: &Space| {
         let hangs = role == "doomed";
         let square = move |space: Space, arguments: Tuple| {
-            println!("running");
+            println!("the call has begun");
             if hangs {
                 space.in_(template!["never"]).wait()?;
             }
@@ -393,7 +393,7 @@ fn a_named_eval_has_one_result_although_its_process_is_killed_half_way() -> Outc
     let site = Site::start();
     let (space, doomed) = (site.space(), site.cast("doomed"));
     site.ok(&["eval", "square", "(12)"]);
-    doomed.line_after("running");
+    doomed.line_after("the call has begun");
     let mut survivor = site.cast("survivor");
     // Both registrations, and the call that hangs.
     waiters(&space, 3);
