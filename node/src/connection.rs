@@ -5,23 +5,29 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::rustls::pki_types::CertificateDer;
-use quinn::{Connection, Incoming, SendStream};
+use quinn::{Connection, ConnectionError, Incoming, RecvStream, SendStream, TransportErrorCode};
+use tokio::sync::{oneshot, watch};
 use tokio::time::timeout;
-use tuplespace::BoxError;
 use tuplespace::internal::{
     Beat, ClientId, Farewell, Frames, Grant, Hello, Input, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME,
-    Request, check_preamble, greeting,
+    Request, Welcome, check_preamble, greeting,
 };
+use tuplespace::{BoxError, Error};
 
 use crate::Identity;
-use crate::hub::Hub;
+use crate::cluster::{self, Cluster};
+use crate::desk::{Desk, Standing};
+use crate::hub::Submission;
 use crate::outbox::Outbox;
 
 /// How long a client has to say hello, and to read a refusal.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The most requests that are applied before other connections get a turn.
-const REQUESTS_PER_TURN: usize = 256;
+/// About the most that a client gets into one batch.
+const TURN_BYTES: u64 = 1 << 20;
+
+/// What a request counts for beyond its contents, which bounds how many there are.
+const REQUEST_BYTES: u64 = 256;
 
 /// Why the node closes a connection.
 struct Closing(Farewell, String);
@@ -32,58 +38,126 @@ impl<E: Into<BoxError>> From<E> for Closing {
     }
 }
 
-struct Client<'a> {
-    hub: &'a Hub,
+/// What a connection can reach.
+#[derive(Clone)]
+pub(crate) struct Host {
+    pub standing: watch::Receiver<Standing>,
+    /// `None` for a node in memory.
+    pub cluster: Option<Arc<Cluster>>,
+}
+
+struct Client {
+    desk: Arc<Desk>,
     id: ClientId,
     identity: Identity,
     grant: Arc<Grant>,
     outbox: Arc<Outbox>,
 }
 
-pub(crate) async fn serve(hub: Arc<Hub>, incoming: Incoming) {
+pub(crate) async fn serve(host: Host, incoming: Incoming, has_room: bool) {
     let peer = incoming.remote_address();
     let connection = match incoming.await {
         Ok(connection) => connection,
+        // A client tries every node at once, and drops those that are slower.
+        Err(ConnectionError::ConnectionClosed(close))
+            if close.error_code == TransportErrorCode::APPLICATION_ERROR =>
+        {
+            return;
+        }
+        Err(ConnectionError::TimedOut | ConnectionError::LocallyClosed) => return,
         Err(error) => return tracing::info!(%peer, error = ?error.to_string(), "handshake failed"),
     };
-    let Err(Closing(farewell, reason)) = converse(&hub, &connection).await;
+    let Err(Closing(farewell, reason)) = converse(host, &connection, has_room).await;
     match connection.close_reason() {
         Some(cause) => tracing::debug!(%peer, cause = ?cause.to_string(), "connection closed"),
+        None if farewell == Farewell::Reconnect => tracing::debug!(%peer, ?reason, "closing"),
         None => tracing::warn!(%peer, ?reason, "closing the connection"),
     }
     farewell.close(&connection, &reason);
 }
 
-async fn converse(hub: &Hub, connection: &Connection) -> Result<Infallible, Closing> {
+async fn converse(
+    mut host: Host,
+    connection: &Connection,
+    has_room: bool,
+) -> Result<Infallible, Closing> {
     let identity =
         identify(connection).map_err(|error| Closing(Farewell::Denied, error.to_string()))?;
-    let opening = timeout(GREETING_TIMEOUT, read_hello(connection)).await;
-    let (hello, mut responses, requests) =
-        opening.map_err(|_| Closing(Farewell::Reconnect, "no hello came".into()))??;
+    let late = |_| Closing(Farewell::Reconnect, "no hello came".into());
+    let opening = timeout(GREETING_TIMEOUT, read_preamble(connection));
+    let (preamble, responses, requests) = opening.await.map_err(late)??;
+    if preamble == cluster::PREAMBLE {
+        return Ok(cluster::serve(host.cluster, identity, connection, (responses, requests)).await?);
+    }
+    check_preamble(preamble)?;
+    if !has_room {
+        return Err(Closing(Farewell::Reconnect, "the node has too many connections".into()));
+    }
+    let mut requests = Frames::new(requests, MAX_CONTROL_FRAME);
+    let hello = Hello::decode(timeout(GREETING_TIMEOUT, requests.next()).await.map_err(late)??)?;
+    requests.max_len = MAX_REQUEST_FRAME;
     tracing::debug!(peer = %connection.remote_address(), name = identity.name, space = ?hello.space, hello.resume, "hello");
 
+    let standing = host.standing.borrow_and_update().clone();
+    tokio::select! {
+        ended = attend(connection, identity, hello, standing, (responses, requests)) => ended,
+        // A request may have gone down with the desk, and then no later one must get through.
+        _ = host.standing.changed() => Err(moved()),
+    }
+}
+
+fn moved() -> Closing {
+    Closing(Farewell::Reconnect, "the cluster's leader or members have changed".into())
+}
+
+async fn attend(
+    connection: &Connection,
+    identity: Identity,
+    hello: Hello,
+    Standing { desk, directory }: Standing,
+    (mut responses, requests): (SendStream, Frames),
+) -> Result<Infallible, Closing> {
     let (grant, outbox) = (Arc::new(identity.grant()), Arc::new(Outbox::new(connection.clone())));
     let origin = connection.remote_address().ip().to_canonical().to_string();
-    let answer =
-        hub.submit(Input::Hello { hello, grant: Arc::clone(&grant), origin }, Some(&outbox));
-    match answer.ok_or("a hello went unanswered")? {
-        Ok((id, welcome)) => {
-            let client = Client { hub, id, identity, grant, outbox };
-            responses.write_all(&greeting(&Ok(welcome))).await?;
-            tokio::select! {
-                ended = client.read(requests) => ended,
-                ended = client.write(responses) => ended,
-                ended = client.echo_beats() => ended,
+    let unavailable = |reason: &str| Error::Unavailable(reason.into());
+    let refusal = match (grant.admit(&hello, &origin), desk) {
+        _ if hello.cluster.is_some_and(|wanted| Some(wanted) != directory.cluster) => {
+            unavailable("it is not in this client's cluster")
+        }
+        (Err(refusal), _) => refusal,
+        (_, None) if directory.cluster.is_none() => unavailable("it has yet to join a cluster"),
+        (_, None) => unavailable("it does not lead a majority of its cluster"),
+        (Ok(input), Some(desk)) => match apply_for(&desk, input, &outbox).await? {
+            Ok((id, welcome)) => {
+                let client = Client { desk, id, identity, grant, outbox };
+                responses.write_all(&greeting(&Ok(welcome), &directory)).await?;
+                return tokio::select! {
+                    ended = client.read(requests) => ended,
+                    ended = client.write(responses) => ended,
+                    ended = client.echo_beats() => ended,
+                };
             }
-        }
-        Err(refusal) => {
-            responses.write_all(&greeting(&Err(refusal.clone()))).await?;
-            tracing::info!(name = identity.name, %refusal, "hello refused");
-            // Closing at once would discard the refusal on its way.
-            _ = timeout(GREETING_TIMEOUT, connection.closed()).await;
-            Err(Closing(Farewell::Denied, refusal.to_string()))
-        }
+            Err(refusal) => refusal,
+        },
+    };
+    responses.write_all(&greeting(&Err(refusal.clone()), &directory)).await?;
+    let is_final = !matches!(refusal, Error::Unavailable(_));
+    if is_final {
+        tracing::info!(name = identity.name, %refusal, "hello refused");
     }
+    // Closing at once would discard the refusal on its way.
+    _ = timeout(GREETING_TIMEOUT, connection.closed()).await;
+    Err(Closing(if is_final { Farewell::Denied } else { Farewell::Reconnect }, refusal.to_string()))
+}
+
+async fn apply_for(
+    desk: &Desk,
+    input: Input,
+    outbox: &Arc<Outbox>,
+) -> Result<tuplespace::Result<(ClientId, Welcome)>, Closing> {
+    let (greeted, greeting) = oneshot::channel();
+    desk.submit(Submission::Hello { input, outbox: Arc::downgrade(outbox), greeted });
+    greeting.await.map_err(|_| moved())
 }
 
 fn identify(connection: &Connection) -> Result<Identity, BoxError> {
@@ -94,36 +168,46 @@ fn identify(connection: &Connection) -> Result<Identity, BoxError> {
     )
 }
 
-async fn read_hello(connection: &Connection) -> Result<(Hello, SendStream, Frames), Closing> {
+async fn read_preamble(
+    connection: &Connection,
+) -> Result<([u8; 8], SendStream, RecvStream), Closing> {
     let (responses, mut requests) = connection.accept_bi().await?;
     let mut preamble = [0; 8];
     requests.read_exact(&mut preamble).await?;
-    check_preamble(preamble)?;
-    let mut requests = Frames::new(requests, MAX_CONTROL_FRAME);
-    let hello = Hello::decode(requests.next().await?)?;
-    requests.max_len = MAX_REQUEST_FRAME;
-    Ok((hello, responses, requests))
+    Ok((preamble, responses, requests))
 }
 
-impl Client<'_> {
-    fn submit(&self, input: Input) -> Result<(), Closing> {
+impl Client {
+    fn check_expiry(&self) -> Result<(), Closing> {
         if self.identity.has_expired() {
             return Err(Closing(Farewell::Denied, "these credentials have expired".into()));
         }
-        self.hub.submit(input, None);
         Ok(())
     }
 
+    /// Submits what has arrived, and waits for that to be applied before it reads on.
     async fn read(&self, mut frames: Frames) -> Result<Infallible, Closing> {
+        let mut requests = Vec::<Request>::new();
         loop {
-            frames.fill().await?;
-            for _ in 0..REQUESTS_PER_TURN {
-                let Some(frame) = frames.buffered()? else { break };
-                let request = self.decode(frame).await?;
-                self.outbox.has_room().await;
-                self.submit(Input::Request(self.id, Arc::clone(&self.grant), request))?;
+            if requests.is_empty() {
+                frames.fill().await?;
             }
-            take_turns().await;
+            self.outbox.has_room().await;
+            self.check_expiry()?;
+            let mut weight = requests.iter().map(|it| it.weight() + REQUEST_BYTES).sum();
+            while weight < TURN_BYTES
+                && let Some(frame) = frames.buffered()?
+            {
+                let mut request = self.decode(frame).await?;
+                self.grant.screen(&mut request);
+                weight += request.weight() + REQUEST_BYTES;
+                requests.push(request);
+            }
+            let (input, grant) = (Input::Requests(self.id, requests), Arc::clone(&self.grant));
+            let (deferred, rest) = oneshot::channel();
+            self.desk.make_room(weight).await;
+            self.desk.submit(Submission::Requests { input, grant, deferred });
+            requests = rest.await.map_err(|_| moved())?;
         }
     }
 
@@ -147,21 +231,12 @@ impl Client<'_> {
         echoes.set_priority(1)?;
         let mut beats = Frames::new(beats, MAX_CONTROL_FRAME);
         loop {
-            self.submit(Input::Beat(self.id, Beat::decode(beats.next().await?)?))?;
-            // If the session had ended, that has closed the connection, and no echo goes out.
+            let input = Input::Beat(self.id, Beat::decode(beats.next().await?)?);
+            self.check_expiry()?;
+            let (renewed, renewal) = oneshot::channel();
+            self.desk.submit(Submission::Beat { input, renewed });
+            renewal.await.map_err(|_| moved())?;
             echoes.write_all(&[0; 4]).await?;
-            take_turns().await;
         }
     }
-}
-
-impl Drop for Client<'_> {
-    fn drop(&mut self) {
-        self.hub.disconnect(self.id, &self.outbox);
-    }
-}
-
-/// A client that always has more to say must not keep the others' beats waiting.
-async fn take_turns() {
-    tokio::task::yield_now().await;
 }

@@ -1,109 +1,145 @@
-//! Where connections meet the state machine.
-//!
-//! [`Hub::submit`] is the only way in, and the only place that reads the clock. So this is where a
-//! log would go: between giving an input its time and applying it.
+//! Where the state machine's outputs find their connections.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
 
-use tokio::sync::Notify;
-use tuplespace::internal::{ClientId, Farewell, Input, Machine, Output, Time, Welcome};
-use tuplespace::{Limits, Result};
+use tokio::sync::oneshot;
+use tuplespace::Result;
+use tuplespace::internal::{
+    Asker, ClientId, Farewell, Grant, Input, Machine, Output, Request, Time, Welcome,
+};
 
 use crate::outbox::Outbox;
 
-pub(crate) struct Hub {
-    core: Mutex<Core>,
-    epoch: Instant,
-    alarm: Notify,
+/// What a connection asks of the machine, and who waits for it.
+pub(crate) enum Submission {
+    Input(Input),
+    Hello {
+        input: Input,
+        outbox: Weak<Outbox>,
+        greeted: oneshot::Sender<Result<(ClientId, Welcome)>>,
+    },
+    /// `renewed` hears nothing if the session has ended.
+    Beat {
+        input: Input,
+        renewed: oneshot::Sender<()>,
+    },
+    /// `deferred` gets those that are to be submitted again.
+    Requests {
+        input: Input,
+        grant: Arc<Grant>,
+        deferred: oneshot::Sender<Vec<Request>>,
+    },
 }
 
-struct Core {
-    machine: Machine,
-    /// Each session's present connection.
-    routes: HashMap<ClientId, Arc<Outbox>>,
-    alarm_set_for: Time,
+impl Submission {
+    pub(crate) fn input(&self) -> &Input {
+        let (Self::Input(input)
+        | Self::Hello { input, .. }
+        | Self::Beat { input, .. }
+        | Self::Requests { input, .. }) = self;
+        input
+    }
+}
+
+/// A machine's time, and when it next has something to do.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Times {
+    pub now: Time,
+    pub next_deadline: Time,
+}
+
+pub(crate) struct Hub {
+    pub machine: Machine,
+    routes: Routes,
+    started: Instant,
+}
+
+#[derive(Default)]
+struct Routes {
+    /// Each session's latest connection, if that was to this node.
+    outboxes: HashMap<ClientId, Weak<Outbox>>,
+    /// Their writers are woken after a batch, so that all its responses go out in one write.
+    filled: Vec<Arc<Outbox>>,
 }
 
 impl Hub {
-    pub(crate) fn new(limits: Limits) -> Self {
-        // A node in memory forgets its fences when it stops. Starting from the microseconds on the
-        // wall clock keeps them rising, unless that clock is set back.
-        let micros = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros();
-        let core = Core {
-            machine: Machine::new(limits, micros as u64),
-            routes: HashMap::new(),
-            alarm_set_for: Time::NEVER,
-        };
-        Self { core: Mutex::new(core), epoch: Instant::now(), alarm: Notify::new() }
+    pub(crate) fn new() -> Self {
+        Self { machine: Machine::default(), routes: Routes::default(), started: Instant::now() }
     }
 
-    fn core(&self) -> MutexGuard<'_, Core> {
-        self.core.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Forgets the machine and its sessions' connections.
+    pub(crate) fn clear(&mut self) {
+        (self.machine, self.routes) = Default::default();
     }
 
-    fn now(&self) -> Time {
-        Time::default().plus(self.epoch.elapsed())
+    /// Advances to `now`, if given, and then serves each submission in order.
+    pub(crate) fn apply(
+        &mut self,
+        now: Option<Time>,
+        batch: impl IntoIterator<Item = Submission>,
+    ) -> Times {
+        if let Some(now) = now {
+            self.machine.advance(now).for_each(|output| self.routes.deliver(output));
+        }
+        batch.into_iter().for_each(|submission| self.serve(submission));
+        self.routes.filled.drain(..).for_each(|outbox| outbox.wake());
+        Times { now: self.machine.now(), next_deadline: self.machine.next_deadline() }
     }
 
-    /// Applies an input that came `via` a connection, and routes what comes of it. Returns the
-    /// greeting if it was a hello.
-    pub(crate) fn submit(
-        &self,
-        input: Input,
-        via: Option<&Arc<Outbox>>,
-    ) -> Option<Result<(ClientId, Welcome)>> {
-        let Core { machine, routes, alarm_set_for } = &mut *self.core();
-        let mut greeting = None;
-        for output in machine.apply(self.now(), input) {
-            match output {
-                Output::Greeting(answer) => {
-                    if let (Ok((client, _)), Some(outbox)) = (&answer, via)
-                        && let Some(older) = routes.insert(*client, Arc::clone(outbox))
-                    {
-                        Farewell::Reconnect.close(&older.connection, "the session has moved");
-                    }
-                    greeting = Some(answer);
+    fn serve(&mut self, submission: Submission) {
+        let Self { machine, routes, started } = self;
+        match submission {
+            Submission::Input(input) => machine.apply(input).for_each(|it| routes.deliver(it)),
+            Submission::Hello { input, outbox, greeted } => {
+                let mut outputs = machine.apply(input);
+                if let Some(Output::Greeting(answer)) = outputs.next() {
+                    answer.iter().for_each(|(client, _)| routes.connect(*client, &outbox));
+                    _ = greeted.send(answer);
                 }
-                Output::Response(client, response) => {
-                    if let Some(outbox) = routes.get(&client) {
-                        outbox.push(response);
-                    }
-                }
-                Output::Ended(client) => {
-                    tracing::debug!(session = client.0, "session ended");
-                    if let Some(outbox) = routes.remove(&client) {
-                        Farewell::SessionEnded.close(&outbox.connection, "the session has ended");
-                    }
-                }
+                outputs.for_each(|output| routes.deliver(output));
+            }
+            Submission::Beat { input, renewed } => match machine.apply(input).next() {
+                Some(ended) => routes.deliver(ended),
+                None => _ = renewed.send(()),
+            },
+            Submission::Requests { input, grant, deferred } => {
+                let Input::Requests(client, requests) = input else { return };
+                let (asker, mut rest) =
+                    (Asker { client, grant: &grant, uptime: started.elapsed() }, Vec::new());
+                machine.serve(&asker, requests).for_each(|output| match output {
+                    Output::Deferred(requests) => rest = requests,
+                    other => routes.deliver(other),
+                });
+                _ = deferred.send(rest);
             }
         }
-        if machine.next_deadline() < *alarm_set_for {
-            *alarm_set_for = machine.next_deadline();
-            self.alarm.notify_one();
-        }
-        greeting
     }
+}
 
-    /// The connection is gone. Its session lives on until its lease ends.
-    pub(crate) fn disconnect(&self, client: ClientId, outbox: &Arc<Outbox>) {
-        let routes = &mut self.core().routes;
-        if routes.get(&client).is_some_and(|present| Arc::ptr_eq(present, outbox)) {
-            routes.remove(&client);
+impl Routes {
+    fn connect(&mut self, client: ClientId, outbox: &Weak<Outbox>) {
+        let older = self.outboxes.insert(client, Weak::clone(outbox));
+        if let Some(older) = older.and_then(|older| older.upgrade()) {
+            Farewell::Reconnect.close(&older.connection, "the session has moved");
         }
     }
 
-    /// Lets time pass whenever something is due.
-    pub(crate) async fn keep_time(&self) {
-        loop {
-            let due = {
-                let mut core = self.core();
-                core.alarm_set_for = core.machine.next_deadline();
-                core.alarm_set_for
-            };
-            _ = tokio::time::timeout(due.since(self.now()), self.alarm.notified()).await;
-            self.submit(Input::Tick, None);
+    fn deliver(&mut self, output: Output) {
+        match output {
+            // The input came to another node, or to this one before it restarted.
+            Output::Greeting(_) | Output::Deferred(_) => {}
+            Output::Response(client, response) => {
+                let outbox = self.outboxes.get(&client).and_then(Weak::upgrade);
+                self.filled.extend(outbox.filter(|outbox| outbox.push(response)));
+            }
+            Output::Ended(client) => {
+                tracing::debug!(session = client.0, "session ended");
+                if let Some(outbox) = self.outboxes.remove(&client).and_then(|it| it.upgrade()) {
+                    Farewell::SessionEnded.close(&outbox.connection, "the session has ended");
+                }
+            }
         }
     }
 }

@@ -23,9 +23,10 @@ pub enum Role {
     Read,
     /// Also putting, taking, claiming and leasing.
     Write,
-    /// Also seeing the node's other spaces in its status.
+    /// Also seeing the other spaces in a status and, unless limited to some, changing the cluster
+    /// and backing it up.
     Admin,
-    /// Also being a node. A client accepts no other role from the node that it connects to.
+    /// Also being a node, and so one of its cluster. A client accepts no other role from the node that it connects to.
     Node,
 }
 
@@ -100,6 +101,11 @@ impl Identity {
 
     pub(crate) fn has_expired(&self) -> bool {
         SystemTime::now() > self.expires
+    }
+
+    /// Whether it has `role` or a higher one, for every space.
+    pub(crate) fn is_at_least(&self, role: Role) -> bool {
+        self.role as u8 >= role as u8 && self.spaces.is_empty()
     }
 
     pub(crate) fn grant(&self) -> Grant {

@@ -1,7 +1,7 @@
 //! The responses that wait to go out on one connection.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use quinn::Connection;
 use tokio::sync::Notify;
@@ -22,7 +22,7 @@ pub(crate) struct Outbox {
 
 #[derive(Default)]
 struct Queue {
-    responses: VecDeque<(Outgoing, u64)>,
+    responses: VecDeque<Outgoing>,
     weight: u64,
 }
 
@@ -32,13 +32,18 @@ impl Outbox {
     }
 
     fn queue(&self) -> MutexGuard<'_, Queue> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::lock(&self.queue)
     }
 
-    pub(crate) fn push(&self, response: Outgoing) {
-        let (weight, mut queue) = (response.weight(), self.queue());
-        queue.weight += weight;
-        queue.responses.push_back((response, weight));
+    /// Returns whether the writer may be asleep, and needs a [`wake`](Self::wake).
+    pub(crate) fn push(&self, response: Outgoing) -> bool {
+        let mut queue = self.queue();
+        queue.weight += response.weight();
+        queue.responses.push_back(response);
+        queue.responses.len() == 1
+    }
+
+    pub(crate) fn wake(&self) {
         self.filled.notify_one();
     }
 
@@ -49,10 +54,10 @@ impl Outbox {
         }
         let (mut batch, mut queue) = (Vec::new(), self.queue());
         while batch.len() < BATCH_BYTES
-            && let Some((response, weight)) = queue.responses.front_mut()
+            && let Some(response) = queue.responses.front_mut()
         {
             if response.write_frame(&mut batch) {
-                queue.weight -= *weight;
+                queue.weight -= response.weight();
                 queue.responses.pop_front();
             }
         }

@@ -1,141 +1,158 @@
-//! Starting and stopping a node.
+//! A node's thread, from its start to its stop.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
-use std::{io, panic};
+use std::{future, panic};
 
-use quinn::Endpoint;
+use quinn::{Endpoint, EndpointConfig, ServerConfig, TokioRuntime};
 use tokio::runtime;
-use tokio::sync::oneshot;
-use tuplespace::internal::{Farewell, server_config};
-use tuplespace::{Credentials, Error, Limits, Result};
+use tokio::sync::{oneshot, watch};
+use tuplespace::internal::Farewell;
+use tuplespace::{Error, Limits, Result};
 
+use crate::cluster::{Cluster, Settings};
+use crate::connection::{self, Host};
 use crate::hub::Hub;
-use crate::{Identity, Role, connection};
+use crate::sequencer;
 
 const MAX_CONNECTIONS: usize = 10_000;
 
 /// How long a stopping node waits for its clients to hear of it.
 const FAREWELL_TIMEOUT: Duration = Duration::from_millis(100);
 
-/// A running node, on a thread of its own. Dropping it stops it, and waits for that.
+/// A running node, on a thread of its own. Dropping it stops it, and waits for that. A leader first
+/// hands over to another member.
 #[derive(Debug)]
 #[must_use = "dropping a node stops it"]
 pub struct Node {
     address: SocketAddr,
-    /// Dropping the sender tells the thread to stop.
-    running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+    failure: watch::Receiver<Option<Error>>,
+    /// Dropping it tells the thread to stop, and sending tells it not to hand over first.
+    stop: Option<oneshot::Sender<()>>,
+    thread: Option<JoinHandle<()>>,
 }
 
-/// The settings of a node that is yet to [`start`](Self::start).
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct NodeBuilder {
-    credentials: Credentials,
-    address: SocketAddr,
-    limits: Limits,
+fn cannot_start(error: std::io::Error) -> Error {
+    Error::Unavailable(format!("cannot start the node: {error}"))
 }
 
 impl Node {
-    /// A node that keeps its spaces in memory, so that they end with it. The credentials must have
-    /// the role [`Role::Node`].
-    pub fn in_memory(credentials: Credentials) -> NodeBuilder {
-        NodeBuilder {
-            credentials,
-            address: ([127, 0, 0, 1], 7401).into(),
-            limits: Limits::default(),
-        }
-    }
-
     /// The address that it listens on.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
-}
 
-impl NodeBuilder {
-    /// The UDP address to listen on; `127.0.0.1:7401` by default. Port 0 picks a free one.
-    pub fn listen(self, address: impl Into<SocketAddr>) -> Self {
-        Self { address: address.into(), ..self }
+    /// Waits until the node has stopped by itself, and returns why. It does that rather than answer
+    /// a call that it could not store, as when its disk is full. Cancel safe.
+    pub async fn failed(&self) -> Error {
+        let mut failure = self.failure.clone();
+        let failure = failure.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
+        failure.unwrap_or_else(|| Error::Unavailable("the node has panicked".into()))
     }
 
-    /// The limits of each space and each client.
-    pub fn limits(self, limits: Limits) -> Self {
-        Self { limits, ..self }
-    }
-
-    /// Starts the node. It needs no async runtime, and may be called from one.
-    ///
-    /// # Errors
-    /// [`Error::Invalid`] if the credentials are not a node's or have expired, and
-    /// [`Error::Unavailable`] if it cannot listen on the address.
-    pub fn start(self) -> Result<Node> {
-        let (config, certificate) = server_config(&self.credentials)?;
-        let unfit = match Identity::of_certificate(certificate) {
-            Ok(own) if own.role != Role::Node => {
-                Some(format!("{:?} does not have the role node", own.name))
-            }
-            Ok(own) => own.has_expired().then(|| "they have expired".into()),
-            Err(error) => Some(error.to_string()),
-        };
-        if let Some(cause) = unfit {
-            return Err(Error::Invalid(format!("a node cannot use these credentials: {cause}")));
-        }
-        self.spawn(config).map_err(|error| {
-            Error::Unavailable(format!("cannot listen on {}: {error}", self.address))
-        })
+    /// Begins to stop it, along with all the rest of its cluster.
+    pub(crate) fn halt(&mut self) {
+        self.stop.take().map(|stop| stop.send(()));
     }
 
     /// The runtime lives wholly on the node's thread, since none may be dropped inside another.
-    fn spawn(&self, config: quinn::ServerConfig) -> io::Result<Node> {
-        let (address, hub) = (self.address, Arc::new(Hub::new(self.limits.clone())));
-        let ((stop, stopped), (report, reported)) =
-            (oneshot::channel(), std::sync::mpsc::channel());
+    pub(crate) fn spawn(
+        socket: UdpSocket,
+        address: SocketAddr,
+        config: ServerConfig,
+        settings: Option<Settings>,
+        limits: Limits,
+    ) -> Result<Self> {
+        let ((stop, stopped), (report, reported)) = (oneshot::channel(), mpsc::channel());
+        let (fail, failure) = watch::channel(None);
+        let life = async move {
+            let runtime = Arc::new(TokioRuntime);
+            let endpoint = Endpoint::new(EndpointConfig::default(), Some(config), socket, runtime);
+            let endpoint = endpoint.map_err(cannot_start)?;
+            let ended = serve(&endpoint, settings, limits, &report, stopped).await;
+            endpoint.close(Farewell::Reconnect.code(), b"the node is stopping");
+            _ = tokio::time::timeout(FAREWELL_TIMEOUT, endpoint.wait_idle()).await;
+            ended
+        };
         let thread = thread::Builder::new().name("tuplespace-node".into()).spawn(move || {
-            let listen_and_serve = async {
-                let endpoint = Endpoint::server(config, address)?;
-                _ = report.send(endpoint.local_addr());
-                serve(&endpoint, hub, stopped).await;
-                Ok(())
-            };
-            let runtime =
-                runtime::Builder::new_current_thread().enable_all().max_blocking_threads(4).build();
-            if let Err(error) = runtime.and_then(|runtime| runtime.block_on(listen_and_serve)) {
-                _ = report.send(Err(error));
-            }
-        })?;
-        Ok(Node {
-            address: reported.recv().map_err(io::Error::other)??,
-            running: Some((stop, thread)),
-        })
+            let runtime = runtime::Builder::new_current_thread()
+                .enable_all()
+                .max_blocking_threads(32)
+                .build();
+            fail.send_replace(runtime.map_err(cannot_start).and_then(|it| it.block_on(life)).err());
+        });
+        let node = Self {
+            address,
+            failure,
+            stop: Some(stop),
+            thread: Some(thread.map_err(cannot_start)?),
+        };
+        match reported.recv() {
+            Ok(()) => Ok(node),
+            Err(_) => Err(tuplespace::Wait::wait(node.failed())),
+        }
     }
 }
 
-async fn serve(endpoint: &Endpoint, hub: Arc<Hub>, stopped: oneshot::Receiver<()>) {
-    let accept = async {
-        while let Some(incoming) = endpoint.accept().await {
-            if endpoint.open_connections() < MAX_CONNECTIONS {
-                tokio::spawn(connection::serve(Arc::clone(&hub), incoming));
-            } else {
-                incoming.refuse();
-            }
+async fn serve(
+    endpoint: &Endpoint,
+    settings: Option<Settings>,
+    limits: Limits,
+    ready: &mpsc::Sender<()>,
+    stopped: oneshot::Receiver<()>,
+) -> Result<()> {
+    let (offer, mut standing) = watch::channel(Default::default());
+    let cluster = match settings {
+        Some(settings) => Some(Cluster::open(settings, endpoint).await?),
+        None => None,
+    };
+    let host = Host { standing: standing.clone(), cluster: cluster.clone() };
+    let work = async {
+        match &cluster {
+            Some(cluster) => cluster.run(limits, &offer).await,
+            None => sequencer::run(Hub::new(), limits, &offer).await,
         }
     };
-    tokio::select! {
-        () = accept => {}
-        () = hub.keep_time() => {}
-        _ = stopped => {}
+    let live = async {
+        if cluster.as_ref().is_none_or(|cluster| cluster.is_alone()) {
+            _ = standing.wait_for(|standing| standing.desk.is_some()).await;
+        }
+        _ = ready.send(());
+        if let (Err(_), Some(cluster)) = (stopped.await, &cluster) {
+            cluster.retire().await;
+        }
+    };
+    let ended = tokio::select! {
+        never = accept(endpoint, host) => never,
+        Err(error) = work => Err(Error::Unavailable(error.to_string())),
+        () = live => Ok(()),
+    };
+    if let Some(cluster) = &cluster {
+        cluster.close().await;
     }
-    endpoint.close(Farewell::Reconnect.code(), b"the node is stopping");
-    _ = tokio::time::timeout(FAREWELL_TIMEOUT, endpoint.wait_idle()).await;
+    ended
+}
+
+async fn accept(endpoint: &Endpoint, host: Host) -> Result<()> {
+    while let Some(incoming) = endpoint.accept().await {
+        // Any node may be needed for a majority, so only clients are turned away at the limit.
+        let limit = MAX_CONNECTIONS + if host.cluster.is_some() { 1000 } else { 0 };
+        if endpoint.open_connections() < limit {
+            let has_room = endpoint.open_connections() < MAX_CONNECTIONS;
+            tokio::spawn(connection::serve(host.clone(), incoming, has_room));
+        } else {
+            incoming.refuse();
+        }
+    }
+    future::pending().await
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
-        let Some((stop, thread)) = self.running.take() else { return };
-        drop(stop);
+        self.stop = None;
+        let Some(thread) = self.thread.take() else { return };
         if let (Err(cause), false) = (thread.join(), thread::panicking()) {
             panic::resume_unwind(cause);
         }

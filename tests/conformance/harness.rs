@@ -1,5 +1,6 @@
 //! Running a test on each kind of space, and helpers that wait on events.
 
+use std::any::Any;
 use std::panic;
 use std::pin::Pin;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -8,7 +9,7 @@ use std::thread;
 use std::time::Duration;
 
 use tuplespace::{BoxError, Limits, Report, Space, Template, Tuple, Wait};
-use tuplespace_node::{Authority, Identity, Node, Role};
+use tuplespace_node::{Authority, Identity, LocalCluster, Node, Role};
 
 pub type Outcome = Result<(), BoxError>;
 
@@ -31,14 +32,15 @@ macro_rules! on_every_space {
     ($($tests:tt)*) => {
         on_every_space!(@in_process: $($tests)*);
         on_every_space!(@over_quic: $($tests)*);
+        on_every_space!(@on_a_cluster: $($tests)*);
     };
 }
 
 /// A space, and whatever must live for as long as it is used.
-type Opened = (Space, Option<Node>);
+type Opened = (Space, Box<dyn Any>);
 
 pub fn in_process(limits: Limits) -> Opened {
-    (Space::with_limits(limits), None)
+    (Space::with_limits(limits), Box::new(()))
 }
 
 pub fn over_quic(limits: Limits) -> Opened {
@@ -49,7 +51,15 @@ pub fn over_quic(limits: Limits) -> Opened {
         .limits(limits)
         .start()
         .unwrap();
-    (Space::connect(node.address()).credentials(issue(Role::Write)).wait().unwrap(), Some(node))
+    (Space::connect(node.address()).credentials(issue(Role::Write)).wait().unwrap(), Box::new(node))
+}
+
+pub fn on_a_cluster(limits: Limits) -> Opened {
+    let authority = Authority::generate().unwrap();
+    let issue = |role| authority.issue(&Identity::new("test", role)).unwrap();
+    let cluster = LocalCluster::start(3, ([127, 0, 0, 1], 0), &issue(Role::Node), &limits).unwrap();
+    let connect = Space::connect(cluster.nodes()).credentials(issue(Role::Write));
+    (connect.timeout(DEADLINE).wait().unwrap(), Box::new(cluster))
 }
 
 /// Fails the test if it hangs, or leaves a waiter, claim, lease or watch behind.

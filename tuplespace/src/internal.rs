@@ -1,14 +1,17 @@
 //! What the node needs of this crate. It is no part of the API, and changes with any release.
 
 pub use crate::engine::{ClientId, Time};
+pub use crate::remote::client::connect::{default_credentials, random};
+pub use crate::remote::client::link::{explain, reach};
 pub use crate::remote::frames::Frames;
-pub use crate::remote::machine::{Grant, Input, Machine, Output};
+pub use crate::remote::machine::{Asker, Freezing, Grant, Input, Machine, Output, Snapshot};
 pub use crate::remote::transport::{
-    Farewell, NODE_NAME, check_space_name, client_config, default_credentials_folder, server_config,
+    Farewell, NODE_NAME, check_space_name, client_config, default_credentials_folder,
+    server_config, transport, with_port,
 };
 pub use crate::remote::wire::{
-    Beat, Hello, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Malformed, Outgoing, PREAMBLE, Request,
-    Welcome, check_preamble, decodes_alike, greeting,
+    Beat, Directory, Hello, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Malformed, Outgoing, PREAMBLE,
+    Request, Welcome, check_preamble, decodes_alike, greeting,
 };
 use crate::{Limit, Result, Space, Tuple};
 

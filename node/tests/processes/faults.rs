@@ -1,8 +1,6 @@
 //! Clients that are killed, paused or cut off, and a network that misbehaves.
 
-use std::io::Write;
-use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
+use std::task::Poll;
 use std::thread;
 use std::time::Duration;
 
@@ -10,35 +8,15 @@ use rustix::process::Signal;
 use tuplespace::patterns::bag::Bag;
 use tuplespace::patterns::matmul::{Matrix, Product, Worker};
 use tuplespace::patterns::mutex::Mutex;
-use tuplespace::{Error, Event, Space, Step, Template, Tuple, Wait, template, tuple};
+use tuplespace::{Error, Event, Space, Step, Tuple, Wait, template, tuple};
 
 use crate::relay::{Relay, Weather};
-use crate::site::{LEASE, Outcome, Process, Site, cue, idle_time, played, until};
+use crate::site::{
+    LEASE, Outcome, Process, Site, cue, drain, idle_time, played, poll, start, until, waiters,
+};
 
 /// Long enough to outlast a reconnection, which starts after a third of it.
 const PATIENT_LEASE: Duration = Duration::from_secs(6);
-
-fn poll<F: Future>(future: &mut Pin<Box<F>>) -> Poll<F::Output> {
-    future.as_mut().poll(&mut Context::from_waker(Waker::noop()))
-}
-
-fn start<F: IntoFuture>(operation: F) -> Pin<Box<F::IntoFuture>> {
-    let mut future = Box::pin(operation.into_future());
-    assert!(poll(&mut future).is_pending());
-    future
-}
-
-fn waiters(space: &Space, count: usize) {
-    until(space, |report| report.waiters.len() == count);
-}
-
-fn drain(space: &Space) -> Vec<Tuple> {
-    space.take_up_to(Template::any(), usize::MAX).wait().unwrap()
-}
-
-fn give_cue(process: &mut Process) {
-    writeln!(process.child.stdin.as_mut().unwrap()).unwrap();
-}
 
 #[test]
 fn t1_a_take_dropped_at_any_point_of_its_way_loses_nothing() -> Outcome {
@@ -227,7 +205,7 @@ fn l2_a_holder_paused_past_its_lease_is_fenced_off() -> Outcome {
     let old_fence: u64 = holder.line_after("fence ").parse()?;
     holder.signal(Signal::STOP);
     let successor = Mutex::open(&space, "m").wait()?.lock().wait()?;
-    give_cue(&mut holder);
+    holder.give_cue();
     holder.signal(Signal::CONT);
     assert_eq!(holder.line_after("then "), "(Err(LeaseLost), Err(LeaseLost), Ok(()))");
     assert_eq!(space.read_all(template![_]).wait()?, [tuple!["new work"]]);
@@ -306,7 +284,7 @@ fn w1_a_killed_workers_task_reaches_a_worker_that_is_already_blocked() -> Outcom
     waiters(&site.space(), 1);
     drop(first);
     assert_eq!(second.line_after("attempt "), "2");
-    give_cue(&mut second);
+    second.give_cue();
     assert_sole_result_is_from(&second, bag);
     site.assert_nothing_is_left();
     Ok(())
@@ -325,10 +303,10 @@ fn w2_a_task_that_takes_three_leases_runs_once_and_a_late_completion_touches_not
     slow.signal(Signal::STOP);
     let mut successor = site.cast("worker");
     assert_eq!(successor.line_after("attempt "), "2");
-    give_cue(&mut slow);
+    slow.give_cue();
     slow.signal(Signal::CONT);
     assert_eq!(slow.line_after("finished "), "Err(LeaseLost)");
-    give_cue(&mut successor);
+    successor.give_cue();
     assert_sole_result_is_from(&successor, bag);
     site.assert_nothing_is_left();
     Ok(())
@@ -406,7 +384,7 @@ fn a_named_eval_has_one_result_although_its_process_is_killed_half_way() -> Outc
     survivor.signal(Signal::CONT);
     site.ok(&["eval", "square", "(3)"]);
     assert_eq!(space.in_(template!["square", _]).wait()?, tuple!["square", 9]);
-    give_cue(&mut survivor);
+    survivor.give_cue();
     drop(space);
     site.assert_nothing_is_left();
     Ok(())

@@ -47,9 +47,9 @@ async fn beside_a_bystander(site: &Site, abuse: impl AsyncFnOnce(&Space) -> Outc
     abuse(&bystander).await?;
     bystander.step(Step::new().holding(&lease)).await?;
     assert!(
-        site.peak_memory().is_none_or(|peak| peak < MEMORY_BOUND),
+        site.node.peak_memory().is_none_or(|peak| peak < MEMORY_BOUND),
         "{:?} bytes",
-        site.peak_memory()
+        site.node.peak_memory()
     );
     Ok(())
 }

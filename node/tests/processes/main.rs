@@ -2,9 +2,11 @@
 #![cfg(unix)]
 
 mod access;
+mod cluster;
 mod command_line;
 mod faults;
 mod files;
+mod fleet;
 mod hostile;
 mod relay;
 mod site;

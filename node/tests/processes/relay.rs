@@ -1,8 +1,8 @@
 //! A UDP relay on loopback that loses, delays, doubles or swallows datagrams.
 
-use std::collections::hash_map::{Entry, HashMap};
+use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use tokio::net::UdpSocket;
@@ -32,16 +32,31 @@ pub struct Relay {
     runtime: Runtime,
 }
 
-struct Sky(Mutex<(Weather, fastrand::Rng)>);
+struct Sky(Mutex<Conditions>);
+
+struct Conditions {
+    /// `None` while it is down, since its port may then be anybody's.
+    node: Option<SocketAddr>,
+    weather: Weather,
+    /// For these senders, in place of the general one.
+    special: HashMap<SocketAddr, Weather>,
+    random: fastrand::Rng,
+}
 
 impl Sky {
-    fn pass(&self, way: usize, datagram: &[u8], from: &Arc<UdpSocket>, to: SocketAddr) {
-        let (weather, random) = &mut *self.0.lock().unwrap();
+    /// Passes a datagram from `sender` to the node, which is way 0, or back.
+    fn pass(&self, way: usize, datagram: &[u8], from: &Arc<UdpSocket>, sender: SocketAddr) {
+        let Conditions { node, weather, special, random } = &mut *self.0.lock().unwrap();
+        let Some(to) = [*node, Some(sender)][way] else { return };
+        let weather = special.get(&sender).unwrap_or(weather);
         let copies = usize::from(random.f64() >= weather.loss[way])
             * (1 + usize::from(random.f64() < weather.doubling));
         for _ in 0..copies {
-            let (delay, datagram, from) =
-                (weather.delay.mul_f64(random.f64()), datagram.to_vec(), Arc::clone(from));
+            let delay = weather.delay.mul_f64(random.f64());
+            if delay.is_zero() && from.try_send_to(datagram, to).is_ok() {
+                continue;
+            }
+            let (datagram, from) = (datagram.to_vec(), Arc::clone(from));
             tokio::spawn(async move {
                 if !delay.is_zero() {
                     tokio::time::sleep(delay).await;
@@ -56,42 +71,61 @@ async fn bind() -> Arc<UdpSocket> {
     Arc::new(UdpSocket::bind("127.0.0.1:0").await.unwrap())
 }
 
+/// Ends once any connection would have timed out, so that sockets do not pile up.
+async fn pass_back(sky: Arc<Sky>, back: Arc<UdpSocket>, front: Arc<UdpSocket>, client: SocketAddr) {
+    let mut datagram = vec![0; 1 << 16];
+    while let Ok(Ok(len)) =
+        tokio::time::timeout(Duration::from_secs(6), back.recv(&mut datagram)).await
+    {
+        sky.pass(1, &datagram[..len], &front, client);
+    }
+}
+
 impl Relay {
-    pub fn to(node: SocketAddr) -> Self {
+    pub fn to(node: impl Into<Option<SocketAddr>>) -> Self {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(1)
             .enable_all()
             .build()
             .unwrap();
-        let sky = Arc::new(Sky(Mutex::new((
-            Weather::CLEAR,
-            fastrand::Rng::with_seed(crate::site::seed()),
-        ))));
+        let (random, special) = (fastrand::Rng::with_seed(crate::site::seed()), HashMap::new());
+        let conditions = Conditions { node: node.into(), weather: Weather::CLEAR, special, random };
+        let sky = Arc::new(Sky(Mutex::new(conditions)));
         let (front, (count, clients)) = (runtime.block_on(bind()), watch::channel(0));
         let relay =
             Self { address: front.local_addr().unwrap(), sky: Arc::clone(&sky), clients, runtime };
         relay.runtime.spawn(async move {
-            let (mut backs, mut datagram) = (HashMap::<_, Arc<UdpSocket>>::new(), vec![0; 1 << 16]);
+            let (mut backs, mut datagram) =
+                (HashMap::<_, Weak<UdpSocket>>::new(), vec![0; 1 << 16]);
             while let Ok((len, client)) = front.recv_from(&mut datagram).await {
-                if let Entry::Vacant(slot) = backs.entry(client) {
-                    let (back, front, sky) = (bind().await, Arc::clone(&front), Arc::clone(&sky));
-                    slot.insert(Arc::clone(&back));
-                    count.send_replace(backs.len());
-                    tokio::spawn(async move {
-                        let mut datagram = vec![0; 1 << 16];
-                        while let Ok(len) = back.recv(&mut datagram).await {
-                            sky.pass(1, &datagram[..len], &front, client);
-                        }
-                    });
-                }
-                sky.pass(0, &datagram[..len], &backs[&client], node);
+                let back = match backs.get(&client).and_then(Weak::upgrade) {
+                    Some(back) => back,
+                    None => {
+                        let back = bind().await;
+                        backs.insert(client, Arc::downgrade(&back));
+                        count.send_modify(|count| *count += 1);
+                        tokio::spawn(pass_back(
+                            Arc::clone(&sky),
+                            Arc::clone(&back),
+                            Arc::clone(&front),
+                            client,
+                        ));
+                        back
+                    }
+                };
+                sky.pass(0, &datagram[..len], &back, client);
             }
         });
         relay
     }
 
     pub fn set(&self, weather: Weather) {
-        self.sky.0.lock().unwrap().0 = weather;
+        self.sky.0.lock().unwrap().weather = weather;
+    }
+
+    pub fn point(&self, node: Option<SocketAddr>, special: HashMap<SocketAddr, Weather>) {
+        let mut conditions = self.sky.0.lock().unwrap();
+        (conditions.node, conditions.special) = (node, special);
     }
 
     /// Waits until a client has given up its connection and tries another, and then sets `weather`.

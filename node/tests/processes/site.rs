@@ -3,14 +3,19 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::pin::Pin;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Mutex;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::time::Duration;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
-use tuplespace::{BoxError, Connect, Credentials, Map, Report, Space, Wait, internal};
+use tuplespace::{
+    BoxError, Connect, Credentials, Map, Report, Space, Template, Tuple, Wait, internal,
+};
 
 pub type Outcome = Result<(), BoxError>;
 
@@ -26,6 +31,16 @@ pub fn idle_time() -> Duration {
     Duration::from_secs(env::var("IDLE_SECONDS").map_or(6, |seconds| seconds.parse().unwrap()))
 }
 
+/// Every process that has been started and not yet waited for.
+static STARTED: Mutex<Vec<Pid>> = Mutex::new(Vec::new());
+
+/// Ends a run in which a test hangs, and leaves no process behind.
+pub fn abort(reason: &str) -> ! {
+    _ = writeln!(std::io::stderr(), "{reason}");
+    STARTED.lock().unwrap().iter().for_each(|pid| _ = kill_process(*pid, Signal::KILL));
+    std::process::exit(1)
+}
+
 /// Killed when dropped.
 pub struct Process {
     pub child: Child,
@@ -36,6 +51,7 @@ impl Process {
     pub fn start(command: &mut Command) -> Self {
         let (output, input) = std::io::pipe().unwrap();
         let child = command.stdout(input.try_clone().unwrap()).stderr(input).spawn().unwrap();
+        STARTED.lock().unwrap().push(Pid::from_child(&child));
         let (sender, lines) = mpsc::channel();
         thread::spawn(move || {
             BufReader::new(output)
@@ -64,15 +80,33 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// The lines that have come and not been asked for.
+    pub fn output(&self) -> impl Iterator<Item = String> {
+        self.lines.try_iter()
+    }
+
+    /// The most memory that it has had, where the system tells.
+    pub fn peak_memory(&self) -> Option<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+        Some(peak.trim_end_matches("kB").trim().parse::<u64>().ok()? << 10)
+    }
+
+    pub fn give_cue(&mut self) {
+        writeln!(self.child.stdin.as_mut().unwrap()).unwrap();
+    }
+
     pub fn wait(&mut self) -> ExitStatus {
-        self.child.wait().unwrap()
+        let status = self.child.wait().unwrap();
+        STARTED.lock().unwrap().retain(|pid| *pid != Pid::from_child(&self.child));
+        status
     }
 }
 
 impl Drop for Process {
     fn drop(&mut self) {
         _ = self.child.kill();
-        _ = self.child.wait();
+        self.wait();
     }
 }
 
@@ -98,6 +132,12 @@ pub fn linda(home: &TempDir) -> Command {
     command
 }
 
+/// Where a node makes its credentials.
+pub fn creds(home: &TempDir) -> PathBuf {
+    let config = if cfg!(target_os = "macos") { "Library/Application Support" } else { ".config" };
+    home.path().join(config).join("linda")
+}
+
 pub fn run(command: &mut Command, input: &[u8]) -> Run {
     let mut child = command
         .stdin(Stdio::piped())
@@ -121,7 +161,18 @@ impl Site {
     }
 
     pub fn with(home: TempDir, options: &[&str]) -> Self {
-        let node = Process::start(linda(&home).args(["serve", "--memory"]).args(options));
+        Self::serving(home, &[&["--memory"], options].concat())
+    }
+
+    /// Stops the node in good order.
+    pub fn stop(mut self) -> TempDir {
+        self.node.signal(Signal::TERM);
+        assert!(self.node.wait().success());
+        self.home
+    }
+
+    pub fn serving(home: TempDir, options: &[&str]) -> Self {
+        let node = Process::start(linda(&home).arg("serve").args(options));
         let address = node.line_after("listening on ").parse().unwrap();
         // Without its node, every wait of a test that hangs ends in an error.
         let ((watchdog, ended), pid) = (mpsc::channel(), Pid::from_child(&node.child));
@@ -141,9 +192,7 @@ impl Site {
     }
 
     pub fn creds(&self) -> PathBuf {
-        let config =
-            if cfg!(target_os = "macos") { "Library/Application Support" } else { ".config" };
-        self.home.path().join(config).join("linda")
+        creds(&self.home)
     }
 
     pub fn admin(&self) -> Credentials {
@@ -176,51 +225,76 @@ impl Site {
         out
     }
 
-    /// Runs the present test again in another process, where [`played`] gives it this role.
     pub fn cast(&self, role: &str) -> Process {
-        let mut command = Command::new(env::current_exe().unwrap());
-        command
-            .args([thread::current().name().unwrap(), "--exact", "--nocapture"])
-            .stdin(Stdio::piped());
-        command
-            .env("ROLE", role)
-            .env("NODE", self.address.to_string())
-            .env("LINDA_CREDS", self.creds().join("admin.pem"));
-        Process::start(&mut command)
-    }
-
-    /// The most memory that the node has had, where the system tells.
-    pub fn peak_memory(&self) -> Option<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.node.child.id())).ok()?;
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
-        Some(peak.trim_end_matches("kB").trim().parse::<u64>().ok()? << 10)
+        cast(role, &self.address.to_string(), &self.home)
     }
 
     /// Waits until no tuple, waiter, claim, session, space or reply is left, but the asker's own.
     pub fn assert_nothing_is_left(&self) {
-        loop {
-            let status = internal::status(&self.space()).wait().unwrap();
-            let count = |line: usize, what| {
-                status[line].get::<&Map>(2).unwrap().get(what)
-                    == Some(&i64::from(what == "sessions").into())
-            };
-            if status.len() == 2 && count(0, "open_calls") && count(1, "sessions") {
-                return assert!(self.space().inspect().wait().unwrap().is_empty());
-            }
-        }
+        assert_nothing_is_left(|| self.space());
     }
 }
 
-/// In a process started by [`Site::cast`], plays the role and returns true.
+pub fn assert_nothing_is_left(connect: impl Fn() -> Space) {
+    eventually(|| {
+        let status = internal::status(&connect()).wait().unwrap();
+        let count = |line: usize, what| {
+            status[line].get::<&Map>(2).unwrap().get(what)
+                == Some(&i64::from(what == "sessions").into())
+        };
+        status.len() == 2 && count(0, "open_calls") && count(1, "sessions")
+    });
+    assert!(connect().inspect().wait().unwrap().is_empty());
+}
+
+/// Runs the present test again in another process, where [`played`] gives it this role.
+pub fn cast(role: &str, nodes: &str, home: &TempDir) -> Process {
+    let mut command = Command::new(env::current_exe().unwrap());
+    command
+        .args([thread::current().name().unwrap(), "--exact", "--nocapture"])
+        .stdin(Stdio::piped());
+    command.env("ROLE", role).env("NODE", nodes).env("LINDA_CREDS", creds(home).join("admin.pem"));
+    Process::start(&mut command)
+}
+
+/// In a process started by [`cast`], plays the role and returns true.
 pub fn played(play: impl FnOnce(&str, &Space) -> Outcome) -> bool {
     let (Ok(role), Ok(node)) = (env::var("ROLE"), env::var("NODE")) else { return false };
-    play(&role, &Space::connect(node).lease(LEASE).wait().unwrap()).unwrap();
+    play(&role, &Space::connect(node).lease(LEASE).timeout(deadline()).wait().unwrap()).unwrap();
     true
 }
 
 /// In a cast process, waits for a line from the test, or for its end.
 pub fn cue() {
     _ = std::io::stdin().read_line(&mut String::new());
+}
+
+/// Asks again and again for something that sends no event.
+#[track_caller]
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !holds() {
+        assert!(began.elapsed() < deadline(), "it never came about");
+        thread::sleep(Duration::from_millis(2));
+    }
+}
+
+pub fn start<F: IntoFuture>(operation: F) -> Pin<Box<F::IntoFuture>> {
+    let mut future = Box::pin(operation.into_future());
+    assert!(poll(&mut future).is_pending());
+    future
+}
+
+pub fn poll<F: Future>(future: &mut Pin<Box<F>>) -> Poll<F::Output> {
+    future.as_mut().poll(&mut Context::from_waker(Waker::noop()))
+}
+
+pub fn waiters(space: &Space, count: usize) {
+    until(space, |report| report.waiters.len() == count);
+}
+
+pub fn drain(space: &Space) -> Vec<Tuple> {
+    space.take_up_to(Template::any(), usize::MAX).wait().unwrap()
 }
 
 pub fn until(space: &Space, holds: impl Fn(&Report) -> bool) {

@@ -8,7 +8,7 @@ use super::{ClaimId, Engine, Grip, Held, Seq, Time};
 use crate::Text;
 
 #[derive(Clone, Debug)]
-pub(super) struct Claim {
+pub(crate) struct Claim {
     pub seq: Seq,
     pub entry: Entry,
     pub fence: u64,
@@ -20,6 +20,12 @@ pub(super) struct Claim {
 impl Claim {
     pub(super) fn attempt(&self) -> u32 {
         self.entry.terms().attempts.saturating_add(1)
+    }
+
+    /// The tuple, with this attempt counted.
+    pub(super) fn into_attempted(mut self) -> Entry {
+        self.entry.terms.get_or_insert_default().attempts = self.attempt();
+        self.entry
     }
 }
 
@@ -34,12 +40,16 @@ impl Engine {
         hold_for: Option<Duration>,
     ) -> Grip {
         self.last_fence += 1;
-        let claim =
-            Claim { seq, entry, fence: self.last_fence, deadline: None, label, since: self.now };
+        let deadline = hold_for.map(|duration| self.now.plus(duration));
+        let claim = Claim { seq, entry, fence: self.last_fence, deadline, label, since: self.now };
         let grip = Grip::Claimed { id, fence: claim.fence, attempt: claim.attempt() };
-        self.claims.insert(id, claim);
-        hold_for.into_iter().for_each(|duration| self.extend(id, duration));
+        self.hold(id, claim);
         grip
+    }
+
+    pub(super) fn hold(&mut self, id: ClaimId, claim: Claim) {
+        claim.deadline.into_iter().for_each(|deadline| self.timers.set(deadline, Timer::Claim(id)));
+        self.claims.insert(id, claim);
     }
 
     /// Sets the deadline to `duration` from now.
@@ -58,11 +68,9 @@ impl Engine {
         }
     }
 
-    /// Returns the tuple, with this attempt counted.
     pub(super) fn release(&mut self, id: ClaimId) {
-        if let Some(mut claim) = self.end_claim(id) {
-            claim.entry.terms.get_or_insert_default().attempts = claim.attempt();
-            self.restore(claim.seq, claim.entry);
+        if let Some(claim) = self.end_claim(id) {
+            self.restore(claim.seq, claim.into_attempted());
         }
     }
 

@@ -156,6 +156,15 @@ impl Command {
         }
     }
 
+    /// Whether it neither waits nor changes anything, in any state of the space.
+    pub(crate) fn is_probe(&self) -> bool {
+        match self {
+            Self::Run { patience: Patience::None, .. } => self.effect() == Effect::None,
+            Self::ReadPage { .. } | Self::Count(_) | Self::Inspect | Self::Status => true,
+            _ => false,
+        }
+    }
+
     /// Whether the command is more than a reader may do.
     pub(crate) fn writes(&self) -> bool {
         self.effect() != Effect::None && !matches!(self, Self::Watch(_) | Self::Unwatch(_))

@@ -66,7 +66,7 @@ impl Engine {
         list(state, self.timers.delays().map(|(due, ticket)| (due, &self.delayed[&ticket])));
         list(state, self.leases.ids());
         list(state, self.watches.iter());
-        let waiters = self.waiters.iter().sorted_by_key(|waiter| waiter.rank.ticket);
+        let waiters = self.waiters.iter().sorted_by_key(|waiter| waiter.ticket);
         list(state, waiters.map(|it| (it.caller.id, &it.wants, it.deadline, it.since)));
     }
 }

@@ -70,6 +70,15 @@ impl Lender {
         self.next_seq - 1
     }
 
+    pub(super) fn resume_at(&mut self, next_seq: Seq) {
+        self.next_seq = next_seq;
+    }
+
+    pub(super) fn set_limits(&mut self, limits: Limits) {
+        self.recall_all();
+        self.limits = limits;
+    }
+
     pub(super) fn peek_seq(&self) -> Seq {
         self.next_seq
     }

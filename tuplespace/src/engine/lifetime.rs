@@ -15,7 +15,7 @@ use crate::Tuple;
 
 /// A tuple that has not been visible yet.
 #[derive(Clone, Debug, Hash)]
-pub(super) struct Pending {
+pub(crate) struct Pending {
     pub entry: Entry,
     /// Counts from when it appears.
     pub ttl: Option<Duration>,
@@ -28,7 +28,11 @@ impl Engine {
         if delay.is_zero() {
             return self.appear(pending);
         }
-        let (due, ticket) = (self.now.plus(delay), self.next_ticket());
+        let ticket = self.next_ticket();
+        self.delay(pending, self.now.plus(delay), ticket);
+    }
+
+    pub(super) fn delay(&mut self, pending: Pending, due: Time, ticket: u64) {
         self.timers.set(due, Timer::Appear(ticket));
         self.leases.attach(&pending.entry, || Owned::Delayed(due, ticket));
         self.delayed.insert(ticket, pending);
@@ -76,7 +80,8 @@ impl Engine {
             || lease.is_some_and(|lease| !self.leases.is_open(lease))
     }
 
-    fn show(&mut self, seq: Seq, entry: Entry) {
+    pub(super) fn show(&mut self, seq: Seq, entry: Entry) {
+        self.journals.note(seq, None);
         let tuple = entry.tuple.clone();
         if let Some(end) = entry.terms().expires {
             self.timers.set(end, Timer::Expire(seq, tag_of(&tuple).clone()));
@@ -91,6 +96,7 @@ impl Engine {
     pub(super) fn hide(&mut self, tag: &Tag, seq: Seq, event: fn(Tuple) -> Event) -> Entry {
         let mut listeners = BTreeSet::new();
         let entry = self.tuples.remove(tag, seq, &mut listeners).expect("the tuple is visible");
+        self.journals.note(seq, Some(&entry));
         if let Some(end) = entry.terms().expires {
             self.timers.unset(end, Timer::Expire(seq, tag.clone()));
         }

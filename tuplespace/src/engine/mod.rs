@@ -16,6 +16,8 @@ mod effects;
 mod fingerprint;
 mod guards;
 mod ids;
+pub(crate) mod image;
+mod journal;
 mod leases;
 mod lending;
 mod lifetime;
@@ -64,6 +66,7 @@ pub(crate) struct Engine {
     waiters: waiters::Waiters,
     queues: queues::Queues,
     timers: timers::Timers,
+    journals: journal::Journals,
     last_fence: u64,
     /// Numbers waiters and delayed tuples in order of arrival.
     last_ticket: u64,
@@ -87,6 +90,7 @@ impl Engine {
             waiters: waiters::Waiters::default(),
             queues: queues::Queues::default(),
             timers: timers::Timers::default(),
+            journals: journal::Journals::default(),
             last_fence: 0,
             last_ticket: 0,
             readers: Vec::new(),
@@ -122,8 +126,10 @@ impl Engine {
         self.closed
     }
 
-    pub(crate) fn with_fences_above(self, last_fence: u64) -> Self {
-        Self { last_fence, ..self }
+    /// Changes the limits, and makes all later fences higher than `fence_floor`.
+    pub(crate) fn configure(&mut self, limits: &Limits, fence_floor: u64) {
+        self.tuples.buckets.set_limits(limits.clone());
+        (self.limits, self.last_fence) = (limits.clone(), self.last_fence.max(fence_floor));
     }
 
     pub(crate) fn last_fence(&self) -> u64 {

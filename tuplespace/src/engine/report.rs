@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use itertools::Itertools;
 
-use super::waiters::{Waiter, Wants};
+use super::waiters::{Blocked, Wants};
 use super::{Engine, Step};
 use crate::{FromValue, Template, Text, Tuple};
 
@@ -77,7 +77,7 @@ impl Engine {
 
     pub(crate) fn report(&mut self) -> Report {
         let tags = self.tags();
-        let waiters = self.waiters.iter().sorted_by_key(|waiter| waiter.rank.ticket);
+        let waiters = self.waiters.iter().sorted_by_key(|waiter| waiter.ticket);
         let claims =
             self.claims.values().sorted_by_key(|claim| claim.fence).map(|claim| ClaimInfo {
                 label: claim.label.as_ref().map(Text::to_string),
@@ -109,7 +109,7 @@ impl Engine {
         ]
     }
 
-    fn describe(&self, waiter: &Waiter) -> WaiterInfo {
+    fn describe(&self, waiter: &Blocked) -> WaiterInfo {
         let (description, templates) = match &waiter.wants {
             Wants::Steps(steps) if steps.is_empty() => ("sleep".into(), Vec::new()),
             Wants::Steps(steps) => (

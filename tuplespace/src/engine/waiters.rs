@@ -11,17 +11,24 @@ use super::{CallId, Caller, ClientId, Engine, Guard, Held, Patience, Reply, Step
 use crate::{Error, Limit, Result};
 
 #[derive(Clone, Debug)]
-pub(super) struct Waiter {
+pub(crate) struct Blocked {
     pub caller: Caller,
     pub wants: Wants,
-    pub rank: Rank,
+    pub ticket: u64,
     pub since: Time,
     pub deadline: Option<Time>,
+}
+
+/// A blocked call, and where it stands in line.
+#[derive(Clone, Debug)]
+struct Waiter {
+    blocked: Blocked,
+    rank: Rank,
     queues: SmallVec<[QueueId; 2]>,
 }
 
 #[derive(Clone, Debug, Hash)]
-pub(super) enum Wants {
+pub(crate) enum Wants {
     Steps(Vec<Step>),
     Events(WatchId),
 }
@@ -44,8 +51,8 @@ pub(super) struct Waiters {
 }
 
 impl Waiters {
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Waiter> {
-        self.calls.values()
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Blocked> {
+        self.calls.values().map(|waiter| &waiter.blocked)
     }
 
     pub(super) fn of(&self, client: ClientId) -> Vec<CallId> {
@@ -102,38 +109,40 @@ impl Engine {
         if self.waiters.per_client.get(&call.client).unwrap_or(&0) >= &allowed {
             return Err(Limit::Waiters.into());
         }
-        *self.waiters.per_client.entry(call.client).or_default() += 1;
-        self.waiters
-            .dependents
-            .extend(wants.steps().iter().flat_map(Step::needs).map(|held| (held, call)));
-        self.timers.timeouts.extend(deadline.map(|deadline| (deadline, call)));
-        let writes = !wants.steps().iter().all(Step::only_reads);
-        let rank = Rank { writes, ticket: self.next_ticket(), call };
-        let join = |condition| self.queues.join(condition, rank, &mut self.tuples);
-        let queues = conditions.into_iter().map(join).collect();
-        self.waiters
-            .calls
-            .insert(call, Waiter { caller, wants, rank, since: self.now, deadline, queues });
+        let ticket = self.next_ticket();
+        self.enlist(Blocked { caller, wants, ticket, since: self.now, deadline }, conditions);
         Ok(None)
     }
 
+    pub(super) fn enlist(&mut self, blocked: Blocked, conditions: Conditions) {
+        let (call, steps) = (blocked.caller.id, blocked.wants.steps());
+        *self.waiters.per_client.entry(call.client).or_default() += 1;
+        self.waiters.dependents.extend(steps.iter().flat_map(Step::needs).map(|held| (held, call)));
+        self.timers.timeouts.extend(blocked.deadline.map(|deadline| (deadline, call)));
+        let writes = !steps.iter().all(Step::only_reads);
+        let rank = Rank { writes, ticket: blocked.ticket, call };
+        let join = |condition| self.queues.join(condition, rank, &mut self.tuples);
+        let queues = conditions.into_iter().map(join).collect();
+        self.waiters.calls.insert(call, Waiter { blocked, rank, queues });
+    }
+
     /// Removes every trace of a blocked call.
-    pub(super) fn unpark(&mut self, call: CallId) -> Option<Waiter> {
-        let waiter = self.waiters.calls.remove(&call)?;
+    pub(super) fn unpark(&mut self, call: CallId) -> Option<Blocked> {
+        let Waiter { blocked, rank, queues } = self.waiters.calls.remove(&call)?;
         match self.waiters.per_client.get_mut(&call.client) {
             Some(count @ 2..) => *count -= 1,
             _ => _ = self.waiters.per_client.remove(&call.client),
         }
-        for held in waiter.wants.steps().iter().flat_map(Step::needs) {
+        for held in blocked.wants.steps().iter().flat_map(Step::needs) {
             self.waiters.dependents.remove(&(held, call));
         }
-        if let Some(deadline) = waiter.deadline {
+        if let Some(deadline) = blocked.deadline {
             self.timers.timeouts.remove(&(deadline, call));
         }
-        for queue in &waiter.queues {
-            self.queues.leave(*queue, waiter.rank, &mut self.tuples);
+        for queue in queues {
+            self.queues.leave(queue, rank, &mut self.tuples);
         }
-        Some(waiter)
+        Some(blocked)
     }
 
     /// Ends a call, if it is still blocked.
@@ -161,9 +170,9 @@ impl Engine {
 
     fn retry(&mut self, call: CallId) {
         let Some(waiter) = self.waiters.calls.get_mut(&call) else { return };
-        match first_ready(waiter.wants.steps(), &mut self.tuples) {
+        match first_ready(waiter.blocked.wants.steps(), &mut self.tuples) {
             Ok((index, hits)) => {
-                let Some(Waiter { caller, wants, .. }) = self.unpark(call) else { return };
+                let Some(Blocked { caller, wants, .. }) = self.unpark(call) else { return };
                 let fired = self.fire(&caller, &wants.steps()[index], index, hits);
                 self.answers.push((call, fired.map(Reply::Fired)));
             }

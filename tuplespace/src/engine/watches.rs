@@ -42,19 +42,19 @@ impl Event {
 }
 
 #[derive(Clone, Debug, Hash)]
-pub(super) struct Watch {
+pub(crate) struct Watch {
     pub template: Template,
     pub backlog: VecDeque<Event>,
     /// How many at the front of the backlog the reader has been sent.
-    sent: usize,
+    pub sent: usize,
     /// The weight of the rest.
-    backlog_bytes: u64,
+    pub backlog_bytes: u64,
     /// How many events came before the backlog.
-    forgotten: u64,
+    pub forgotten: u64,
     /// Whether an event after the backlog was dropped.
     pub lagged: bool,
     /// The latest call that waited for events, which may have ended since.
-    reader: Option<CallId>,
+    pub reader: Option<CallId>,
 }
 
 impl Watch {
@@ -73,9 +73,7 @@ impl Engine {
         }
         let existing = self.tuples.find(&(&template).into(), 0, usize::MAX);
         let backlog = existing.into_iter().map(|hit| Event::Existing(hit.tuple)).collect();
-        for change in [Change::Added, Change::Removed] {
-            self.tuples.listen(change, Listener::Watch(id), &template);
-        }
+
         let watch = Watch {
             template,
             backlog,
@@ -85,8 +83,15 @@ impl Engine {
             lagged: false,
             reader: None,
         };
-        self.watches.insert(id, watch);
+        self.open_watch(id, watch);
         Ok(())
+    }
+
+    pub(super) fn open_watch(&mut self, id: WatchId, watch: Watch) {
+        for change in [Change::Added, Change::Removed].into_iter().filter(|_| !watch.lagged) {
+            self.tuples.listen(change, Listener::Watch(id), &watch.template);
+        }
+        self.watches.insert(id, watch);
     }
 
     pub(super) fn unwatch(&mut self, id: WatchId) {

@@ -1,6 +1,6 @@
 //! Spaces on other machines: the protocol, its client, and the state machine behind a node.
 
-mod client;
+pub(crate) mod client;
 mod credentials;
 pub(crate) mod frames;
 pub(crate) mod machine;

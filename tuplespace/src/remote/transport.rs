@@ -1,5 +1,6 @@
 //! QUIC and TLS as both ends set them up: always mutual, and never with replayable early data.
 
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +13,8 @@ use quinn::{Connection, TransportConfig, VarInt};
 
 use super::Credentials;
 use crate::{BoxError, Error, Result};
+
+const DEFAULT_PORT: u16 = 7401;
 
 const ALPN: &[u8] = b"tuplespace";
 
@@ -63,7 +66,24 @@ pub fn check_space_name(name: &str) -> Result<()> {
     )))
 }
 
-fn transport(streams_from_peer: u32) -> Arc<TransportConfig> {
+/// Checks a node's address, and gives it the default port if it has none.
+pub fn with_port(node: &str) -> Result<String> {
+    let node = node.trim();
+    if let Ok(ip) = node.trim_matches(['[', ']']).parse::<IpAddr>() {
+        return Ok(SocketAddr::new(ip, DEFAULT_PORT).to_string());
+    }
+    let (host, port) =
+        node.rsplit_once(':').map_or((node, Ok(DEFAULT_PORT)), |(host, port)| (host, port.parse()));
+    let is_plain = !host.is_empty()
+        && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_:[]%".contains(c));
+    match port {
+        Ok(port @ 1..) if is_plain => Ok(format!("{host}:{port}")),
+        _ => Err(Error::Invalid(format!("{node:?} is not a node's address, such as host:7401"))),
+    }
+}
+
+/// QUIC's settings, for a side that accepts this many streams.
+pub fn transport(streams_from_peer: u32) -> TransportConfig {
     let mut config = TransportConfig::default();
     config
         .max_concurrent_bidi_streams(streams_from_peer.into())
@@ -75,7 +95,7 @@ fn transport(streams_from_peer: u32) -> Arc<TransportConfig> {
         .stream_receive_window((2u32 << 20).into())
         .receive_window((8u32 << 20).into())
         .send_window(8 << 20);
-    Arc::new(config)
+    config
 }
 
 /// Named, so that it does not matter which provider the program has made its default.
@@ -106,7 +126,7 @@ pub fn client_config(credentials: &Credentials) -> Result<quinn::ClientConfig> {
             )?;
         (tls.alpn_protocols, tls.resumption) = (vec![ALPN.into()], Resumption::disabled());
         let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
-        config.transport_config(transport(0));
+        config.transport_config(Arc::new(transport(0)));
         Ok(config)
     };
     build().map_err(unusable)
@@ -129,7 +149,7 @@ pub fn server_config(credentials: &Credentials) -> Result<(quinn::ServerConfig, 
         (tls.alpn_protocols, tls.send_tls13_tickets) = (vec![ALPN.into()], 0);
         let mut config =
             quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
-        config.transport_config(transport(2));
+        config.transport_config(Arc::new(transport(2)));
         Ok(config)
     };
     Ok((build().map_err(unusable)?, &credentials.0.certificate))

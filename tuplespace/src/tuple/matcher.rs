@@ -7,6 +7,7 @@ use super::map::sorted_by_key;
 use super::regex::Regex;
 use super::{Kind, Map, Range, Template, Text, Tuple, Value};
 use crate::Result;
+use crate::limits::MAX_REGEX_COMPILED;
 
 /// One field of a [`Template`]: a test on one [`Value`].
 ///
@@ -57,7 +58,11 @@ impl Matcher {
     /// [`Error::Invalid`](crate::Error::Invalid) for bad syntax, and
     /// [`Limit::RegexSize`](crate::Limit::RegexSize).
     pub fn regex(source: &str) -> Result<Self> {
-        Ok(Self(Rule::Regex(Arc::new(Regex::new(source)?))))
+        Self::regex_within(source, MAX_REGEX_COMPILED)
+    }
+
+    pub(crate) fn regex_within(source: &str, size_limit: usize) -> Result<Self> {
+        Ok(Self(Rule::Regex(Arc::new(Regex::new(source, size_limit)?))))
     }
 
     /// `{"k": ?int}`: matches a map with exactly these keys, whose values match.

@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::hash::{Hash, Hasher};
 
 use super::print::is_unprintable;
-use crate::limits::{MAX_REGEX_COMPILED, MAX_REGEX_SOURCE};
+use crate::limits::MAX_REGEX_SOURCE;
 use crate::{Error, Limit, Result};
 
 /// A compiled regex, identified by a source that can be printed between slashes as it is.
@@ -12,7 +12,7 @@ use crate::{Error, Limit, Result};
 pub(crate) struct Regex(regex::Regex);
 
 impl Regex {
-    pub(super) fn new(source: &str) -> Result<Self> {
+    pub(super) fn new(source: &str, size_limit: usize) -> Result<Self> {
         check_length(source)?;
         let syntax = regex_syntax::parse(source).map_err(invalid)?;
         // Under `(?x)` a line break is layout, which escaping would turn into a literal.
@@ -22,7 +22,7 @@ impl Regex {
             escape(source)
         };
         check_length(&source)?;
-        let compiled = regex::RegexBuilder::new(&source).size_limit(MAX_REGEX_COMPILED).build();
+        let compiled = regex::RegexBuilder::new(&source).size_limit(size_limit).build();
         compiled.map(Self).map_err(|error| match error {
             regex::Error::CompiledTooBig(_) => Limit::RegexSize.into(),
             _ => Error::Invalid("the regex does not compile".into()),

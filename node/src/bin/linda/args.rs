@@ -9,7 +9,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use humantime::parse_duration;
 
 const AFTER_HELP: &str = r#"Examples:
-  linda serve --memory                  in one terminal; then, in another:
+  linda serve                           in one terminal; then, in another:
   linda out '("job", 1, "resize")'
   linda in '("job", ?int, ?)' --timeout 5s
 
@@ -28,9 +28,25 @@ pub enum Command {
     Creds(Creds),
     /// Run a node
     #[command(
-        after_help = "Examples:\n  linda serve --memory\n  linda serve --memory --listen 0.0.0.0:7401 --creds creds/node.pem"
+        after_help = "Examples:\n  linda serve\n  linda serve --id 1 --peers 1=10.0.0.1:7401,2=10.0.0.2:7401,3=10.0.0.3:7401 --creds node.pem"
     )]
     Serve(Serve),
+    /// Run a throwaway cluster on this machine
+    #[command(after_help = "Example:\n  linda dev --nodes 3")]
+    Dev(Dev),
+    /// Change a running cluster's members or leader
+    #[command(subcommand)]
+    Cluster(Cluster),
+    /// Write every space, as it is at one instant, to a file
+    #[command(
+        after_help = "Examples:\n  linda backup today.linda\n  linda backup rescued.linda --data linda-data"
+    )]
+    Backup(With<Backup>),
+    /// Make a new data folder from a backup
+    #[command(
+        after_help = "Example:\n  linda restore today.linda --data new && linda serve --data new"
+    )]
+    Restore(Restore),
     #[command(flatten)]
     Client(ClientCommand),
 }
@@ -71,7 +87,7 @@ pub enum ClientCommand {
         after_help = "Example:\n  linda eval square '(12)' && linda in '(\"square\", 12, ?)'"
     )]
     Eval(With<Eval>),
-    /// Print the node, its spaces, and the number of tuples with each tag in this space
+    /// Print the node, its spaces, this space's tags, and the members of its cluster
     #[command(after_help = "Example:\n  linda status --json")]
     Status(With<Nothing>),
     /// Print who waits for what, and who holds which claim
@@ -159,12 +175,109 @@ pub struct Nothing {}
 
 #[derive(Args)]
 pub struct Serve {
-    /// The UDP address to listen on
+    /// The UDP address to listen on [default: this node's among --peers, or 127.0.0.1:7401]
+    #[arg(long, value_name = "ADDR")]
+    pub listen: Option<SocketAddr>,
+    /// The folder to keep the spaces in [default: ./linda-data]
+    #[arg(long, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// Keep the spaces in memory, so that they end with the node
+    #[arg(long, conflicts_with_all = ["data", "id", "peers", "join", "advertise", "snapshot_after"])]
+    pub memory: bool,
+    /// How much log there may be before a snapshot replaces it [default: 16MiB]
+    #[arg(long, value_name = "SIZE")]
+    pub snapshot_after: Option<ByteSize>,
+    #[command(flatten)]
+    pub hosting: Hosting,
+    /// This node's number [default: the one in its folder, or 1]
+    #[arg(long, value_name = "N", help_heading = "Cluster")]
+    pub id: Option<u32>,
+    /// The founders of a new cluster, this node included; the same list for each
+    #[arg(long, value_name = "N=ADDR,...", value_delimiter = ',', value_parser = peer, requires = "id", help_heading = "Cluster")]
+    pub peers: Vec<(u32, String)>,
+    /// With a new folder, wait for `linda cluster add`
+    #[arg(long, requires = "id", conflicts_with = "peers", help_heading = "Cluster")]
+    pub join: bool,
+    /// The address at which nodes that are added will reach a lone one [default: --listen]
+    #[arg(long, value_name = "ADDR", help_heading = "Cluster")]
+    pub advertise: Option<String>,
+}
+
+fn peer(text: &str) -> Result<(u32, String), &'static str> {
+    let peer =
+        text.split_once('=').and_then(|(id, at)| Some((id.trim().parse().ok()?, at.trim().into())));
+    peer.ok_or("expected a number and an address, such as 1=host:7401")
+}
+
+#[derive(Args)]
+pub struct Dev {
+    /// How many nodes
+    #[arg(long, value_name = "N", default_value_t = 3)]
+    pub nodes: u16,
+    /// The first node's address; the others take the next ports
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7401")]
     pub listen: SocketAddr,
-    /// Keep the spaces in memory, so that they end with the node
-    #[arg(long, required = true)]
-    pub memory: bool,
+    #[command(flatten)]
+    pub hosting: Hosting,
+}
+
+#[derive(Subcommand)]
+pub enum Cluster {
+    /// Add a node that was started with --join, or note a member's new address
+    #[command(after_help = "Example:\n  linda cluster add 4 10.0.0.4:7401")]
+    Add(With<NewMember>),
+    /// Remove a member, running or not
+    #[command(after_help = "Example:\n  linda cluster remove 2")]
+    Remove(With<Member>),
+    /// Make another member the leader
+    #[command(after_help = "Example:\n  linda cluster transfer 3")]
+    Transfer(With<Heir>),
+}
+
+#[derive(Args)]
+pub struct NewMember {
+    /// Its --id
+    pub id: u32,
+    /// Where members and clients will reach it, as host:port
+    pub address: String,
+}
+
+#[derive(Args)]
+pub struct Member {
+    /// Its --id
+    pub id: u32,
+}
+
+#[derive(Args)]
+pub struct Heir {
+    /// Its --id [default: any that has caught up]
+    pub id: Option<u32>,
+}
+
+#[derive(Args)]
+pub struct Backup {
+    /// The file; an earlier backup is replaced
+    pub file: PathBuf,
+    /// Read this stopped node's folder, and not a running cluster
+    #[arg(long, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Restore {
+    /// The backup
+    pub file: PathBuf,
+    /// The folder, which must be empty or missing
+    #[arg(long, value_name = "DIR", default_value = crate::serve::DEFAULT_DATA)]
+    pub data: PathBuf,
+    /// The number of the node that will serve it
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub id: u32,
+}
+
+/// What `serve` and `dev` share.
+#[derive(Args)]
+pub struct Hosting {
     /// The node's credentials [default: a set that is made in this user's config folder]
     #[arg(long, value_name = "FILE")]
     pub creds: Option<PathBuf>,
@@ -221,7 +334,7 @@ pub enum Role {
     Read,
     /// Also put, take and claim
     Write,
-    /// Also see all permitted spaces in `linda status`
+    /// Also see all permitted spaces in `linda status`; with all spaces, change and back up the cluster
     Admin,
     /// Be a node
     Node,

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use tuplespace::{
-    Blocking, Credentials, Error, Event, Map, Out, Report, Space, Tuple, Value, internal, tuple,
+    Blocking, Connect, Credentials, Error, Event, Map, Out, Report, Space, Tuple, Value, tuple,
 };
 
 use crate::args::{self, ClientCommand, With};
 use crate::exit::{Exit, Outcome};
 use crate::terminal::{Printer, Signals};
-use crate::{input, load, take};
+use crate::{cluster, input, load, take};
 
 pub struct Shell {
     pub space: Space,
@@ -20,15 +20,18 @@ pub struct Shell {
 /// How long a command waits for the node's word once it should have ended.
 pub const OVERTIME: Duration = Duration::from_secs(3);
 
+pub fn connect(options: &args::Client) -> Outcome<Connect> {
+    let connect = Space::connect(&options.nodes).space(&options.space).lease(options.lease);
+    let credentials = options.creds.as_ref().map(Credentials::from_file).transpose()?;
+    Ok(credentials.into_iter().fold(connect, Connect::credentials))
+}
+
 /// Runs `work` on a connection. From then on a signal ends the command in good order.
 async fn connected(
     options: args::Client,
     work: impl AsyncFnOnce(&mut Shell) -> Outcome,
 ) -> Outcome {
-    let mut connect = Space::connect(&options.nodes).space(&options.space).lease(options.lease);
-    if let Some(path) = options.creds {
-        connect = connect.credentials(Credentials::from_file(path)?);
-    }
+    let connect = connect(&options)?;
     let printer = Printer::new(options.json).map_err(|error| Exit::cannot_print(&error))?;
     let space = connect.await?;
     let signals = Signals::catch().map_err(Exit::not_applied)?;
@@ -132,9 +135,7 @@ pub async fn run(command: ClientCommand) -> Outcome {
             session(client, async |space, _| Ok(space.eval_named(&own.name, arguments).await?))
                 .await
         }
-        ClientCommand::Status(With { client, .. }) => {
-            show(client, async |space| Ok(internal::status(space).await?)).await
-        }
+        ClientCommand::Status(With { client, .. }) => cluster::status(client).await,
         ClientCommand::Waiters(With { client, .. }) => {
             show(client, async |space| Ok(describe_waiters(space.inspect().await?))).await
         }

@@ -2,6 +2,7 @@
 
 mod args;
 mod client;
+mod cluster;
 mod creds;
 mod exit;
 mod input;
@@ -47,6 +48,10 @@ fn run(command: Command) -> Outcome {
     let outcome = match command {
         Command::Creds(command) => creds::run(command),
         Command::Serve(options) => runtime.block_on(serve::run(options)),
+        Command::Dev(options) => runtime.block_on(serve::dev(options)),
+        Command::Cluster(command) => runtime.block_on(cluster::change(command)),
+        Command::Backup(options) => runtime.block_on(cluster::backup(options)),
+        Command::Restore(options) => cluster::restore(options),
         Command::Client(command) => runtime.block_on(client::run(command)),
     };
     // A write to a pipe that nobody reads may still be blocked.

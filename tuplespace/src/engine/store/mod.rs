@@ -15,7 +15,7 @@ use crate::Tuple;
 
 /// A tuple with what the space remembers about it.
 #[derive(Clone, Debug, Hash)]
-pub(super) struct Entry {
+pub(crate) struct Entry {
     pub tuple: Tuple,
     /// Boxed, since most tuples have none.
     pub terms: Option<Box<Terms>>,
@@ -72,6 +72,10 @@ impl Store {
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (Seq, &Entry)> {
         self.entries.iter_from(0)
+    }
+
+    pub(super) fn iter_from(&self, from: Seq) -> impl Iterator<Item = (Seq, &Entry)> {
+        self.entries.iter_from(from)
     }
 
     pub(super) fn get(&self, seq: Seq) -> Option<&Entry> {

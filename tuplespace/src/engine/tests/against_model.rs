@@ -10,6 +10,7 @@ use super::generate::{Action, actions};
 use super::model::Model;
 use super::rig::{Rig, call};
 use super::seeded;
+use crate::engine::image::{Copying, Image};
 use crate::engine::*;
 use crate::{Error, Limits, Result};
 
@@ -105,12 +106,48 @@ fn comparable(reply: &Result<Reply>) -> Result<Reply> {
     }
 }
 
+fn thawed(mut image: Image, copying: Copying, now: Time) -> Engine {
+    image.visible = copying.finish();
+    Engine::thaw(image, limits(), now)
+}
+
+/// Now and then puts a copy in the engine's place, and checks a slow copy of its earlier self.
+fn snapshots() -> impl FnMut(&mut Rig) {
+    let mut slow: Option<(Image, Copying, Time, String)> = None;
+    move |rig| {
+        let (image, mut copying, now, state) = slow.take().unwrap_or_else(|| {
+            let (image, mut copying) = rig.engine.freeze();
+            assert!(copying.advance(Some(&mut rig.engine), &mut { usize::MAX }));
+            rig.engine = thawed(image, copying, rig.now);
+            let (image, copying) = rig.engine.freeze();
+            (image, copying, rig.now, rig.state())
+        });
+        if copying.advance(Some(&mut rig.engine), &mut 1) {
+            let mut copy = Rig::new();
+            copy.engine = thawed(image, copying, now);
+            assert_eq!(copy.state(), state);
+        } else {
+            slow = Some((image, copying, now, state));
+        }
+    }
+}
+
+fn compare(actions: &[Action], borrows: bool, model: Model) -> Result<String, TestCaseError> {
+    compare_with(actions, borrows, model, |_| {})
+}
+
 /// Returns the engine's state after the last action.
-fn compare(actions: &[Action], borrows: bool, mut model: Model) -> Result<String, TestCaseError> {
+fn compare_with(
+    actions: &[Action],
+    borrows: bool,
+    mut model: Model,
+    mut between: impl FnMut(&mut Rig),
+) -> Result<String, TestCaseError> {
     let (mut rig, mut known, mut undoable) =
         (Rig::with(limits(), borrows), Known::default(), Vec::new());
     model.limits = limits();
     for (number, action) in actions.iter().enumerate() {
+        between(&mut rig);
         let id = call(rig.last_call.number + 1);
         let commands = match action {
             Action::Send(command) => {
@@ -161,6 +198,11 @@ proptest! {
     #[test]
     fn the_engine_replies_as_the_model_does(actions in actions(true)) {
         compare(&actions, false, Model::default())?;
+    }
+
+    #[test]
+    fn snapshots_are_exact_and_change_no_reply(actions in actions(true)) {
+        compare_with(&actions, false, Model::default(), snapshots())?;
     }
 
     #[test]

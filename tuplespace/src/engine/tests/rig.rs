@@ -127,7 +127,7 @@ impl Rig {
         let Engine {
             now, delayed, claims, leases, watches, timers, last_fence, last_ticket, ..
         } = &*engine;
-        let waiters = engine.waiters.iter().map(|it| (it.rank, it.deadline, &it.wants));
+        let waiters = engine.waiters.iter().map(|it| (it.ticket, it.deadline, &it.wants));
         let rest = (now, delayed, claims, leases, watches, timers, last_fence, last_ticket);
         format!("{entries} {:?} {rest:?}", waiters.collect::<Vec<_>>())
     }

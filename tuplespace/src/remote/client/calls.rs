@@ -32,6 +32,7 @@ pub(super) struct Calls {
     /// By this client's clock, which gives up a little before the node's. `None` between sessions.
     lease_end: Option<Instant>,
     closed: bool,
+    keeps_probes: bool,
     acks: Vec<u64>,
     ack_bytes: usize,
     /// The first tuples of the reply that is arriving.
@@ -49,6 +50,7 @@ enum Purpose {
         slot: Arc<Slot>,
         effect: Effect,
         needs_lease: bool,
+        is_probe: bool,
         stage: Stage,
     },
     /// Nobody wants the reply.
@@ -83,6 +85,7 @@ impl Calls {
             lost: 0,
             lease_end: None,
             closed: false,
+            keeps_probes: true,
             acks: Vec::new(),
             ack_bytes: 0,
             pages: Vec::new(),
@@ -116,7 +119,7 @@ impl Calls {
     }
 
     pub(super) fn has_many_acks(&self) -> bool {
-        self.acks.len() >= MANY_ACKS || self.ack_bytes >= MANY_ACK_BYTES
+        self.acks.len() >= MANY_ACKS || self.ack_bytes >= MANY_ACK_BYTES && !self.acks.is_empty()
     }
 
     pub(super) fn take_wakers(&mut self) -> Vec<Waker> {
@@ -138,7 +141,8 @@ impl Calls {
         if oldest_need.is_some_and(|number| number <= self.lost) {
             return Err(Error::LeaseLost);
         }
-        let (effect, action) = (command.effect(), Action::Call { label: label.cloned(), command });
+        let (effect, is_probe) = (command.effect(), command.is_probe());
+        let action = Action::Call { label: label.cloned(), command };
         let frame = action.to_frame(self.last_number + 1);
         if frame.len() - 4 > MAX_REQUEST_FRAME {
             return Err(Limit::RequestBytes.into());
@@ -148,6 +152,7 @@ impl Calls {
             slot: Arc::clone(&slot),
             effect,
             needs_lease: oldest_need.is_some(),
+            is_probe,
             stage: Stage::Asked,
         };
         self.last_number += 1;
@@ -219,7 +224,8 @@ impl Calls {
     }
 
     /// The node has accepted a hello, and will send again every reply that it still keeps.
-    pub(super) fn connected(&mut self, welcome: Welcome, lease_end: Instant) {
+    pub(super) fn connected(&mut self, welcome: Welcome, keeps_probes: bool, lease_end: Instant) {
+        self.keeps_probes = keeps_probes;
         (self.written, self.limits) = (welcome.last_number, welcome.limits);
         self.pages.clear();
         self.lease_end = Some(lease_end);
@@ -305,16 +311,19 @@ impl Calls {
     }
 
     fn answer(&mut self, number: u64, reply: Result<Reply>) {
-        let Some(Call { purpose: Purpose::Caller { slot, effect, stage, .. }, .. }) =
+        let Some(Call { purpose: Purpose::Caller { slot, effect, is_probe, stage, .. }, .. }) =
             self.open.get_mut(&number)
         else {
             return;
         };
         let may_be_undone =
             *effect != Effect::None && matches!(reply, Ok(Reply::Fired(_) | Reply::Opened(_)));
+        let is_kept = self.keeps_probes || !*is_probe || reply.is_err();
         *stage = Stage::Answered;
         self.wakers.extend(slot.fill(reply));
-        if !may_be_undone {
+        if !is_kept {
+            self.open.remove(&number);
+        } else if !may_be_undone {
             self.acknowledge(number);
         }
     }
@@ -330,7 +339,7 @@ impl Calls {
         (self.lease_end, self.lost, self.written) = (None, self.ever_written, self.ever_written);
         self.acks.clear();
         for (number, call) in mem::take(&mut self.open) {
-            let Purpose::Caller { slot, effect, needs_lease, stage } = &call.purpose else {
+            let Purpose::Caller { slot, effect, needs_lease, stage, .. } = &call.purpose else {
                 continue;
             };
             let error = match cause {

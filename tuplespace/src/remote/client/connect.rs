@@ -1,6 +1,5 @@
 //! Opening a remote space.
 
-use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
@@ -11,18 +10,17 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::Notify;
 
 use super::calls::Calls;
+use super::search::Search;
 use super::session::Session;
 use super::{IO_THREAD, Remote, Shared};
 use crate::remote::Credentials;
 use crate::remote::machine::check_lease;
 use crate::remote::transport::{
-    check_space_name, client_config, default_credentials_folder, provider,
+    check_space_name, client_config, default_credentials_folder, provider, with_port,
 };
-use crate::remote::wire::Hello;
+use crate::remote::wire::{Directory, Hello};
 use crate::space::driver::new_client_id;
 use crate::{Error, Result, Space};
-
-const DEFAULT_PORT: u16 = 7401;
 
 /// The opening of a remote space, from [`Space::connect`]. `.await` it or call [`wait`](crate::Wait::wait).
 #[derive(Clone, Debug)]
@@ -36,11 +34,12 @@ pub struct Connect {
 }
 
 impl Space {
-    /// Opens a space on a node. `nodes` is one or more of `host:port`, with commas between, and the
-    /// port is 7401 unless given. It needs no async runtime, and works under any.
+    /// Opens a space on a node or cluster. `nodes` is one or more of `host:port`, with commas between,
+    /// and the port is 7401 unless given. Any one member of a cluster leads to the others. It needs
+    /// no async runtime, and works under any.
     ///
     /// The handle and its clones share one *session*, with a lease that is renewed in the
-    /// background. Through a broken connection its calls carry on, and each happens once. If the
+    /// background. Through a broken connection or a change of leader its calls carry on, and each happens once. If the
     /// lease runs out, its claims, leases and watches end, its open calls fail with
     /// [`Error::LeaseLost`] or [`Error::OutcomeUnknown`], and the next call starts a new session.
     ///
@@ -103,7 +102,7 @@ impl Connect {
     async fn open(self) -> Result<Space> {
         check_space_name(&self.space)?;
         check_lease(self.lease)?;
-        let nodes = self.nodes.split(',').map(with_port).collect::<Result<_>>()?;
+        let named = self.nodes.split(',').map(with_port).collect::<Result<_>>()?;
         let config = client_config(&self.credentials.map_or_else(default_credentials, Ok)?)?;
         let shared = Arc::new(Shared {
             calls: Mutex::new(Calls::new(new_client_id())),
@@ -112,10 +111,17 @@ impl Connect {
             ended: Condvar::new(),
         });
         let process = format!("pid {}", process::id());
-        let hello =
-            Hello { token: 0, resume: false, space: self.space, lease: self.lease, process };
+        let hello = Hello {
+            token: 0,
+            resume: false,
+            space: self.space,
+            lease: self.lease,
+            process,
+            cluster: None,
+        };
+        let search = Search { named, config, known: Directory::default() };
         let mut session =
-            Session { shared: Arc::clone(&shared), nodes, config, hello, patience: self.timeout };
+            Session { shared: Arc::clone(&shared), search, hello, patience: self.timeout };
         let remote = Remote { shared, id_prefix: random()? as u64, last_id: AtomicU64::new(0) };
         let opening = io_thread()?.spawn(async move {
             let link = session.open().await?;
@@ -136,22 +142,8 @@ impl IntoFuture for Connect {
     }
 }
 
-fn with_port(node: &str) -> Result<String> {
-    let node = node.trim();
-    if let Ok(ip) = node.trim_matches(['[', ']']).parse::<IpAddr>() {
-        return Ok(SocketAddr::new(ip, DEFAULT_PORT).to_string());
-    }
-    let (host, port) =
-        node.rsplit_once(':').map_or((node, Ok(DEFAULT_PORT)), |(host, port)| (host, port.parse()));
-    let is_plain = !host.is_empty()
-        && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_:[]%".contains(c));
-    match port {
-        Ok(port @ 1..) if is_plain => Ok(format!("{host}:{port}")),
-        _ => Err(Error::Invalid(format!("{node:?} is not a node's address, such as host:7401"))),
-    }
-}
-
-fn default_credentials() -> Result<Credentials> {
+/// The file that `LINDA_CREDS` names, or else those that `linda serve` made for this user.
+pub fn default_credentials() -> Result<Credentials> {
     if let Some(path) = env::var_os("LINDA_CREDS").filter(|path| !path.is_empty()) {
         return Credentials::from_file(path);
     }
@@ -164,7 +156,8 @@ fn default_credentials() -> Result<Credentials> {
     }
 }
 
-pub(super) fn random() -> Result<u128> {
+/// A number from the system's source of randomness.
+pub fn random() -> Result<u128> {
     let mut bytes = [0; 16];
     let source = provider().secure_random;
     source

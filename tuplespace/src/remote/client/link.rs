@@ -1,7 +1,7 @@
 //! One connection to a node: reaching it, greeting it, and saying why that failed.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use quinn::{ClientConfig, Connection, ConnectionError, Endpoint, SendStream, TransportErrorCode};
 use tokio::task::JoinSet;
@@ -9,10 +9,16 @@ use tokio::task::JoinSet;
 use crate::remote::frames::Frames;
 use crate::remote::transport::{Farewell, NODE_NAME};
 use crate::remote::wire::{
-    Hello, MAX_CONTROL_FRAME, MAX_RESPONSE_FRAME, Malformed, PREAMBLE, Welcome,
+    Directory, Hello, MAX_CONTROL_FRAME, MAX_RESPONSE_FRAME, Malformed, PREAMBLE, Welcome,
+    read_greeting,
 };
 use crate::tuple::Printable;
 use crate::{BoxError, Error, Result};
+
+/// How long a node that has just answered may hold up the search for another.
+const GREETING_SILENCE: Duration = Duration::from_secs(1);
+
+pub(super) const SILENT: &str = "it has fallen silent";
 
 pub(super) struct Link {
     pub connection: Connection,
@@ -20,42 +26,28 @@ pub(super) struct Link {
     pub responses: Frames,
     /// The node's lease began no earlier than this.
     pub greeted_at: Instant,
+    /// Whether the node is old enough to want even a probe's reply acknowledged.
+    pub keeps_probes: bool,
 }
 
-/// Tries every address of every node at once, and greets the first that answers.
-pub(super) async fn dial(
-    nodes: &[String],
-    config: &ClientConfig,
-    hello: &Hello,
-) -> Result<(Link, Welcome)> {
-    let mut resolving = JoinSet::new();
-    for node in nodes {
-        let node = node.clone();
-        resolving.spawn(async move {
-            let addresses = tokio::net::lookup_host(node.clone()).await.map(Vec::from_iter);
-            addresses
-                .map_err(|error| Error::Unavailable(format!("cannot look up {node:?}: {error}")))
-        });
-    }
-    let (mut connecting, mut failure) =
-        (JoinSet::new(), Error::Unavailable("no node has an address".into()));
-    loop {
-        tokio::select! {
-            Some(Ok(resolved)) = resolving.join_next() => match resolved {
-                Ok(addresses) => addresses.into_iter().for_each(|address| _ = connecting.spawn(connect(address, config.clone()))),
-                Err(error) => failure = error,
-            },
-            Some(Ok(connected)) = connecting.join_next() => match connected {
-                Ok(connection) => match greet(&connection, hello).await.unwrap_or_else(|error| Err(explain(&connection, &error))) {
-                    Err(error @ Error::Unavailable(_)) => failure = error,
-                    verdict => return verdict,
-                },
-                Err(error @ Error::Unavailable(_)) => failure = error,
-                Err(refused) => return Err(refused),
-            },
-            else => return Err(failure),
+pub(super) enum Greeting {
+    Welcome(Link, Welcome, Directory),
+    Refusal(Error, Directory),
+}
+
+/// Connects to whichever of a node's addresses answers first.
+pub async fn reach(node: &str, config: ClientConfig) -> Result<Connection> {
+    let addresses = (tokio::net::lookup_host(node).await)
+        .map_err(|error| Error::Unavailable(format!("cannot look up {node:?}: {error}")))?;
+    let mut connecting = JoinSet::from_iter(addresses.map(|it| connect(it, config.clone())));
+    let mut failure = Error::Unavailable(format!("{node:?} has no address"));
+    while let Some(Ok(connected)) = connecting.join_next().await {
+        match connected {
+            Err(error @ Error::Unavailable(_)) => failure = error,
+            verdict => return verdict,
         }
     }
+    Err(failure)
 }
 
 async fn connect(address: SocketAddr, config: ClientConfig) -> Result<Connection> {
@@ -72,24 +64,44 @@ async fn connect(address: SocketAddr, config: ClientConfig) -> Result<Connection
     connecting.await.map_err(|error| closed(address, &error))
 }
 
-async fn greet(
-    connection: &Connection,
-    hello: &Hello,
-) -> Result<Result<(Link, Welcome)>, BoxError> {
+pub(super) async fn greet(connection: Connection, hello: &Hello) -> Result<Greeting> {
+    let greeting = tokio::select! {
+        greeting = exchange_greetings(&connection, hello) => greeting,
+        true = is_silent(&connection, GREETING_SILENCE) => Err(SILENT.into()),
+    };
+    greeting.map_err(|error| explain(&connection, &error))
+}
+
+async fn exchange_greetings(connection: &Connection, hello: &Hello) -> Result<Greeting, BoxError> {
     let (mut requests, responses) = connection.open_bi().await?;
     let (greeted_at, mut opening) = (Instant::now(), PREAMBLE.to_vec());
     hello.write_frame(&mut opening);
     requests.write_all(&opening).await?;
     let mut responses = Frames::new(responses, MAX_CONTROL_FRAME);
-    let welcome = Welcome::decode(responses.next().await?)?;
+    let (answer, directory) = read_greeting(responses.next().await?)?;
     responses.max_len = MAX_RESPONSE_FRAME;
-    Ok(welcome.map(|welcome| {
-        (Link { connection: connection.clone(), requests, responses, greeted_at }, welcome)
-    }))
+    let (keeps_probes, directory) = (directory.is_none(), directory.unwrap_or_default());
+    let link =
+        Link { connection: connection.clone(), requests, responses, greeted_at, keeps_probes };
+    Ok(match answer {
+        Ok(welcome) => Greeting::Welcome(link, welcome, directory),
+        Err(refusal) => Greeting::Refusal(refusal, directory),
+    })
+}
+
+/// Whether what has just been sent is not even acknowledged within `limit`. A node that is only busy
+/// does that much, so a silent one is dead or cut off.
+pub(super) async fn is_silent(connection: &Connection, limit: Duration) -> bool {
+    let received = || connection.stats().udp_rx.datagrams;
+    let before = received();
+    tokio::time::sleep(limit.max(4 * connection.rtt())).await;
+    // This thread may itself have been held up, with datagrams waiting for it.
+    tokio::time::sleep(limit / 10).await;
+    received() == before
 }
 
 /// Why a connection failed. Only [`Error::Unavailable`] is worth another try.
-pub(super) fn explain(connection: &Connection, error: &BoxError) -> Error {
+pub fn explain(connection: &Connection, error: &BoxError) -> Error {
     let address = connection.remote_address();
     match connection.close_reason() {
         Some(reason) => closed(address, &reason),

@@ -4,8 +4,9 @@
 //! (`session`) sends them, brings the replies, renews the lease and reconnects.
 
 mod calls;
-mod connect;
-mod link;
+pub(crate) mod connect;
+pub(crate) mod link;
+mod search;
 mod session;
 
 use std::sync::atomic::{AtomicU64, Ordering};

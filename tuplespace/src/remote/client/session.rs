@@ -1,26 +1,27 @@
 //! The task that keeps a handle's session alive, and opens another when one is lost.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quinn::{ClientConfig, Connection, SendStream};
-use tokio::time::{sleep, sleep_until, timeout};
+use quinn::{Connection, SendStream};
+use tokio::time::{sleep_until, timeout, timeout_at};
 
 use super::Shared;
 use super::link::{self, Link};
+use super::search::Search;
 use crate::remote::frames::Frames;
 use crate::remote::transport::Farewell;
 use crate::remote::wire::{Hello, MAX_CONTROL_FRAME};
 use crate::{BoxError, Error, Result};
 
-/// Between two attempts to connect, so that a node that refuses at once is not hammered.
-const PAUSE: Duration = Duration::from_millis(50);
+/// How long a member of a cluster may be quite silent before the others are tried.
+const MEMBER_SILENCE: Duration = Duration::from_millis(450);
 
 pub(super) struct Session {
     pub shared: Arc<Shared>,
-    pub nodes: Vec<String>,
-    pub config: ClientConfig,
+    pub search: Search,
     pub hello: Hello,
     /// How long to try for a new session.
     pub patience: Duration,
@@ -31,7 +32,7 @@ impl Session {
     pub(super) async fn open(&mut self) -> Result<Link> {
         (self.hello.token, self.hello.resume) = (super::connect::random()?, false);
         let no_answer =
-            format!("no answer from {} within {:?}", self.nodes.join(", "), self.patience);
+            format!("no answer from {} within {:?}", self.search.named.join(", "), self.patience);
         let mut last = Error::Unavailable(no_answer);
         let link = timeout(self.patience, self.dial_until_answered(self.patience, &mut last)).await;
         self.hello.resume = true;
@@ -60,8 +61,10 @@ impl Session {
     }
 
     /// Serves the session over one connection after another, and returns why it ended.
-    async fn keep_alive(&self, mut link: Link) -> Error {
-        let mut last = Error::Unavailable(format!("no answer from {}", self.nodes.join(", ")));
+    async fn keep_alive(&mut self, mut link: Link) -> Error {
+        let shared = Arc::clone(&self.shared);
+        let mut last =
+            Error::Unavailable(format!("no answer from {}", self.search.named.join(", ")));
         let reconnect = async {
             loop {
                 match self.serve(link).await {
@@ -75,7 +78,7 @@ impl Session {
             }
         };
         let lease_runs_out = async {
-            let lease_end = || self.shared.lock().lease_end().filter(|end| *end > Instant::now());
+            let lease_end = || shared.lock().lease_end().filter(|end| *end > Instant::now());
             while let Some(end) = lease_end() {
                 sleep_until(end.into()).await;
             }
@@ -89,20 +92,11 @@ impl Session {
     }
 
     /// Keeps in `last` why the latest attempt failed.
-    async fn dial_until_answered(&self, each: Duration, last: &mut Error) -> Result<Link> {
-        loop {
-            match timeout(each, link::dial(&self.nodes, &self.config, &self.hello)).await {
-                Ok(Ok((link, welcome))) => {
-                    self.shared
-                        .update(|calls| calls.connected(welcome, self.lease_end(link.greeted_at)));
-                    return Ok(link);
-                }
-                Ok(Err(error @ Error::Unavailable(_))) => *last = error,
-                Ok(Err(fatal)) => return Err(fatal),
-                Err(_) => {}
-            }
-            sleep(PAUSE).await;
-        }
+    async fn dial_until_answered(&mut self, each: Duration, last: &mut Error) -> Result<Link> {
+        let (link, welcome) = self.search.run(self.hello.clone(), each, last).await?;
+        let lease_end = self.lease_end(link.greeted_at);
+        self.shared.update(|calls| calls.connected(welcome, link.keeps_probes, lease_end));
+        Ok(link)
     }
 
     /// The node counts from when it got the beat, which is later. The tenth is for clocks that run
@@ -159,14 +153,35 @@ impl Session {
         let (mut beats, echoes) = connection.open_bi().await?;
         beats.set_priority(1)?;
         let mut echoes = Frames::new(echoes, MAX_CONTROL_FRAME);
+        let has_others = !self.search.known.nodes.is_empty();
         let interval = (self.hello.lease / 5).min(Duration::from_secs(1));
+        let mut unechoed = VecDeque::new();
+        let mut send = async |unechoed: &mut VecDeque<Instant>| {
+            let mut frame = Vec::new();
+            unechoed.push_back(Instant::now());
+            self.shared.update(|calls| calls.next_beat()).write_frame(&mut frame);
+            beats.write_all(&frame).await
+        };
         loop {
             _ = timeout(interval, self.shared.has_acks.notified()).await;
-            let (sent, mut frame) = (Instant::now(), Vec::new());
-            self.shared.update(|calls| calls.next_beat()).write_frame(&mut frame);
-            beats.write_all(&frame).await?;
-            timeout(self.silence(), echoes.next()).await??;
-            self.shared.lock().renewed(self.lease_end(sent));
+            send(&mut unechoed).await?;
+            let (mut awaited, deadline) = (unechoed.len(), Instant::now() + self.silence());
+            while awaited > 0 {
+                tokio::select! {
+                    biased;
+                    echo = timeout_at(deadline.into(), echoes.next()) => {
+                        echo??;
+                        awaited -= 1;
+                        if let Some(sent) = unechoed.pop_front() {
+                            self.shared.lock().renewed(self.lease_end(sent));
+                        }
+                    }
+                    // A further beat gives a node that is only busy something to acknowledge.
+                    is_silent = link::is_silent(connection, MEMBER_SILENCE), if has_others => {
+                        if is_silent { Err(link::SILENT)? } else { send(&mut unechoed).await? }
+                    }
+                }
+            }
         }
     }
 }

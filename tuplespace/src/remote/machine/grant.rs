@@ -1,6 +1,11 @@
-//! Who may do what.
+//! Who may do what. It is settled before an input is made, so that a log need not carry grants.
 
-use crate::{Error, Result};
+use std::time::Duration;
+
+use super::{Input, check_lease, shortened};
+use crate::remote::transport::check_space_name;
+use crate::remote::wire::{Action, Hello, Request};
+use crate::{Error, Result, Text};
 
 /// What a client's credentials allow.
 #[derive(Clone, Debug)]
@@ -15,14 +20,48 @@ pub struct Grant {
     pub spaces: Vec<String>,
 }
 
+/// A hello that its grant allows.
+#[derive(Debug)]
+pub struct Applicant {
+    /// The name in the credentials and the token, so that a token is no use to anybody else.
+    pub(crate) key: (Text, u128),
+    pub(crate) resume: bool,
+    pub(crate) space: Text,
+    pub(crate) lease: Duration,
+    pub(crate) label: Text,
+}
+
 impl Grant {
-    pub(super) fn check_space(&self, space: &str) -> Result<()> {
-        if self.spaces.is_empty() || self.spaces.iter().any(|allowed| allowed == space) {
-            return Ok(());
+    /// The input for a hello from `origin`.
+    pub fn admit(&self, hello: &Hello, origin: &str) -> Result<Input> {
+        check_space_name(&hello.space)?;
+        check_lease(hello.lease)?;
+        if !self.covers(&hello.space) {
+            return Err(Error::Denied(format!(
+                "the credentials {:?} do not cover the space {:?}",
+                self.name, hello.space
+            )));
         }
-        Err(Error::Denied(format!(
-            "the credentials {:?} do not cover the space {space:?}",
-            self.name
-        )))
+        Ok(Input::Hello(Box::new(Applicant {
+            key: (self.name[..].into(), hello.token),
+            resume: hello.resume,
+            space: hello.space[..].into(),
+            lease: hello.lease,
+            label: shortened(&format!("{}@{origin} {}", self.name, hello.process)),
+        })))
+    }
+
+    /// Turns a request that is not allowed into one that will be refused.
+    pub fn screen(&self, request: &mut Request) {
+        if let (false, Ok(Action::Call { command, .. })) = (self.may_write, &request.action)
+            && command.writes()
+        {
+            let reason = format!("the credentials {:?} may only read", self.name);
+            request.action = Err(Error::Denied(reason));
+        }
+    }
+
+    pub(super) fn covers(&self, space: &str) -> bool {
+        self.spaces.is_empty() || self.spaces.iter().any(|allowed| allowed == space)
     }
 }

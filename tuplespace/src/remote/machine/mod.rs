@@ -1,27 +1,30 @@
 //! The state machine of a node: named spaces, and the sessions of their clients.
 //!
 //! Like the engine inside it, it has no I/O or clock. All that changes it is an [`Input`] and a time,
-//! which is what a replicated log would carry.
+//! which is what a node's log carries.
 
 mod grant;
+mod probe;
 mod session;
+mod snapshot;
 mod spaces;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::LazyLock;
 use std::time::Duration;
-use std::{fmt, mem};
+use std::{env, fmt};
 
-pub use self::grant::Grant;
-use self::session::{Call, Session};
+pub use self::grant::{Applicant, Grant};
+pub use self::probe::Asker;
+pub(crate) use self::session::{Call, Session};
+pub use self::snapshot::{Freezing, Snapshot};
 use self::spaces::Spaces;
-use super::transport::check_space_name;
-use super::wire::{Action, Beat, Hello, Outgoing, Request, Welcome, report_weight};
+use super::wire::{Action, Beat, Outgoing, Request, Welcome};
 use crate::engine::{CallId, Caller, ClientId, Command, Guard, Reply, Time, weight};
 use crate::limits::MAX_CLIENT_BYTES;
-use crate::{Error, Limit, Limits, Map, Result, Text, tuple};
+use crate::{Error, Limit, Limits, Result, Text};
 
 /// How many replies a client may leave unacknowledged, beside its blocked calls.
 const MAX_REPLIES: usize = if cfg!(test) { 100 } else { 500_000 };
@@ -32,6 +35,9 @@ const MAX_SESSIONS: usize = 100_000;
 /// matches at once is only offered.
 const BACKLOG_BYTES: u64 = 1 << 20;
 
+/// Once a client's requests have brought this much, the rest wait until it has read that.
+const TURN_BYTES: u64 = 16 << 20;
+
 /// What an open watch or lease counts for, beyond the request that opened it.
 const HELD_BYTES: u64 = 256;
 
@@ -41,15 +47,20 @@ const MAX_LABEL: usize = 256;
 /// Everything that can change a machine.
 #[derive(Debug)]
 pub enum Input {
-    /// Opens or resumes a session, for a client at `origin`.
-    #[expect(missing_docs, reason = "named for what they are")]
-    Hello { hello: Hello, grant: Arc<Grant>, origin: String },
-    /// A client's next request.
-    Request(ClientId, Arc<Grant>, Request),
+    /// Opens or resumes a session.
+    Hello(Box<Applicant>),
+    /// A client's next requests, once its grant has [screened](Grant::screen) them. The probes
+    /// among them are not stored, and only [`Machine::serve`] answers them.
+    Requests(ClientId, Vec<Request>),
     /// Renews a lease.
     Beat(ClientId, Beat),
-    /// Only lets time pass.
-    Tick,
+    /// What the operator has set, which replicas must agree on like all else.
+    Settings {
+        /// Those of each space and each client.
+        limits: Limits,
+        /// All later fences are above this.
+        fence_floor: u64,
+    },
 }
 
 /// What a machine has to tell.
@@ -59,6 +70,8 @@ pub enum Output {
     Greeting(Result<(ClientId, Welcome)>),
     /// For the client's present connection. If there is none, it will be sent again on resuming.
     Response(ClientId, Outgoing),
+    /// These requests were not applied, and must come again before any later ones.
+    Deferred(Vec<Request>),
     /// There is no such session, or no longer.
     Ended(ClientId),
 }
@@ -68,7 +81,6 @@ pub struct Machine {
     now: Time,
     spaces: Spaces,
     sessions: BTreeMap<ClientId, Session>,
-    /// By the name in the credentials and the token, so that a token is no use to anybody else.
     keys: BTreeMap<(Text, u128), ClientId>,
     expiries: BTreeSet<(Time, ClientId)>,
     last_client: u64,
@@ -83,20 +95,28 @@ pub(super) fn check_lease(lease: Duration) -> Result<()> {
 }
 
 fn tuple_bytes(answer: &Result<Reply>) -> u64 {
-    let Ok(Reply::Fired(fired)) = answer else { return 0 };
-    fired.matches.iter().map(|each| weight(&each.tuple)).sum()
+    match answer {
+        Ok(Reply::Fired(fired)) => fired.matches.iter().map(|each| weight(&each.tuple)).sum(),
+        Ok(Reply::Events(events)) => events.iter().map(|event| weight(event.tuple())).sum(),
+        _ => 0,
+    }
 }
 
 fn shortened(label: &str) -> Text {
     label[..label.floor_char_boundary(MAX_LABEL)].into()
 }
 
-impl Machine {
-    /// An empty machine, all of whose fences will be above `fence_floor`.
-    pub fn new(limits: Limits, fence_floor: u64) -> Self {
+/// A bug that the fault harness must catch. Only its own builds can turn it on.
+fn forgets_retries() -> bool {
+    static PLANTED: LazyLock<bool> = LazyLock::new(|| env::var_os("PLANTED_BUG").is_some());
+    cfg!(feature = "_planted-bug") && *PLANTED
+}
+
+impl Default for Machine {
+    fn default() -> Self {
         Self {
             now: Time::default(),
-            spaces: Spaces::new(limits, fence_floor),
+            spaces: Spaces::new(Limits::default(), 0),
             sessions: BTreeMap::new(),
             keys: BTreeMap::new(),
             expiries: BTreeSet::new(),
@@ -104,72 +124,97 @@ impl Machine {
             outputs: Vec::new(),
         }
     }
+}
 
-    /// When a [`Input::Tick`] is next needed.
+impl Machine {
+    /// The latest time that it has been given.
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// When [`advance`](Self::advance) next has something to do.
     pub fn next_deadline(&self) -> Time {
         self.expiries.first().map_or(Time::NEVER, |first| first.0).min(self.spaces.next_deadline())
     }
 
-    /// Advances to `now`, applies `input`, and returns all that came of the two.
-    pub fn apply(&mut self, now: Time, input: Input) -> impl Iterator<Item = Output> {
-        self.advance(now);
-        match input {
-            Input::Hello { hello, grant, origin } => {
-                if let Err(refusal) = self.hello(&hello, &grant, &origin) {
-                    self.outputs.push(Output::Greeting(Err(refusal)));
-                }
-            }
-            Input::Request(client, ..) | Input::Beat(client, _)
-                if !self.sessions.contains_key(&client) =>
-            {
-                self.outputs.push(Output::Ended(client));
-            }
-            Input::Request(client, grant, request) => self.request(client, &grant, request),
-            Input::Beat(client, Beat(acks)) => {
-                let session = self.renew(client);
-                acks.into_iter().for_each(|number| session.acknowledge(number));
-            }
-            Input::Tick => {}
-        }
-        self.outputs.drain(..)
-    }
-
-    fn advance(&mut self, now: Time) {
+    /// Lets time pass, and returns all that came of it.
+    pub fn advance(&mut self, now: Time) -> impl Iterator<Item = Output> {
         self.now = self.now.max(now);
         let expired = self.expiries.iter().take_while(|(expires, _)| *expires <= self.now);
         self.end(&Vec::from_iter(expired.map(|(_, client)| *client)));
         self.spaces.advance(self.now);
         self.deliver();
+        self.outputs.drain(..)
     }
 
-    fn hello(&mut self, hello: &Hello, grant: &Grant, origin: &str) -> Result<()> {
-        check_space_name(&hello.space)?;
-        check_lease(hello.lease)?;
-        grant.check_space(&hello.space)?;
-        let key = (Text::from(&grant.name[..]), hello.token);
+    /// Applies `input` at the present time, and returns all that came of it.
+    pub fn apply(&mut self, input: Input) -> impl Iterator<Item = Output> {
+        match input {
+            Input::Hello(applicant) => {
+                if let Err(refusal) = self.hello(*applicant) {
+                    self.outputs.push(Output::Greeting(Err(refusal)));
+                }
+            }
+            Input::Requests(client, requests) => self.requests(client, requests, None),
+            Input::Beat(client, _) if !self.sessions.contains_key(&client) => {
+                self.outputs.push(Output::Ended(client));
+            }
+            Input::Beat(client, Beat(acks)) => {
+                let session = self.renew(client);
+                acks.into_iter().for_each(|number| session.acknowledge(number));
+            }
+            Input::Settings { limits, fence_floor } => self.spaces.configure(limits, fence_floor),
+        }
+        self.outputs.drain(..)
+    }
+
+    /// As [`apply`](Self::apply) for [`Input::Requests`], and answers the probes too.
+    pub fn serve(&mut self, asker: &Asker, requests: Vec<Request>) -> impl Iterator<Item = Output> {
+        self.requests(asker.client, requests, Some(asker));
+        self.outputs.drain(..)
+    }
+
+    /// The probes' replies are counted apart, since other replicas never see them.
+    fn requests(&mut self, client: ClientId, requests: Vec<Request>, asker: Option<&Asker>) {
+        let (mut deferred, mut kept_bytes, mut probed_bytes) = (Vec::new(), 0, 0);
+        for request in requests {
+            if !self.sessions.contains_key(&client) {
+                return self.outputs.push(Output::Ended(client));
+            }
+            let is_probe = request.is_probe();
+            if kept_bytes > TURN_BYTES || is_probe && probed_bytes > TURN_BYTES {
+                deferred.push(request);
+            } else if !is_probe {
+                kept_bytes += self.request(client, request);
+            } else if let Some(response) = asker.and_then(|asker| self.probe(asker, request)) {
+                probed_bytes += response.weight();
+                self.outputs.push(Output::Response(client, response));
+            }
+        }
+        self.outputs.extend((!deferred.is_empty()).then_some(Output::Deferred(deferred)));
+    }
+
+    fn hello(&mut self, Applicant { key, resume, space, lease, label }: Applicant) -> Result<()> {
         let client = match self.keys.get(&key) {
-            Some(client) if *self.sessions[client].space == hello.space => *client,
+            Some(client) if self.sessions[client].space == space => *client,
             Some(_) => return Err(Error::Invalid("the session is in another space".into())),
-            None if hello.resume => return Err(Error::LeaseLost),
+            None if resume => return Err(Error::LeaseLost),
             None if self.sessions.len() >= MAX_SESSIONS => {
                 return Err(Error::Unavailable("the node has too many sessions".into()));
             }
             None => {
-                let space = Text::from(&hello.space[..]);
                 self.spaces.enter(&space)?;
                 self.last_client += 1;
                 let client = ClientId(self.last_client);
-                let label = shortened(&format!("{}@{origin} {}", grant.name, hello.process));
                 self.keys.insert(key.clone(), client);
-                self.sessions.insert(client, Session::new(key, space, label, hello.lease));
+                self.sessions.insert(client, Session::new(key, space, label, lease));
                 client
             }
         };
-        let last_number = self.renew(client).last_number;
-        self.outputs.push(Output::Greeting(Ok((
-            client,
-            Welcome { last_number, limits: self.spaces.limits.clone() },
-        ))));
+        self.renew(client);
+        // Probes leave no trace, so the client must send again whatever it has no reply to.
+        let welcome = Welcome { last_number: 0, limits: self.spaces.limits.clone() };
+        self.outputs.push(Output::Greeting(Ok((client, welcome))));
         let unacknowledged =
             self.sessions[&client].calls().map(|(number, call)| call.to_outgoing(number));
         self.outputs.extend(unacknowledged.map(|outgoing| Output::Response(client, outgoing)));
@@ -184,32 +229,27 @@ impl Machine {
         session
     }
 
-    fn request(
-        &mut self,
-        client: ClientId,
-        grant: &Grant,
-        Request { number, action, weight }: Request,
-    ) {
+    /// Returns the weight of the tuples in its reply.
+    fn request(&mut self, client: ClientId, Request { number, action, weight }: Request) -> u64 {
         // A repeat has its reply on the way, since resuming sent all of them again.
-        let Some(session) =
-            self.sessions.get_mut(&client).filter(|session| number > session.last_number)
-        else {
-            return;
-        };
+        let is_new = |session: &&mut Session| number > session.last_number || forgets_retries();
+        let Some(session) = self.sessions.get_mut(&client).filter(is_new) else { return 0 };
         session.last_number = number;
         if let Ok(Action::Call { command: Command::Unwatch(id) | Command::EndLease(id), .. }) =
             &action
         {
             session.let_go(id.number);
         }
-        let answer = match action {
-            // Even refusals take memory, so a client that never acknowledges them must go.
-            _ if session.calls().len().saturating_sub(self.spaces.limits.waiters) > MAX_REPLIES => {
-                return self.end(&[client]);
+        // Even refusals take memory, so a client that never acknowledges them must go.
+        let must_go =
+            session.calls().len().saturating_sub(self.spaces.limits.waiters) > MAX_REPLIES;
+        let answer = match if must_go { Ok(Action::Goodbye) } else { action } {
+            Ok(Action::Goodbye) => {
+                self.end(&[client]);
+                return 0;
             }
-            Ok(Action::Goodbye) => return self.end(&[client]),
             Ok(Action::Call { label, command }) => {
-                self.call(CallId { client, number }, grant, label, command)
+                self.call(CallId { client, number }, label, command)
             }
             Ok(Action::Confirm(offer)) if session.confirm(offer) => Some(Ok(Reply::Done)),
             Ok(Action::Confirm(_)) => Some(Err(Error::Invalid("there is no such offer".into()))),
@@ -219,78 +259,41 @@ impl Machine {
             }
             Err(refusal) => Some(Err(refusal)),
         };
-        let Some(session) = self.sessions.get_mut(&client) else { return };
+        let Some(session) = self.sessions.get_mut(&client) else { return 0 };
         if let Some(Ok(Reply::Opened(_))) = answer {
             session.hold(number, weight + HELD_BYTES);
         }
+        let bytes = answer.as_ref().map_or(0, tuple_bytes);
         let (call, weight) = match answer {
-            Some(answer) if session.weight() + tuple_bytes(&answer) > BACKLOG_BYTES => {
-                (Call::offering(answer), 0)
-            }
+            Some(answer) if session.weight + bytes > BACKLOG_BYTES => (Call::offering(answer), 0),
             Some(answer) => (Call::Answered(answer), 0),
             None => (Call::Parked, weight),
         };
-        self.record(CallId { client, number }, call, weight);
+        self.outputs.push(Output::Response(client, session.record(number, call, weight)));
+        // A claim that is held for no time is over before the next request.
+        self.spaces.advance(self.now);
         self.deliver();
+        bytes
     }
 
-    fn call(
-        &mut self,
-        id: CallId,
-        grant: &Grant,
-        label: Option<Text>,
-        command: Command,
-    ) -> Option<Result<Reply>> {
+    fn call(&mut self, id: CallId, label: Option<Text>, command: Command) -> Option<Result<Reply>> {
         let session = &self.sessions[&id.client];
-        let refusal = match &command {
-            _ if command.writes() && !grant.may_write => {
-                Err(Error::Denied(format!("the credentials {:?} may only read", grant.name)))
-            }
-            // What keeps or ends something that it holds is never refused for lack of room.
+        // What keeps or ends something that it holds is never refused for lack of room.
+        let needs_room = || match &command {
             Command::Release(_)
             | Command::Extend(..)
             | Command::EndLease(_)
-            | Command::Unwatch(_) => Ok(()),
-            Command::Run { steps, .. }
-                if steps.len() == 1 && matches!(steps[0].guards[..], [Guard::Complete(_)]) =>
-            {
-                Ok(())
+            | Command::Unwatch(_) => false,
+            Command::Run { steps, .. } => {
+                steps.len() != 1 || !matches!(steps[0].guards[..], [Guard::Complete(_)])
             }
-            _ if session.weight() > MAX_CLIENT_BYTES => Err(Limit::ClientBytes.into()),
-            _ => Ok(()),
+            _ => true,
         };
-        if let Err(refusal) = grant.check_space(&session.space).and(refusal) {
-            return Some(Err(refusal));
-        }
-        if command == Command::Status {
-            return Some(Ok(self.status(id.client, grant)));
+        if session.weight > MAX_CLIENT_BYTES && needs_room() {
+            return Some(Err(Limit::ClientBytes.into()));
         }
         let label = Some(label.map_or_else(|| session.label.clone(), |label| shortened(&label)));
-        match self.spaces.apply(&session.space, self.now, Caller { id, label }, command) {
-            // A report is one frame, which must not grow past what a client accepts.
-            Some(Ok(Reply::Report(report))) if report_weight(&report) > MAX_CLIENT_BYTES => {
-                Some(Err(Limit::ClientBytes.into()))
-            }
-            other => other,
-        }
-    }
-
-    fn status(&mut self, client: ClientId, grant: &Grant) -> Reply {
-        let own = &self.sessions[&client].space;
-        let is_visible = |space: &str| {
-            **own == *space || grant.may_administer && grant.check_space(space).is_ok()
-        };
-        let visible = self.sessions.values().filter(|session| is_visible(&session.space));
-        let counts = [
-            ("uptime_seconds", self.now.since(Time::default()).as_secs()),
-            ("tuple_bytes", self.spaces.limits.tuple_bytes),
-            ("space_bytes", self.spaces.limits.space_bytes),
-            ("open_calls", visible.map(|session| session.calls().len() as u64).sum()),
-        ];
-        let counts = counts.map(|(what, count)| (what, i64::try_from(count).unwrap_or(i64::MAX)));
-        let node = tuple!["node", env!("CARGO_PKG_VERSION"), Map::from_iter(counts)];
-        let spaces = Vec::from_iter(self.spaces.status(is_visible));
-        Reply::Page { tuples: [vec![node], spaces, self.spaces.tags(own)].concat(), next: 0 }
+        self.spaces.apply(&session.space, self.now, Caller { id, label }, command)
     }
 
     fn abandon(&mut self, id: CallId) {
@@ -349,17 +352,12 @@ impl Machine {
     }
 
     fn deliver(&mut self) {
-        for (id, answer) in mem::take(&mut self.spaces.answers) {
-            self.record(id, Call::offering(answer), 0);
+        for (CallId { client, number }, answer) in self.spaces.answers.drain(..) {
+            if let Some(session) = self.sessions.get_mut(&client) {
+                let outgoing = session.record(number, Call::offering(answer), 0);
+                self.outputs.push(Output::Response(client, outgoing));
+            }
         }
-    }
-
-    fn record(&mut self, id: CallId, call: Call, extra_weight: u64) {
-        let outgoing = self
-            .sessions
-            .get_mut(&id.client)
-            .map(|session| session.record(id.number, call, extra_weight));
-        self.outputs.extend(outgoing.map(|outgoing| Output::Response(id.client, outgoing)));
     }
 }
 

@@ -7,10 +7,8 @@ use crate::engine::{Grip, Reply, Time};
 use crate::remote::wire::Outgoing;
 use crate::{Result, Text};
 
-/// The most that one reply counts for, so that a large result does not shut out other calls.
-const MAX_REPLY_WEIGHT: u64 = 16 << 20;
-
-pub(super) struct Session {
+#[derive(Clone)]
+pub(crate) struct Session {
     pub key: (Text, u128),
     pub space: Text,
     /// For the calls that bring no label of their own.
@@ -18,14 +16,15 @@ pub(super) struct Session {
     pub lease: Duration,
     pub expires: Time,
     pub last_number: u64,
-    calls: BTreeMap<u64, (Call, u64)>,
+    pub calls: BTreeMap<u64, (Call, u64)>,
     /// The weights of its open watches and leases.
-    held: BTreeMap<u64, u64>,
+    pub held: BTreeMap<u64, u64>,
     /// The sum of all the weights.
-    weight: u64,
+    pub weight: u64,
 }
 
-pub(super) enum Call {
+#[derive(Clone)]
+pub(crate) enum Call {
     Parked,
     /// Won by a client that may be dead, or far behind in reading. It goes back unless confirmed.
     Offered(Reply),
@@ -75,10 +74,6 @@ impl Session {
         }
     }
 
-    pub(super) fn weight(&self) -> u64 {
-        self.weight
-    }
-
     pub(super) fn calls(&self) -> impl ExactSizeIterator<Item = (u64, &Call)> {
         self.calls.iter().map(|(number, (call, _))| (*number, call))
     }
@@ -86,7 +81,7 @@ impl Session {
     /// Remembers the call's new state, and returns what tells the client of it.
     pub(super) fn record(&mut self, number: u64, call: Call, extra_weight: u64) -> Outgoing {
         let outgoing = call.to_outgoing(number);
-        let weight = outgoing.weight().min(MAX_REPLY_WEIGHT) + extra_weight;
+        let weight = outgoing.weight() + extra_weight;
         self.weight += weight;
         self.weight -= self.calls.insert(number, (call, weight)).map_or(0, |(_, old)| old);
         outgoing

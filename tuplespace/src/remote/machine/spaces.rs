@@ -12,7 +12,7 @@ pub(super) struct Spaces {
     spaces: BTreeMap<Text, Named>,
     deadlines: BTreeSet<(Time, Text)>,
     /// A new space's fences start above this, and so above those of any space that was dropped.
-    fence_floor: u64,
+    pub fence_floor: u64,
     /// The answers to parked calls, from all spaces.
     pub answers: Vec<(CallId, Result<Reply>)>,
 }
@@ -39,11 +39,30 @@ impl Spaces {
             return Err(Error::Unavailable(format!("the node has {MAX_SPACES} spaces already")));
         }
         let space = self.spaces.entry(name.clone()).or_insert_with(|| {
-            let engine = Engine::new(self.limits.clone(), None).with_fences_above(self.fence_floor);
+            let mut engine = Engine::new(self.limits.clone(), None);
+            engine.configure(&self.limits, self.fence_floor);
             Named { engine, sessions: 0, deadline: Time::NEVER }
         });
         space.sessions += 1;
         Ok(())
+    }
+
+    pub(super) fn adopt(&mut self, name: &Text, engine: Engine, sessions: usize) {
+        self.spaces.insert(name.clone(), Named { engine, sessions, deadline: Time::NEVER });
+        self.with(name, |_| ());
+    }
+
+    pub(super) fn configure(&mut self, limits: Limits, fence_floor: u64) {
+        self.engines().for_each(|(_, engine)| engine.configure(&limits, fence_floor));
+        (self.limits, self.fence_floor) = (limits, self.fence_floor.max(fence_floor));
+    }
+
+    pub(super) fn engine(&mut self, name: &Text) -> Option<&mut Engine> {
+        self.spaces.get_mut(name).map(|space| &mut space.engine)
+    }
+
+    pub(super) fn engines(&mut self) -> impl Iterator<Item = (&Text, &mut Engine)> {
+        self.spaces.iter_mut().map(|(name, space)| (name, &mut space.engine))
     }
 
     pub(super) fn leave(&mut self, name: &Text) {

@@ -3,8 +3,8 @@
 use super::*;
 use crate::engine::tests::rig::{matching, putting, run, tuples_of};
 use crate::engine::{ClaimId, Grip, Guard, Mode, Patience, PutOptions, Step};
-use crate::remote::wire::Response;
-use crate::{Tuple, template};
+use crate::remote::wire::{Hello, Response};
+use crate::{Tuple, template, tuple};
 
 const LEASE: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_nanos(1);
@@ -17,8 +17,8 @@ struct Rig {
     replies: BTreeMap<u64, (bool, Result<Reply>)>,
 }
 
-fn grant(name: &str) -> Arc<Grant> {
-    Arc::new(Grant { name: name.into(), may_write: true, may_administer: false, spaces: vec![] })
+fn grant(name: &str) -> Grant {
+    Grant { name: name.into(), may_write: true, may_administer: false, spaces: vec![] }
 }
 
 fn call(command: Command) -> Action {
@@ -33,15 +33,49 @@ fn wait_for(mode: Mode) -> Action {
     call(run(matching(template!["t"], mode), Patience::Forever))
 }
 
+fn snapshot(machine: &mut Machine) -> Snapshot {
+    let mut freezing = machine.freeze();
+    while !freezing.advance(machine) {}
+    freezing.finish()
+}
+
+fn bytes_of(snapshot: Snapshot) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    snapshot.write_to(&mut bytes).unwrap();
+    bytes
+}
+
+fn stored(machine: &mut Machine) -> Vec<u8> {
+    bytes_of(snapshot(machine))
+}
+
 impl Rig {
     fn new() -> Self {
-        let machine = Machine::new(Limits::default().waiters(10), 0);
+        let mut machine = Machine::default();
+        machine
+            .apply(Input::Settings { limits: Limits::default().waiters(10), fence_floor: 0 })
+            .count();
         Self { machine, now: Time::default(), last_number: 0, replies: BTreeMap::new() }
     }
 
+    /// Each input goes through its stored form, and the machine through a snapshot after it.
     fn apply(&mut self, input: Input) -> Option<Result<ClientId>> {
-        let mut greeting = None;
-        for output in self.machine.apply(self.now, input) {
+        let (mut greeting, mut logged) = (None, Vec::new());
+        input.encode(&mut logged);
+        let mut outputs = Vec::from_iter(self.machine.advance(self.now));
+        match (Input::decode_all(&logged).unwrap().pop(), input) {
+            (Some(input), _) => outputs.extend(self.machine.apply(input)),
+            (None, Input::Requests(client, probes)) => {
+                outputs.extend(
+                    self.machine.serve(&Asker { client, grant: &grant("a"), uptime: TICK }, probes),
+                );
+            }
+            (None, other) => panic!("{other:?} is not stored"),
+        }
+        if self.machine.sessions.values().all(|session| session.weight < 4 << 20) {
+            self.machine = Snapshot::read_from(&mut &stored(&mut self.machine)[..]).unwrap().thaw();
+        }
+        for output in outputs {
             match output {
                 Output::Greeting(answer) => greeting = Some(answer.map(|(client, _)| client)),
                 Output::Response(client, mut outgoing) => {
@@ -55,16 +89,22 @@ impl Rig {
                         self.replies.insert(number, (is_offer, reply));
                     }
                 }
-                Output::Ended(_) => {}
+                Output::Ended(_) | Output::Deferred(_) => {}
             }
         }
         greeting
     }
 
     fn hello(&mut self, name: &str, space: &str, resume: bool) -> Result<ClientId> {
-        let hello =
-            Hello { token: 1, resume, space: space.into(), lease: LEASE, process: String::new() };
-        self.apply(Input::Hello { hello, grant: grant(name), origin: String::new() }).unwrap()
+        let hello = Hello {
+            token: 1,
+            resume,
+            space: space.into(),
+            lease: LEASE,
+            process: String::new(),
+            cluster: None,
+        };
+        self.apply(grant(name).admit(&hello, "")?).unwrap()
     }
 
     fn open<const N: usize>(&mut self, names: [&str; N]) -> [ClientId; N] {
@@ -73,7 +113,7 @@ impl Rig {
 
     fn send_as(&mut self, client: ClientId, number: u64, action: Action) {
         let request = Request::decode(&action.to_frame(number)[4..], client).unwrap();
-        self.apply(Input::Request(client, grant("any"), request));
+        self.apply(Input::Requests(client, vec![request]));
     }
 
     fn send(&mut self, client: ClientId, action: Action) -> u64 {
@@ -98,7 +138,7 @@ impl Rig {
     fn outlive(&mut self, living: &[ClientId]) {
         for time in [LEASE - TICK, TICK] {
             self.now = self.now.plus(time);
-            self.apply(Input::Tick);
+            self.apply(Input::Beat(ClientId(0), Beat::default()));
             living.iter().for_each(|client| _ = self.apply(Input::Beat(*client, Beat::default())));
         }
     }
@@ -211,7 +251,7 @@ fn a_client_that_never_acknowledges_is_refused_and_then_ended() {
         client,
         call(run(putting(tuple![vec![0u8; 8_000_000]], PutOptions::default()), Patience::None)),
     );
-    let read = || call(run(matching(template![_], Mode::Read), Patience::None));
+    let read = || call(run(matching(template![_], Mode::Read), Patience::Forever));
     let served = (0..100).take_while(|_| rig.ask(client, read()).is_ok()).count();
     assert_eq!((served, rig.ask(client, read())), (34, Err(Limit::ClientBytes.into())));
     (0..100).for_each(|_| _ = rig.send(client, read()));
@@ -240,4 +280,119 @@ fn open_watches_count_against_their_client_until_they_end() {
     let Reply::Opened(first) = opened[0] else { panic!() };
     rig.send(client, call(Command::Unwatch(first)));
     assert!(rig.ask(client, watch()).is_ok());
+}
+
+#[test]
+fn a_probe_leaves_no_trace() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    rig.send(client, put());
+    let before = stored(&mut rig.machine);
+    let read = run(matching(template!["t"], Mode::Read), Patience::None);
+    for command in [read, Command::Count(template![_]), Command::Inspect, Command::Status] {
+        assert!(rig.ask(client, call(command)).is_ok());
+    }
+    assert_eq!(stored(&mut rig.machine), before);
+}
+
+#[test]
+fn a_snapshot_is_of_its_instant_even_if_its_space_is_dropped_and_made_again() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    (0..5).for_each(|_| _ = rig.send(client, put()));
+    let (expected, mut machine) = (stored(&mut rig.machine), rig.machine);
+    let mut freezing = machine.freeze();
+    assert!(!freezing.advance(&mut machine));
+    let hello = Hello {
+        token: 2,
+        resume: false,
+        space: "s".into(),
+        lease: LEASE,
+        process: String::new(),
+        cluster: None,
+    };
+    let request = |client, number, action: Action| {
+        Input::Requests(
+            client,
+            vec![Request::decode(&action.to_frame(number)[4..], client).unwrap()],
+        )
+    };
+    let take_all = call(Command::TakeMany { query: template![_].into(), limit: 9 });
+    let other = || call(run(putting(tuple!["t", 2], PutOptions::default()), Patience::None));
+    let inputs = [
+        request(client, 10, take_all),
+        request(client, 11, Action::Goodbye),
+        grant("a").admit(&hello, "").unwrap(),
+    ];
+    let refill = (1..9).map(|number| request(ClientId(2), number, other()));
+    inputs.into_iter().chain(refill).for_each(|input| _ = machine.apply(input).count());
+    while !freezing.advance(&mut machine) {}
+    assert_eq!(bytes_of(freezing.finish()), expected);
+}
+
+#[test]
+fn a_deserted_snapshot_is_what_is_left_when_every_lease_has_ended() {
+    let mut rig = Rig::new();
+    let [holder, taker] = rig.open(["a", "b"]);
+    let claim = || wait_for(Mode::Claim { hold_for: None });
+    for action in [claim(), wait_for(Mode::Take)] {
+        rig.send(taker, action);
+    }
+    (0..4).for_each(|_| _ = rig.send(holder, put()));
+    rig.send(holder, claim());
+    let Ok(Reply::Opened(lease)) = rig.ask(holder, call(Command::OpenLease)) else { panic!() };
+    let leased =
+        PutOptions { owner: Some(crate::engine::Owner::Lease(lease)), ..PutOptions::default() };
+    rig.send(holder, call(run(putting(tuple!["leased"], leased), Patience::None)));
+    let mut deserted = snapshot(&mut rig.machine).deserted().unwrap();
+    rig.outlive(&[]);
+    deserted.now = rig.now;
+    assert_eq!((deserted.tuples(), bytes_of(deserted)), (4, stored(&mut rig.machine)));
+}
+
+#[test]
+fn no_damage_to_a_snapshot_makes_restoring_it_panic() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    let delayed = PutOptions { delay: LEASE, ttl: Some(LEASE), ..PutOptions::default() };
+    rig.send(client, wait_for(Mode::Take));
+    (0..3).for_each(|_| _ = rig.send(client, put()));
+    (0..2).for_each(|_| {
+        _ = rig.send(client, call(run(putting(tuple![1], delayed.clone()), Patience::None)))
+    });
+    rig.send(client, wait_for(Mode::Claim { hold_for: Some(LEASE) }));
+    let (intact, mut restored) = (stored(&mut rig.machine), 0);
+    for (at, bit) in (0..intact.len()).flat_map(|at| (0..8).map(move |bit| (at, bit))) {
+        let mut bytes = intact.clone();
+        bytes[at] ^= 1 << bit;
+        if let Some(snapshot) =
+            Snapshot::read_from(&mut &bytes[..]).ok().and_then(Snapshot::deserted)
+        {
+            restored += 1;
+            snapshot.thaw().advance(Time(u64::MAX - 1)).count();
+        }
+    }
+    assert!((1..8 * intact.len()).contains(&restored));
+}
+
+#[test]
+fn a_replica_that_sees_no_probes_defers_the_same_requests() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    let large = putting(tuple![vec![0u8; 6 << 20]], PutOptions::default());
+    rig.send(client, call(run(large, Patience::None)));
+    let mut replica = snapshot(&mut rig.machine).thaw();
+    let requests = Vec::from_iter((10..30).map(|number| {
+        let patience = if number % 4 == 0 { Patience::Forever } else { Patience::None };
+        let frame = call(run(matching(template![_], Mode::Read), patience)).to_frame(number);
+        Request::decode(&frame[4..], client).unwrap()
+    }));
+    let mut logged = Vec::new();
+    Input::Requests(client, requests.clone()).encode(&mut logged);
+    replica.apply(Input::decode_all(&logged).unwrap().remove(0)).count();
+    let asker = Asker { client, grant: &grant("a"), uptime: TICK };
+    let Some(Output::Deferred(rest)) = rig.machine.serve(&asker, requests).last() else { panic!() };
+    let numbers = Vec::from_iter(rest.iter().map(|request| request.number));
+    assert_eq!(numbers, [14, 15, 17, 18, 19, 21, 22, 23, 24, 25, 26, 27, 28, 29]);
+    assert!(stored(&mut replica) == stored(&mut rig.machine));
 }

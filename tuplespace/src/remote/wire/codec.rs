@@ -37,20 +37,33 @@ pub(super) struct Reader<'a> {
     pub client: ClientId,
     /// How much more memory the decoded frame may take.
     pub budget: u64,
+    /// How many more lists may open within this one.
     depth: usize,
+    /// Whether it was accepted once, so that it must be again, whatever a regex now compiles to.
+    pub is_stored: bool,
     /// The regexes compiled so far, by source. `None` if none may be.
     pub regexes: Option<HashMap<&'a str, Matcher>>,
 }
 
 impl<'a> Reader<'a> {
     pub(super) fn new(bytes: &'a [u8], client: ClientId, budget: u64) -> Self {
-        Self { bytes, client, budget, depth: 0, regexes: Some(HashMap::new()) }
+        let regexes = Some(HashMap::new());
+        Self { bytes, client, budget, depth: MAX_DEPTH, is_stored: false, regexes }
+    }
+
+    /// For what a node has stored, which wraps a few more lists around what it was sent.
+    pub(super) fn stored(bytes: &'a [u8]) -> Self {
+        Self { depth: MAX_DEPTH + 8, is_stored: true, ..Self::new(bytes, ClientId(0), u64::MAX) }
+    }
+
+    pub(super) fn is_at_end(&self) -> bool {
+        self.bytes.is_empty()
     }
 
     /// Reads a `T` that must end the frame.
     pub(super) fn last<T: Wire>(&mut self) -> Read<T> {
         let value = T::read(self)?;
-        if self.bytes.is_empty() { Ok(value) } else { Err(Malformed::Frame("bytes after its end")) }
+        if self.is_at_end() { Ok(value) } else { Err(Malformed::Frame("bytes after its end")) }
     }
 
     pub(super) fn charge(&mut self, bytes: usize) -> Read<()> {
@@ -224,16 +237,16 @@ impl<T: Wire> Wire for Vec<T> {
     }
 
     fn read(input: &mut Reader) -> Read<Self> {
-        if input.depth == MAX_DEPTH {
+        if input.depth == 0 {
             return Err(Malformed::Frame("nesting too deep"));
         }
         let len = input.len(size_of::<T>())?;
         let mut items = Self::with_capacity(len);
-        input.depth += 1;
+        input.depth -= 1;
         for _ in 0..len {
             items.push(T::read(input)?);
         }
-        input.depth -= 1;
+        input.depth += 1;
         Ok(items)
     }
 }

@@ -3,6 +3,7 @@
 mod codec;
 mod request;
 mod response;
+mod stored;
 #[cfg(test)]
 mod tests;
 mod tuples;
@@ -10,8 +11,8 @@ mod tuples;
 pub use self::codec::Malformed;
 pub(crate) use self::request::Action;
 pub use self::request::{Beat, Hello, Request};
-pub use self::response::{Outgoing, Welcome, greeting};
-pub(crate) use self::response::{Response, report_weight};
+pub use self::response::{Directory, Outgoing, Welcome, greeting};
+pub(crate) use self::response::{Response, read_greeting, report_weight};
 use crate::engine::ClientId;
 
 /// What a client sends before its first frame: a mark, and the version as a little-endian `u32`.
@@ -38,12 +39,8 @@ pub fn check_preamble(preamble: [u8; 8]) -> Result<(), String> {
 /// For fuzzing: reads `frame` as every kind of frame, and tells whether a request that is accepted
 /// comes back the same from being encoded and decoded again.
 pub fn decodes_alike(frame: &[u8]) -> bool {
-    let _ = (
-        Hello::decode(frame),
-        Beat::decode(frame),
-        Welcome::decode(frame),
-        Response::decode(frame),
-    );
+    let _ =
+        (Hello::decode(frame), Beat::decode(frame), read_greeting(frame), Response::decode(frame));
     let Ok(Request { number, action: Ok(action), .. }) = Request::decode(frame, ClientId(1)) else {
         return true;
     };

@@ -26,6 +26,8 @@ pub struct Hello {
     pub lease: Duration,
     /// The client in its own words, for inspection.
     pub process: String,
+    /// The only cluster whose answer counts, if any. Older clients leave it out.
+    pub cluster: Option<u128>,
 }
 
 /// Renews the lease, and lets the node forget the replies of these numbers.
@@ -53,8 +55,6 @@ pub(crate) enum Action {
     Abandon(u64),
     Goodbye,
 }
-
-wire_struct!(Hello { token, resume, space, lease, process });
 
 wire_enum!(Action {
     0 => Call { label, command },
@@ -133,12 +133,21 @@ wire_as!(CallId as u64: |id| id.number, |number, input| Self { client: input.cli
 impl Hello {
     /// Appends the frame.
     pub fn write_frame(&self, out: &mut Vec<u8>) {
-        write_frame(out, |out| self.write(out));
+        write_frame(out, |out| {
+            (self.token, self.resume).write(out);
+            self.space.write(out);
+            self.lease.write(out);
+            self.process.write(out);
+            self.cluster.iter().for_each(|_| self.cluster.write(out));
+        });
     }
 
     /// Reads a frame's body, and ignores any fields that a later release has added at its end.
     pub fn decode(frame: &[u8]) -> Read<Self> {
-        Self::read(&mut Reader::new(frame, ClientId(0), MAX_CONTROL_FRAME as u64))
+        let input = &mut Reader::new(frame, ClientId(0), MAX_CONTROL_FRAME as u64);
+        let (((token, resume), space), (lease, process)) = Wire::read(input)?;
+        let cluster = Wire::read(input).unwrap_or_default();
+        Ok(Self { token, resume, space, lease, process, cluster })
     }
 }
 
@@ -181,6 +190,15 @@ impl Request {
         (frame.len() <= QUICK_BYTES)
             .then(|| Self::read_from(input))
             .filter(|read| !matches!(read, Err(HAS_REGEX)))
+    }
+
+    pub(crate) fn is_probe(&self) -> bool {
+        matches!(&self.action, Ok(Action::Call { command, .. }) if command.is_probe())
+    }
+
+    /// Roughly the memory that it takes.
+    pub fn weight(&self) -> u64 {
+        self.weight
     }
 
     fn read_from(mut input: Reader) -> Read<Self> {

@@ -9,15 +9,30 @@ use crate::{ClaimInfo, Error, Event, Limit, Limits, Report, Result, Tuple, Waite
 /// A reply's tuples go in frames of about this size, so that no result is too large to send.
 const PAGE_BYTES: u64 = 256 << 10;
 
+/// What any response counts for. It is part of the replicated state, so no `size_of` will do.
+const RESPONSE_BYTES: u64 = 88;
+
+/// The most that its contents count for, so that a large result does not shut out other calls.
+const MAX_WEIGHT: u64 = 16 << 20;
+
 /// A client trusts its node with any amount of memory.
 const MAX_DECODED: u64 = u64::MAX;
 
 /// The answer to a `Hello` that is accepted.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Welcome {
-    /// The number of the latest request that the session has had.
+    /// The client need not send the requests up to this again.
     pub(crate) last_number: u64,
     pub(crate) limits: Limits,
+}
+
+/// Where else a client may turn. It follows every answer to a `Hello`, but for those of older nodes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Directory {
+    /// `None` for a node in memory, or one that has yet to join.
+    pub cluster: Option<u128>,
+    /// The addresses of all members, if there are several.
+    pub nodes: Vec<String>,
 }
 
 /// One frame on the stream of replies.
@@ -64,6 +79,7 @@ pub(crate) enum EventKind {
 }
 
 wire_struct!(Welcome { last_number, limits });
+wire_struct!(Directory { cluster, nodes });
 wire_struct!(Limits { tuple_bytes, space_bytes, waiters, watches, evals, watch_backlog_bytes });
 wire_struct!(Claimed { index, fence, attempt });
 wire_struct!(WaiterInfo { label, description, templates, waited });
@@ -130,17 +146,19 @@ wire_enum!(Limit {
 });
 
 /// The frame that answers a `Hello`.
-pub fn greeting(greeting: &Result<Welcome>) -> Vec<u8> {
+pub fn greeting(answer: &Result<Welcome>, directory: &Directory) -> Vec<u8> {
     let mut frame = Vec::new();
-    write_frame(&mut frame, |out| greeting.write(out));
+    write_frame(&mut frame, |out| {
+        answer.write(out);
+        directory.write(out);
+    });
     frame
 }
 
-impl Welcome {
-    pub(crate) fn decode(frame: &[u8]) -> Read<Result<Self>> {
-        // A later release may have added fields at the end.
-        Wire::read(&mut Reader::new(frame, ClientId(0), MAX_DECODED))
-    }
+/// Reads what [`greeting`] wrote, and ignores any fields that a later release has added.
+pub(crate) fn read_greeting(frame: &[u8]) -> Read<(Result<Welcome>, Option<Directory>)> {
+    let input = &mut Reader::new(frame, ClientId(0), MAX_DECODED);
+    Ok((Wire::read(input)?, Wire::read(input).ok()))
 }
 
 impl Response {
@@ -155,29 +173,28 @@ pub struct Outgoing {
     response: Response,
     /// How many of its tuples have gone as pages.
     paged: usize,
+    weight: u64,
 }
 
 impl Outgoing {
     pub(crate) fn parked(number: u64) -> Self {
-        Self { response: Response::Parked(number), paged: 0 }
+        Self { response: Response::Parked(number), paged: 0, weight: RESPONSE_BYTES }
     }
 
     pub(crate) fn reply(number: u64, is_offer: bool, reply: Result<&Reply, &Error>) -> Self {
         let mut tuples = Vec::new();
         let answer = reply.map(|reply| Answer::of(reply, &mut tuples)).map_err(Error::clone);
-        Self { response: Response::Reply { number, is_offer, answer, tuples }, paged: 0 }
+        let contents = match &answer {
+            Ok(Answer::Report(report)) => report_weight(report),
+            _ => tuples.iter().map(crate::engine::weight).sum(),
+        };
+        let response = Response::Reply { number, is_offer, answer, tuples };
+        Self { response, paged: 0, weight: RESPONSE_BYTES + contents.min(MAX_WEIGHT) }
     }
 
-    /// Roughly the memory that it takes until it is sent.
+    /// Roughly the memory that it takes until it is sent, up to a bound.
     pub fn weight(&self) -> u64 {
-        let Response::Reply { answer, tuples, .. } = &self.response else {
-            return size_of::<Self>() as u64;
-        };
-        let listed = match answer {
-            Ok(Answer::Report(report)) => report_weight(report),
-            _ => 0,
-        };
-        size_of::<Self>() as u64 + listed + tuples.iter().map(crate::engine::weight).sum::<u64>()
+        self.weight
     }
 
     /// Appends the next frame, and returns whether that was the last.

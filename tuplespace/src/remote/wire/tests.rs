@@ -56,6 +56,7 @@ fn the_manuals_conversation_is_what_is_sent() {
         space: "default".into(),
         lease: SECOND,
         process: "demo".into(),
+        cluster: None,
     }
     .write_frame(&mut hello);
     Beat(vec![1, 2, 3]).write_frame(&mut beat);
@@ -63,7 +64,13 @@ fn the_manuals_conversation_is_what_is_sent() {
     let taken = fired(tuple!["job", 1], Grip::Taken { seq: 9, terms: None });
     let sent = [
         ("client hello", hello),
-        ("node welcome", greeting(&Ok(Welcome { last_number: 0, limits: Limits::default() }))),
+        (
+            "node welcome",
+            greeting(
+                &Ok(Welcome { last_number: 0, limits: Limits::default() }),
+                &Directory::default(),
+            ),
+        ),
         (
             "client in",
             request(1, run(matching(template!["job", ?i64], Mode::Take), Patience::Forever)),

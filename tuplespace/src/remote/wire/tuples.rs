@@ -137,11 +137,16 @@ impl Wire for Matcher {
 /// A short regex can compile to much, so each different one counts as the most that it could.
 fn read_regex(input: &mut Reader) -> Read<Matcher> {
     let source = input.str()?;
-    if let Some(compiled) = input.regexes.as_ref().ok_or(HAS_REGEX)?.get(source) {
-        return Ok(compiled.clone());
+    if let Some(compiled) = input.regexes.as_ref().ok_or(HAS_REGEX)?.get(source).cloned() {
+        // A log gets its normal form, which can be far longer.
+        if let Rule::Regex(regex) = compiled.rule() {
+            input.charge(regex.source().len().saturating_sub(source.len()))?;
+        }
+        return Ok(compiled);
     }
     input.charge(MAX_REGEX_COMPILED)?;
-    let compiled = Matcher::regex(source).map_err(|error| match error {
+    let size_limit = MAX_REGEX_COMPILED * if input.is_stored { 16 } else { 1 };
+    let compiled = Matcher::regex_within(source, size_limit).map_err(|error| match error {
         Error::Limit(limit) => Malformed::Limit(limit),
         _ => Malformed::Frame("a bad regex"),
     })?;

@@ -1,0 +1,98 @@
+//! Making a backup, from a cluster or from a stopped node's folder, and a new folder from a backup.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
+use openraft::storage::{RaftLogStorage, RaftStateMachine};
+use openraft::{RaftLogReader, StoredMembership};
+use tuplespace::internal::{Snapshot, random};
+use tuplespace::{Error, Result, Wait};
+
+use super::{Admin, PATIENCE, in_memory};
+use crate::aside;
+use crate::cluster::messages::Order;
+use crate::cluster::{LogId, Member, Membership, Progress, Vote, folder_error, open_stores};
+use crate::storage::sealed::{self, BACKUP, Draft};
+use crate::storage::{Folder, Label, LogStore, damaged, in_file, snapshots};
+
+/// Only an earlier backup is replaced, so that a slip of the hand costs no other file.
+fn check_replaceable(path: &Path) -> io::Result<()> {
+    match path.metadata() {
+        Ok(old) if !old.is_file() || old.len() > 0 && !BACKUP.is_marked(&File::open(path)?) => {
+            Err(damaged(format!("{path:?} exists, and is not a backup")))
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Admin {
+    /// Writes every space as it is at one instant of the call. Returns the size of the file.
+    pub async fn backup(&self, path: &Path) -> Result<u64> {
+        let mut draft =
+            check_replaceable(path).and_then(|()| Draft::of(path)).map_err(folder_error)?;
+        let (mut piece, mut rest) =
+            self.ask::<Bytes>(Order::Backup, PATIENCE).await?.ok_or_else(in_memory)?;
+        let cannot_write = |error| Error::Unavailable(in_file(path)(error).to_string());
+        while !piece.is_empty() {
+            draft.file.write_all(&piece).map_err(cannot_write)?;
+            let broke_off = |error| Error::Unavailable(format!("the backup broke off: {error}"));
+            piece = rest.answer().await.map_err(broke_off)?;
+        }
+        BACKUP.read(draft.file.as_file()).map(drop).map_err(cannot_write)?;
+        draft.publish().and_then(|()| Ok(path.metadata()?.len())).map_err(cannot_write)
+    }
+}
+
+/// Makes a backup of all that a stopped node had stored, committed or not. Returns its size.
+pub async fn salvage(data: &Path, path: &Path) -> Result<u64> {
+    let work = async {
+        check_replaceable(path)?;
+        let folder = Arc::new(Folder::open(data, None, |_| Ok(()))?);
+        let (mut log, mut replica) = open_stores(&folder, u64::MAX).await?;
+        let from = replica.applied_state().await?.0.map_or(0, |last| last.index + 1);
+        replica
+            .apply(log.entries_stream(from..).await.map_ok(|entry| (entry, None)).boxed())
+            .await?;
+        let (frozen, to) = (replica.freeze().await, path.to_owned());
+        let write = move |_: &_, snapshot: Snapshot| {
+            sealed::replace(&to, |file| BACKUP.write(file, |body| snapshot.write_to(body)))
+        };
+        aside(|| frozen.with(write)).await?;
+        Ok(path.metadata()?.len())
+    };
+    work.await.map_err(folder_error)
+}
+
+/// Makes `data` the folder of node `id` in a new cluster of one. Returns how many tuples it holds.
+pub fn restore(path: &Path, data: &Path, id: u32) -> Result<usize> {
+    let read = || {
+        let snapshot = Snapshot::read_from(&mut BACKUP.read(&File::open(path)?)?)?;
+        snapshot.deserted().ok_or_else(|| damaged("the backup contradicts itself"))
+    };
+    let snapshot = read().map_err(in_file(path)).map_err(folder_error)?;
+    let (tuples, id, cluster) = (snapshot.tuples(), id.into(), Some(random()?));
+    let write = || {
+        let label = Label { cluster, ..Label::new(id)? };
+        // The node fills in its address when it first leads.
+        let member = Member { address: String::new(), incarnation: label.incarnation };
+        let members = Membership::new(vec![BTreeSet::from([id])], BTreeMap::from([(id, member)]));
+        let vote = Vote::new(1, id);
+        let first = LogId::new(vote.leader_id, 0);
+        let last_membership =
+            StoredMembership::new(Some(first), members.map_err(io::Error::other)?);
+        Folder::create_with(data, label, |folder| {
+            let progress = Progress { last_log_id: Some(first), last_membership };
+            snapshots::write(&folder.snapshot_path(), &progress, snapshot)?;
+            // With the first entry gone, any node that is added must be sent the snapshot.
+            let mut log = LogStore::open(folder, u64::MAX)?;
+            log.purge(first).wait()?;
+            log.save_vote(&vote).wait()
+        })
+    };
+    write().map(|()| tuples).map_err(folder_error)
+}

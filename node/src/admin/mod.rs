@@ -1,0 +1,132 @@
+//! What the `linda` command needs of this crate. It is no part of the API, and changes with any release.
+
+#![expect(clippy::missing_errors_doc, reason = "the command shows each as it is")]
+
+mod backup;
+mod status;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::select_ok;
+use quinn::ClientConfig;
+use serde::de::DeserializeOwned;
+use tokio::time::{sleep, timeout};
+use tuplespace::internal::{client_config, explain, reach, transport, with_port};
+use tuplespace::{BoxError, Credentials, Error, Result};
+
+pub use self::backup::{restore, salvage};
+use crate::cluster::messages::{self, Envelope, Order, Receiver, Refusal};
+
+/// How long to look for a leader: more than an election takes.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Gives orders to a cluster through any of its nodes.
+#[derive(Debug)]
+pub struct Admin {
+    nodes: Vec<String>,
+    config: ClientConfig,
+}
+
+impl Admin {
+    /// `nodes` are as for `Space::connect`.
+    pub fn new(nodes: &str, credentials: &Credentials) -> Result<Self> {
+        let (mut config, mut transport) = (client_config(credentials)?, transport(0));
+        transport.keep_alive_interval(Some(Duration::from_secs(1)));
+        config.transport_config(Arc::new(transport));
+        Ok(Self { nodes: nodes.split(',').map(with_port).collect::<Result<_>>()?, config })
+    }
+
+    /// Adds a node, or notes a member's new address. Returns once it has caught up and votes.
+    pub async fn add(&self, id: u32, address: &str) -> Result<()> {
+        self.change(Order::Add { id: id.into(), address: with_port(address)? }).await
+    }
+
+    /// Removes a member.
+    pub async fn remove(&self, id: u32) -> Result<()> {
+        self.change(Order::Remove(id.into())).await
+    }
+
+    /// Makes `to` the leader, or else any other member, and returns its id.
+    pub async fn transfer(&self, to: Option<u32>) -> Result<u64> {
+        self.change(Order::Transfer(to.map(Into::into))).await
+    }
+
+    async fn change<T: DeserializeOwned>(&self, order: Order) -> Result<T> {
+        let answer = self.ask(order, PATIENCE).await?;
+        answer.map(|(answer, _)| answer).ok_or_else(in_memory)
+    }
+
+    /// The first answer and where the rest will come, or `None` from a node in memory.
+    async fn ask<T: DeserializeOwned>(
+        &self,
+        order: Order,
+        patience: Duration,
+    ) -> Result<Option<(T, Receiver)>> {
+        let named = self.nodes.join(", ");
+        let mut last = Error::Unavailable(format!("no answer from {named} within {patience:?}"));
+        let (began, mut leader, mut nodes) =
+            (tokio::time::Instant::now(), None, self.nodes.clone());
+        while let Some(left) = patience.checked_sub(began.elapsed()) {
+            let candidates = leader.take().map_or_else(|| nodes.clone(), |leader| vec![leader]);
+            let reaching = candidates.iter().map(|node| {
+                Box::pin(async move { Ok((node, reach(node, self.config.clone()).await?)) })
+            });
+            let (node, connection) =
+                match timeout(left.min(Duration::from_secs(1)), select_ok(reaching)).await {
+                    Ok(Ok((reached, _))) => reached,
+                    Ok(Err(error @ Error::Unavailable(_))) => {
+                        last = error;
+                        sleep(Duration::from_millis(100)).await;
+                        continue;
+                    }
+                    Ok(Err(refused)) => return Err(refused),
+                    Err(_) => {
+                        nodes.clone_from(&self.nodes);
+                        continue;
+                    }
+                };
+            let asking = async {
+                let (_, mut receiver) =
+                    messages::ask(&connection, &Envelope::Any(order.clone())).await?;
+                Ok::<_, BoxError>((receiver.answer().await?, receiver))
+            };
+            let refusal = match asking.await.map_err(|error| error.downcast::<Refusal>()) {
+                Ok(answer) => return Ok(Some(answer)),
+                Err(Ok(refusal)) => *refusal,
+                Err(Err(error)) => return Err(lost(&order, explain(&connection, &error))),
+            };
+            let reason = refusal.to_string();
+            match refusal {
+                Refusal::NotLeader(hint) => leader = hint.and_then(|hint| with_port(&hint).ok()),
+                Refusal::InMemory => return Ok(None),
+                Refusal::Denied(_) => return Err(Error::Denied(reason)),
+                Refusal::Invalid(_) => return Err(Error::Invalid(reason)),
+                Refusal::Unavailable(_) => return Err(Error::Unavailable(reason)),
+                Refusal::Unfinished(_) => return Err(Error::OutcomeUnknown(reason)),
+            }
+            last = Error::Unavailable(format!("{node}: {reason}"));
+            // The quickest to answer may be one that is cut off or has been removed.
+            nodes.retain(|other| other != node);
+            if nodes.is_empty() {
+                nodes.clone_from(&self.nodes);
+                sleep(Duration::from_millis(if leader.is_some() { 10 } else { 100 })).await;
+            }
+        }
+        Err(last)
+    }
+}
+
+fn in_memory() -> Error {
+    Error::Invalid(Refusal::InMemory.to_string())
+}
+
+/// What it means that the connection was lost after `order` had gone out.
+fn lost(order: &Order, cause: Error) -> Error {
+    match (order, cause) {
+        (Order::Add { .. } | Order::Remove(_) | Order::Transfer(_), Error::Unavailable(cause)) => {
+            Error::OutcomeUnknown(cause)
+        }
+        (_, cause) => cause,
+    }
+}

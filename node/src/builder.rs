@@ -1,0 +1,176 @@
+//! A node's settings.
+
+use std::collections::BTreeMap;
+use std::net::{SocketAddr, UdpSocket};
+use std::path::PathBuf;
+
+use tuplespace::internal::{server_config, with_port};
+use tuplespace::{Credentials, Error, Limits, Result};
+
+use crate::cluster::{NodeId, Settings};
+use crate::{Identity, Node, Role};
+
+/// The settings of a node that is yet to [`start`](Self::start).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct NodeBuilder {
+    credentials: Credentials,
+    address: SocketAddr,
+    limits: Limits,
+    data: Option<PathBuf>,
+    id: Option<NodeId>,
+    peers: Vec<(NodeId, String)>,
+    advertised: Option<String>,
+    joins: bool,
+    snapshot_after: u64,
+}
+
+impl Node {
+    /// A node that keeps its spaces in memory, so that they end with it. The credentials must have
+    /// the role [`Role::Node`].
+    pub fn in_memory(credentials: Credentials) -> NodeBuilder {
+        NodeBuilder {
+            credentials,
+            address: ([127, 0, 0, 1], 7401).into(),
+            limits: Limits::default(),
+            data: None,
+            id: None,
+            peers: Vec::new(),
+            advertised: None,
+            joins: false,
+            snapshot_after: 16 << 20,
+        }
+    }
+
+    /// A node that keeps its spaces in `folder`, which is made if it is missing. It answers a call
+    /// only once that is on the disks of a majority of its cluster.
+    ///
+    /// A new folder starts a cluster of one, unless the node is given [peers](NodeBuilder::peer) or
+    /// told to [join](NodeBuilder::join). From then on the folder knows its cluster.
+    pub fn on_disk(credentials: Credentials, folder: impl Into<PathBuf>) -> NodeBuilder {
+        NodeBuilder { data: Some(folder.into()), ..Self::in_memory(credentials) }
+    }
+}
+
+impl NodeBuilder {
+    /// The UDP address to listen on; `127.0.0.1:7401` by default. Port 0 picks a free one.
+    pub fn listen(self, address: impl Into<SocketAddr>) -> Self {
+        Self { address: address.into(), ..self }
+    }
+
+    /// The limits of each space and each client. In a cluster, those of the leader apply.
+    pub fn limits(self, limits: Limits) -> Self {
+        Self { limits, ..self }
+    }
+
+    /// Its number in the cluster. By default the one in its folder, or 1 for a new folder.
+    pub fn id(self, id: u32) -> Self {
+        Self { id: Some(id.into()), ..self }
+    }
+
+    /// Names one founder of a new cluster, by the `host:port` at which the others reach it.
+    ///
+    /// Give every founder the same list, itself included. The cluster forms once all of them run.
+    pub fn peer(mut self, id: u32, address: impl ToString) -> Self {
+        self.peers.push((id.into(), address.to_string()));
+        self
+    }
+
+    /// Makes a node with a new folder wait until `linda cluster add` brings it into a cluster.
+    pub fn join(self) -> Self {
+        Self { joins: true, ..self }
+    }
+
+    /// The `host:port` by which a cluster of one will be known to nodes that are added to it. By
+    /// default the address that it listens on.
+    pub fn advertise(self, address: impl ToString) -> Self {
+        Self { advertised: Some(address.to_string()), ..self }
+    }
+
+    /// How much log there may be before a snapshot replaces it; 16 MiB by default, and never less
+    /// than half the last snapshot. More means less writing, and a slower restart.
+    pub fn snapshot_after(self, bytes: u64) -> Self {
+        Self { snapshot_after: bytes, ..self }
+    }
+
+    /// Starts the node. It needs no async runtime, and may be called from one.
+    ///
+    /// A node that is alone is serving when this returns. One of several needs the others first.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] for credentials that are not a node's or have expired, for settings that
+    /// contradict each other, and for a folder that is damaged, of a newer format, or another
+    /// node's. [`Error::Unavailable`] if the address or the folder is in use.
+    pub fn start(self) -> Result<Node> {
+        self.start_on(None)
+    }
+
+    pub(crate) fn start_on(self, socket: Option<UdpSocket>) -> Result<Node> {
+        let (config, certificate) = server_config(&self.credentials)?;
+        let unfit = match Identity::of_certificate(certificate) {
+            Ok(own) if own.role != Role::Node => {
+                Some(format!("{:?} does not have the role node", own.name))
+            }
+            Ok(own) if self.data.is_some() && !own.spaces.is_empty() => {
+                Some("they are limited to some spaces".into())
+            }
+            Ok(own) => own.has_expired().then(|| "they have expired".into()),
+            Err(error) => Some(error.to_string()),
+        };
+        if let Some(cause) = unfit {
+            return Err(Error::Invalid(format!("a node cannot use these credentials: {cause}")));
+        }
+        let (socket, address) = socket.map_or_else(|| bind(self.address), with_address)?;
+        Node::spawn(socket, address, config, self.cluster(address)?, self.limits)
+    }
+
+    fn cluster(&self, listening: SocketAddr) -> Result<Option<Settings>> {
+        let invalid = |cause: &str| Err(Error::Invalid(cause.into()));
+        let mut peers = BTreeMap::new();
+        for (id, address) in &self.peers {
+            let address = with_port(address)?;
+            if peers.values().any(|other| *other == address) || peers.insert(*id, address).is_some()
+            {
+                return invalid("the peers have an id or an address twice");
+            }
+        }
+        let advertised = self.advertised.as_deref().map(with_port).transpose()?;
+        let Some(data) = self.data.clone() else {
+            let is_alone = self.id.is_none() && peers.is_empty() && !self.joins;
+            return if is_alone { Ok(None) } else { invalid("a node in memory is in no cluster") };
+        };
+        let listed = self.id.and_then(|id| peers.get(&id)).cloned();
+        match (&listed, self.id) {
+            (_, None) if self.joins || !peers.is_empty() => {
+                return invalid("a node of a cluster needs an id");
+            }
+            (None, _) if !peers.is_empty() => {
+                return invalid("the peers must include this node, unless it is to join instead");
+            }
+            (Some(_), _) if self.joins => return invalid("a node either has peers or joins"),
+            (Some(own), _) if advertised.as_ref().is_some_and(|other| other != own) => {
+                return invalid("the address to advertise is not this node's among the peers");
+            }
+            _ => {}
+        }
+        Ok(Some(Settings {
+            data,
+            id: self.id,
+            address: listed.or(advertised).unwrap_or_else(|| listening.to_string()),
+            peers,
+            joins: self.joins,
+            snapshot_after: self.snapshot_after,
+            credentials: self.credentials.clone(),
+        }))
+    }
+}
+
+pub(crate) fn bind(address: SocketAddr) -> Result<(UdpSocket, SocketAddr)> {
+    let cannot = |error| Error::Unavailable(format!("cannot listen on {address}: {error}"));
+    with_address(UdpSocket::bind(address).map_err(cannot)?)
+}
+
+fn with_address(socket: UdpSocket) -> Result<(UdpSocket, SocketAddr)> {
+    let address = socket.local_addr().map_err(|error| Error::Unavailable(error.to_string()))?;
+    Ok((socket, address))
+}

@@ -1,0 +1,161 @@
+//! Adding and removing members, and passing on the lead. Each may be repeated after a failure.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use openraft::ChangeMembers;
+use tokio::time::{sleep, timeout};
+use tuplespace::internal::with_port;
+
+use super::Cluster;
+use super::messages::Refusal;
+use super::types::{Member, NodeId};
+
+/// More would only slow every write down.
+const MAX_MEMBERS: usize = 15;
+
+const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(3);
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(10);
+
+fn invalid<T>(reason: String) -> Result<T, Refusal> {
+    Err(Refusal::Invalid(reason))
+}
+
+impl Cluster {
+    /// The node gets a vote only once it has caught up, so a slow or mistaken one costs no majority.
+    pub(super) async fn add(&self, id: NodeId, address: &str) -> Result<(), Refusal> {
+        let _alone = self.changing.lock().await;
+        self.confirm_leadership().await?;
+        let address = with_port(address).or_else(|error| invalid(error.to_string()))?;
+        let member = self.vet(id, address).await?;
+        let node = BTreeMap::from([(id, member.clone())]);
+        self.change(match self.members().get_node(&id) {
+            Some(_) => ChangeMembers::SetNodes(node),
+            None => ChangeMembers::AddNodes(node),
+        })
+        .await?;
+        let target = self.metrics().last_applied.map_or(0, |last| last.index);
+        let unfinished = |cause| Refusal::Unfinished(format!("node {id} has no vote yet: {cause}"));
+        while self.question(id, &member, None).await.map_err(unfinished)?.0.applied < target {
+            self.confirm_leadership().await?;
+            sleep(Duration::from_millis(50)).await;
+        }
+        self.change(ChangeMembers::AddVoterIds(BTreeSet::from([id]))).await
+    }
+
+    async fn vet(&self, id: NodeId, address: String) -> Result<Member, Refusal> {
+        let about = self.network.meet(&address).await.map_err(|error| {
+            Refusal::Unavailable(format!("cannot reach node {id} at {address}: {error}"))
+        })?;
+        let members = self.members();
+        let is_nowhere =
+            |address: &str| address.parse().is_ok_and(|it: SocketAddr| it.ip().is_unspecified());
+        let is_lost = |member: &Member| member.incarnation != about.incarnation;
+        if about.id != id {
+            invalid(format!("{address} is node {}, not {id}", about.id))
+        } else if about.cluster.is_some_and(|other| Some(other) != self.folder.label().cluster) {
+            invalid(format!(
+                "{address} is in another cluster: start it with --join and a new folder"
+            ))
+        } else if members.get_node(&id).is_some_and(is_lost) {
+            invalid(format!("there is a node {id} with another data folder: remove that first"))
+        } else if members.nodes().any(|(other, member)| *other != id && member.address == address) {
+            invalid(format!("{address} is another member's address: remove that first"))
+        } else if members.get_node(&id).is_none() && members.nodes().count() >= MAX_MEMBERS {
+            invalid(format!("a cluster has at most {MAX_MEMBERS} members"))
+        } else if is_nowhere(&address) || members.nodes().any(|(_, it)| is_nowhere(&it.address)) {
+            invalid(
+                "an address such as 0.0.0.0 cannot be reached: give this node --advertise".into(),
+            )
+        } else {
+            Ok(Member { address, incarnation: about.incarnation })
+        }
+    }
+
+    pub(super) async fn remove(&self, id: NodeId) -> Result<(), Refusal> {
+        let _alone = self.changing.lock().await;
+        self.confirm_leadership().await?;
+        let members = self.members();
+        if members.get_node(&id).is_none() {
+            return invalid(format!("there is no node {id}"));
+        }
+        if members.learner_ids().any(|learner| learner == id) {
+            return self.change(ChangeMembers::RemoveNodes(BTreeSet::from([id]))).await;
+        }
+        let left = members.voter_ids().filter(|voter| *voter != id).count();
+        let alive = self.living_voters().await.into_iter().filter(|voter| *voter != id).count();
+        if left == 0 {
+            return invalid(format!("node {id} is the last one"));
+        } else if 2 * alive <= left {
+            let reason = format!("only {alive} of the {left} others answer, which is no majority");
+            return Err(Refusal::Unavailable(reason));
+        } else if id == self.id {
+            self.hand_over(None).await?;
+            return Err(self.referral());
+        }
+        self.change(ChangeMembers::RemoveVoters(BTreeSet::from([id]))).await
+    }
+
+    pub(super) async fn transfer(&self, to: Option<NodeId>) -> Result<NodeId, Refusal> {
+        self.confirm_leadership().await?;
+        match to {
+            Some(to) if to == self.id => Ok(to),
+            Some(to) if self.members().voter_ids().all(|voter| voter != to) => {
+                invalid(format!("there is no node {to} with a vote"))
+            }
+            _ => self.hand_over(to).await,
+        }
+    }
+
+    /// Passes the lead to `to`, or else to whichever voter is first to show that it has caught up.
+    pub(super) async fn hand_over(&self, to: Option<NodeId>) -> Result<NodeId, Refusal> {
+        let (members, target) =
+            (self.members(), self.metrics().last_applied.map_or(0, |it| it.index));
+        let others =
+            members.voter_ids().filter(|id| *id != self.id && to.is_none_or(|to| to == *id));
+        let members = &members;
+        let heirs = Vec::from_iter(others.map(|id| {
+            Box::pin(async move {
+                let member = members.get_node(&id).ok_or("it is no member")?;
+                while self.question(id, member, None).await?.0.applied < target {
+                    sleep(Duration::from_millis(10)).await;
+                }
+                Ok::<_, String>(id)
+            })
+        }));
+        if heirs.is_empty() {
+            return invalid("there is no other node with a vote".into());
+        }
+        let no_heir = |cause: &str| Refusal::Unavailable(format!("no node can take over: {cause}"));
+        let heir = timeout(HAND_OVER_TIMEOUT, futures_util::future::select_ok(heirs)).await;
+        let heir = heir.map_err(|_| no_heir("it lags"))?.map_err(|cause| no_heir(&cause))?.0;
+        _ = self.raft.trigger().transfer_leader(heir).await;
+        let succeeded = self.role_when(|role| role.current_leader.is_some_and(|id| id != self.id));
+        let role = timeout(HAND_OVER_TIMEOUT, succeeded).await.ok().and_then(Result::ok);
+        let leader = role.and_then(|role| role.current_leader);
+        if leader.is_none() {
+            // Having begun to hand over, it takes no writes until there has been an election.
+            _ = self.raft.trigger().elect(false).await;
+        }
+        leader
+            .filter(|leader| to.is_none_or(|to| to == *leader))
+            .ok_or_else(|| Refusal::Unfinished(format!("node {heir} has not taken over")))
+    }
+
+    async fn living_voters(&self) -> Vec<NodeId> {
+        let members = self.members();
+        let voters = members.nodes().filter(|(id, _)| members.voter_ids().any(|it| it == **id));
+        let asked = voters.map(async |(id, it)| self.question(*id, it, None).await.map(|_| *id));
+        join_all(asked).await.into_iter().flatten().collect()
+    }
+
+    async fn change(&self, change: ChangeMembers<NodeId, Member>) -> Result<(), Refusal> {
+        match timeout(CHANGE_TIMEOUT, self.raft.change_membership(change, false)).await {
+            Ok(Ok(_)) => Ok(()),
+            Ok(Err(error)) => Err(Refusal::Unfinished(error.to_string())),
+            Err(_) => Err(Refusal::Unfinished("no majority has confirmed the change".into())),
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! What nodes and the `linda` command say to a node about its cluster.
+//!
+//! Each question has a stream: [`PREAMBLE`], a frame with an [`Envelope`], and frames with answers.
+//! Every answer is a `Result<_, Refusal>`. Variants may be added at the end of an enum, and no more.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use openraft::raft::{TransferLeaderRequest, VoteRequest};
+use quinn::{Connection, RecvStream, SendStream};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tuplespace::BoxError;
+use tuplespace::internal::Frames;
+
+use super::types::{NodeId, Types, Vote};
+use crate::storage::codec;
+
+/// A mark, and the version as a little-endian `u32`.
+pub(crate) const PREAMBLE: [u8; 8] = *b"LNDC\x01\0\0\0";
+
+/// How much of a file goes in one frame. An empty piece ends it.
+pub(crate) const PIECE_BYTES: usize = 256 << 10;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Envelope {
+    /// From a node, and void unless it reaches just this member.
+    Member(Addressee, Message),
+    Any(Order),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Addressee {
+    pub cluster: u128,
+    pub id: NodeId,
+    pub incarnation: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Message {
+    /// Any number of `AppendEntriesRequest`s follow, and each gets its answer.
+    Append,
+    Vote(VoteRequest<Types>),
+    PreVote(VoteRequest<Types>),
+    /// The file follows in pieces.
+    Snapshot(Vote),
+    TakeOver(TransferLeaderRequest<Types>),
+    /// Gets an [`About`], and then for an audit its index, and then the hash as of that.
+    Report {
+        audit: Option<u64>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Order {
+    /// Gets an [`About`].
+    Introduce,
+    /// Gets a [`Survey`].
+    Survey {
+        needs_leader: bool,
+    },
+    Add {
+        id: NodeId,
+        address: String,
+    },
+    Remove(NodeId),
+    /// Gets the new leader's id.
+    Transfer(Option<NodeId>),
+    /// Gets the file in pieces.
+    Backup,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Refusal {
+    /// Nothing was done. Ask the leader, which was last known at this address.
+    NotLeader(Option<String>),
+    Denied(String),
+    Invalid(String),
+    Unavailable(String),
+    Unfinished(String),
+    InMemory,
+}
+
+/// A node in its own words.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct About {
+    pub id: NodeId,
+    pub incarnation: u64,
+    pub cluster: Option<u128>,
+    /// Those with whom it would found a cluster.
+    pub peers: BTreeMap<NodeId, String>,
+    pub version: String,
+    pub applied: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Survey {
+    pub cluster: Option<u128>,
+    pub leader: Option<NodeId>,
+    pub term: u64,
+    /// The index of the entry at which the hashes were taken.
+    pub audited: Option<u64>,
+    pub members: Vec<Row>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Row {
+    pub id: NodeId,
+    pub address: String,
+    pub votes: bool,
+    /// Or why there was no answer.
+    pub about: Result<About, String>,
+    /// How many of the leader's entries it is not known to have.
+    pub lag: Option<u64>,
+    pub hash: Option<u64>,
+}
+
+impl std::fmt::Display for Refusal {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::NotLeader(_) => f.write_str("it does not lead a majority of its cluster"),
+            Self::InMemory => f.write_str("the node is in memory, and in no cluster"),
+            Self::Denied(reason)
+            | Self::Invalid(reason)
+            | Self::Unavailable(reason)
+            | Self::Unfinished(reason) => reason.chars().try_for_each(|c| match c.is_control() {
+                true => write!(f, "{}", c.escape_default()),
+                false => write!(f, "{c}"),
+            }),
+        }
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+pub(crate) struct Sender(pub SendStream);
+
+pub(crate) struct Receiver(Frames);
+
+/// Opens a stream with a question.
+pub(crate) async fn ask(
+    connection: &Connection,
+    envelope: &Envelope,
+) -> Result<(Sender, Receiver), BoxError> {
+    let (mut sending, receiving) = connection.open_bi().await?;
+    sending.write_all(&[&PREAMBLE[..], &codec::frame(envelope)].concat()).await?;
+    Ok((Sender(sending), Receiver::new(receiving)))
+}
+
+impl Sender {
+    pub(crate) async fn send(&mut self, value: &impl Serialize) -> io::Result<()> {
+        Ok(self.0.write_chunk(codec::frame(value).into()).await?)
+    }
+
+    pub(crate) async fn answer(&mut self, value: impl Serialize) -> io::Result<()> {
+        self.send(&Ok::<_, Refusal>(value)).await
+    }
+}
+
+impl Receiver {
+    pub(crate) fn new(stream: RecvStream) -> Self {
+        Self(Frames::new(stream, codec::SMALL))
+    }
+
+    /// Cancel safe.
+    pub(crate) async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        codec::decode::<_, { codec::SMALL }>(self.0.next().await?)
+    }
+
+    pub(crate) async fn receive_large<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        self.0.max_len = codec::LARGE;
+        codec::decode::<_, { codec::LARGE }>(self.0.next().await?)
+    }
+
+    /// The next answer, where a [`Refusal`] is one more error. Cancel safe.
+    pub(crate) async fn answer<T: DeserializeOwned>(&mut self) -> Result<T, BoxError> {
+        Ok(self.receive::<Result<T, Refusal>>().await??)
+    }
+}

@@ -1,0 +1,270 @@
+//! This node's copy of the machine: applying entries to it, and taking and installing snapshots.
+//!
+//! All work on it is done aside, so that neither a long scan nor a mass expiry delays a heartbeat.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Seek};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use futures_util::{Stream, TryStreamExt};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::{RaftSnapshotBuilder, StoredMembership};
+use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock, oneshot};
+use tuplespace::internal::{Freezing, Input, Snapshot, Time};
+
+use super::types::{Applied, Entry, Payload, Progress, Proposal, Types, size_of_payload};
+use crate::hub::{Hub, Submission};
+use crate::storage::{Folder, damaged, in_file, sealed, snapshots};
+use crate::{aside, lock};
+
+/// About the most that is applied before the machine is free for others.
+const TURN_BYTES: u64 = 1 << 20;
+
+type Stored = openraft::type_config::alias::SnapshotOf<Types, File>;
+
+#[derive(Clone)]
+pub(crate) struct Replica(Arc<Shared>);
+
+struct Shared {
+    folder: Arc<Folder>,
+    /// Fair, so that a copy and the log take turns.
+    state: Arc<tokio::sync::Mutex<State>>,
+    /// A copy holds it for reading, so that no other machine is installed under it.
+    copying: Arc<RwLock<()>>,
+    /// The leader's batch in flight as it was submitted, with its probes and those who wait.
+    proposed: Mutex<Option<(u64, Vec<Submission>)>>,
+    audits: Mutex<HashMap<u64, oneshot::Sender<Frozen>>>,
+    snapshot_after: u64,
+    snapshot_is_due: Notify,
+}
+
+struct State {
+    hub: Hub,
+    progress: Progress,
+    /// The sizes of the last snapshot, and of the entries since.
+    snapshot_bytes: u64,
+    log_bytes: u64,
+}
+
+/// The replica at one entry, while it moves on.
+pub(crate) struct Frozen {
+    pub progress: Progress,
+    freezing: Freezing,
+    replica: Replica,
+    copying: OwnedRwLockReadGuard<()>,
+}
+
+impl Frozen {
+    /// Gives `work` the snapshot. It blocks, and holds the replica up for a slice at a time.
+    pub(crate) fn with<T>(mut self, work: impl FnOnce(&Progress, Snapshot) -> T) -> T {
+        while !self.freezing.advance(&mut self.replica.0.state.blocking_lock().hub.machine) {}
+        drop(self.copying);
+        work(&self.progress, self.freezing.finish())
+    }
+}
+
+impl Replica {
+    /// Starts from the folder's snapshot, if it has one.
+    pub(crate) fn open(folder: Arc<Folder>, snapshot_after: u64) -> io::Result<Self> {
+        let progress = Progress::default();
+        let mut state = State { hub: Hub::new(), progress, snapshot_bytes: 0, log_bytes: 0 };
+        let path = folder.snapshot_path();
+        if let Some(file) = snapshots::open(&path)? {
+            state.load(&file).map_err(in_file(&path))?;
+        }
+        Ok(Self(Arc::new(Shared {
+            folder,
+            state: Arc::new(state.into()),
+            copying: Arc::default(),
+            proposed: Mutex::default(),
+            audits: Mutex::default(),
+            snapshot_after,
+            snapshot_is_due: Notify::new(),
+        })))
+    }
+
+    async fn with<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self, &mut State) -> T + Send + 'static,
+    ) -> T {
+        let (this, mut state) = (self.clone(), Arc::clone(&self.0.state).lock_owned().await);
+        aside(move || work(&this, &mut state)).await
+    }
+
+    /// When the batch with this nonce is applied, these will stand in for its inputs.
+    pub(super) fn expect_batch(&self, batch: Option<(u64, Vec<Submission>)>) {
+        *lock(&self.0.proposed) = batch;
+    }
+
+    /// The replica at the audit with this number, if that is yet to be applied.
+    pub(super) fn expect_audit(&self, number: u64) -> oneshot::Receiver<Frozen> {
+        let ((sender, receiver), mut audits) = (oneshot::channel(), lock(&self.0.audits));
+        audits.retain(|_, sender| !sender.is_closed());
+        audits.insert(number, sender);
+        receiver
+    }
+
+    pub(super) async fn answer(&self, probes: Vec<Submission>) {
+        self.with(|_, state| state.hub.apply(None, probes)).await;
+    }
+
+    pub(crate) async fn freeze(&self) -> Frozen {
+        let copying = Arc::clone(&self.0.copying).read_owned().await;
+        self.with(|this, state| this.freeze_now(state, copying)).await
+    }
+
+    fn freeze_now(&self, state: &mut State, copying: OwnedRwLockReadGuard<()>) -> Frozen {
+        let (progress, freezing) = (state.progress.clone(), state.hub.machine.freeze());
+        Frozen { progress, freezing, replica: self.clone(), copying }
+    }
+
+    /// Waits until there is enough log to be worth a snapshot, and returns the last entry's index.
+    pub(super) async fn snapshot_is_due(&self) -> Option<u64> {
+        loop {
+            self.0.snapshot_is_due.notified().await;
+            let state = self.0.state.lock().await;
+            if self.has_much_log(&state) {
+                return state.progress.last_log_id.map(|last| last.index);
+            }
+        }
+    }
+
+    fn has_much_log(&self, state: &State) -> bool {
+        state.log_bytes > self.0.snapshot_after.max(state.snapshot_bytes / 2)
+    }
+
+    fn apply_entry(
+        &self,
+        state: &mut State,
+        Entry { log_id, payload }: Entry,
+    ) -> io::Result<Applied> {
+        state.progress.last_log_id = Some(log_id);
+        state.log_bytes += size_of_payload(&payload);
+        if self.has_much_log(state) {
+            self.0.snapshot_is_due.notify_one();
+        }
+        match payload {
+            Payload::Blank => {}
+            Payload::Membership(members) => {
+                state.progress.last_membership = StoredMembership::new(Some(log_id), members);
+            }
+            Payload::Normal(Proposal::Audit(number)) => {
+                let auditor = lock(&self.0.audits).remove(&number);
+                if let (Some(auditor), Ok(copying)) =
+                    (auditor, Arc::clone(&self.0.copying).try_read_owned())
+                {
+                    _ = auditor.send(self.freeze_now(state, copying));
+                }
+            }
+            Payload::Normal(Proposal::Batch { nonce, time, inputs }) => {
+                let own = lock(&self.0.proposed).take_if(|(own, _)| *own == nonce);
+                let times = match own {
+                    Some((_, batch)) => state.hub.apply(Some(Time(time)), batch),
+                    None => {
+                        let inputs = Input::decode_all(&inputs).map_err(damaged)?;
+                        state.hub.apply(Some(Time(time)), inputs.into_iter().map(Submission::Input))
+                    }
+                };
+                return Ok(Applied(times.now.0, times.next_deadline.0));
+            }
+        }
+        Ok(Applied::default())
+    }
+}
+
+impl State {
+    fn load(&mut self, file: &File) -> io::Result<()> {
+        // First, so that the two machines are never in memory together.
+        self.hub.clear();
+        let (progress, snapshot) = snapshots::read(file)?;
+        (self.hub.machine, self.progress) = (snapshot.thaw(), progress);
+        (self.snapshot_bytes, self.log_bytes) = (file.metadata()?.len(), 0);
+        Ok(())
+    }
+}
+
+impl RaftStateMachine<Types> for Replica {
+    type SnapshotData = File;
+    type SnapshotBuilder = Builder;
+
+    async fn applied_state(
+        &mut self,
+    ) -> io::Result<(Option<super::LogId>, openraft::type_config::alias::StoredMembershipOf<Types>)>
+    {
+        let Progress { last_log_id, last_membership } = self.0.state.lock().await.progress.clone();
+        Ok((last_log_id, last_membership))
+    }
+
+    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        loop {
+            let (mut turn, mut bytes) = (Vec::new(), 0);
+            while bytes < TURN_BYTES
+                && let Some((entry, responder)) = entries.try_next().await?
+            {
+                bytes += size_of_payload(&entry.payload);
+                turn.push((entry, responder));
+            }
+            self.with(|this, state| {
+                turn.into_iter().try_for_each(|(entry, responder)| {
+                    let applied = this.apply_entry(state, entry)?;
+                    responder.into_iter().for_each(|responder| responder.send(applied));
+                    io::Result::Ok(())
+                })
+            })
+            .await?;
+            if bytes < TURN_BYTES {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Builder {
+        let frozen = self.freeze().await;
+        self.0.state.lock().await.log_bytes = 0;
+        Builder(Some((frozen, Arc::clone(&self.0.copying).read_owned().await)))
+    }
+
+    async fn install_snapshot(&mut self, _: &Progress, mut file: File) -> io::Result<()> {
+        let _no_copies = Arc::clone(&self.0.copying).write_owned().await;
+        self.with(move |this, state| {
+            state.load(&file)?;
+            file.rewind()?;
+            sealed::replace(&this.0.folder.snapshot_path(), |own| {
+                io::copy(&mut file, own).map(drop)
+            })?;
+            tracing::info!(bytes = state.snapshot_bytes, "caught up by a snapshot");
+            Ok(())
+        })
+        .await
+    }
+
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<Stored>> {
+        let Some(file) = snapshots::open(&self.0.folder.snapshot_path())? else { return Ok(None) };
+        Ok(Some(Stored { meta: snapshots::peek(&file)?, snapshot: file }))
+    }
+}
+
+/// Its guard lasts until the file is in place, so that it cannot replace a later one.
+pub(crate) struct Builder(Option<(Frozen, OwnedRwLockReadGuard<()>)>);
+
+impl RaftSnapshotBuilder<Types> for Builder {
+    type SnapshotData = File;
+
+    async fn build_snapshot(&mut self) -> io::Result<Stored> {
+        let (frozen, _guard) = self.0.take().ok_or(io::Error::other("it has been built"))?;
+        let (mut replica, began) = (frozen.replica.clone(), Instant::now());
+        let path = replica.0.folder.snapshot_path();
+        let write = move |progress: &Progress, snapshot: Snapshot| {
+            io::Result::Ok((snapshot.tuples(), snapshots::write(&path, progress, snapshot)?))
+        };
+        let (tuples, bytes) = aside(|| frozen.with(write)).await?;
+        tracing::info!(tuples, bytes, took = ?began.elapsed(), "wrote a snapshot");
+        replica.0.state.lock().await.snapshot_bytes = bytes;
+        replica.get_current_snapshot().await?.ok_or(io::Error::other("the snapshot has vanished"))
+    }
+}

@@ -1,0 +1,66 @@
+//! What openraft is told about this application.
+
+use std::fmt;
+
+use bytes::Bytes;
+use openraft::type_config::alias;
+use serde::{Deserialize, Serialize};
+
+use super::replica::Replica;
+
+openraft::declare_raft_types!(pub(crate) Types: D = Proposal, R = Applied, Node = Member);
+
+pub(crate) type NodeId = u64;
+pub(crate) type Raft = openraft::Raft<Types, Replica>;
+pub(crate) type LogId = alias::LogIdOf<Types>;
+pub(crate) type Vote = alias::VoteOf<Types>;
+pub(crate) type Entry = alias::EntryOf<Types>;
+pub(crate) type Payload = openraft::EntryPayload<Proposal, NodeId, Member>;
+pub(crate) type Membership = openraft::Membership<NodeId, Member>;
+
+/// The last entry that has been applied, and the members as of then.
+pub(crate) type Progress = alias::SnapshotMetaOf<Types>;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub address: String,
+    /// That of its [folder](crate::storage::Label).
+    pub incarnation: u64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Proposal {
+    /// Lets time pass, and then applies the inputs. The leader knows its own by the `nonce`.
+    Batch { nonce: u64, time: u64, inputs: Bytes },
+    /// Changes nothing. Whoever was told to expect this number hashes its state here.
+    Audit(u64),
+}
+
+/// The machine's time and next deadline after an entry.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Applied(pub u64, pub u64);
+
+/// Roughly what it takes in memory and on disk.
+pub(crate) fn size_of_payload(payload: &Payload) -> u64 {
+    const ENTRY_BYTES: u64 = 100;
+    match payload {
+        Payload::Normal(Proposal::Batch { inputs, .. }) => ENTRY_BYTES + inputs.len() as u64,
+        _ => ENTRY_BYTES,
+    }
+}
+
+/// Without the inputs, which hold users' data and sessions' tokens.
+impl fmt::Display for Proposal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Batch { inputs, .. } => write!(f, "a batch of {} bytes", inputs.len()),
+            Self::Audit(_) => f.write_str("an audit"),
+        }
+    }
+}
+
+impl fmt::Debug for Proposal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

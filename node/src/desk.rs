@@ -1,0 +1,82 @@
+//! Where submissions gather while the batch before them is being committed.
+
+use std::mem;
+use std::sync::{Arc, Mutex};
+
+use tokio::sync::{Notify, Semaphore, SemaphorePermit, watch};
+use tuplespace::internal::Directory;
+
+use crate::hub::Submission;
+use crate::lock;
+
+/// The requests in a batch weigh no more than this, unless they are all one client's.
+const BATCH_BYTES: u32 = 4 << 20;
+
+/// What a node has for a client that arrives now. Any change ends the clients' connections.
+#[derive(Clone, Default)]
+pub(crate) struct Standing {
+    /// Only while it leads.
+    pub desk: Option<Arc<Desk>>,
+    pub directory: Directory,
+}
+
+pub(crate) struct Desk {
+    waiting: Mutex<Waiting>,
+    room: Semaphore,
+    filled: Notify,
+}
+
+#[derive(Default)]
+struct Waiting {
+    batch: Vec<Submission>,
+    room_taken: usize,
+}
+
+/// Keeps a desk on offer until it is dropped.
+pub(crate) struct OpenDesk<'a> {
+    pub desk: Arc<Desk>,
+    standing: &'a watch::Sender<Standing>,
+}
+
+impl Desk {
+    pub(crate) fn open(standing: &watch::Sender<Standing>) -> OpenDesk<'_> {
+        let room = Semaphore::new(BATCH_BYTES as usize);
+        let desk = Arc::new(Self { waiting: Mutex::default(), room, filled: Notify::new() });
+        standing.send_modify(|standing| standing.desk = Some(Arc::clone(&desk)));
+        OpenDesk { desk, standing }
+    }
+
+    /// Waits in line for room for requests. Beats and hellos need none, so no flood delays them.
+    pub(crate) async fn make_room(&self, weight: u64) {
+        let wanted = weight.min(BATCH_BYTES.into()) as u32;
+        self.room.acquire_many(wanted).await.into_iter().for_each(SemaphorePermit::forget);
+        lock(&self.waiting).room_taken += wanted as usize;
+    }
+
+    pub(crate) fn submit(&self, submission: Submission) {
+        let batch = &mut lock(&self.waiting).batch;
+        batch.push(submission);
+        if batch.len() == 1 {
+            self.filled.notify_one();
+        }
+    }
+
+    /// Waits until something has been submitted. Cancel safe.
+    pub(crate) async fn filled(&self) {
+        while lock(&self.waiting).batch.is_empty() {
+            self.filled.notified().await;
+        }
+    }
+
+    pub(crate) fn take(&self) -> Vec<Submission> {
+        let Waiting { batch, room_taken } = mem::take(&mut *lock(&self.waiting));
+        self.room.add_permits(room_taken);
+        batch
+    }
+}
+
+impl Drop for OpenDesk<'_> {
+    fn drop(&mut self) {
+        self.standing.send_modify(|standing| standing.desk = None);
+    }
+}

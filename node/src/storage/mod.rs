@@ -1,0 +1,34 @@
+//! What a node keeps on disk, as `docs/storage.md` describes it.
+
+pub(crate) mod codec;
+mod folder;
+mod log;
+pub(crate) mod sealed;
+pub(crate) mod snapshots;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::path::Path;
+
+pub(crate) use self::folder::{Folder, Label};
+pub(crate) use self::log::LogStore;
+
+/// The version of the data folder and of every file in it, and of backups.
+const FORMAT: u32 = 1;
+
+pub(crate) fn damaged(cause: impl Into<tuplespace::BoxError>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause)
+}
+
+/// Puts the name of a file before an error about it.
+pub(crate) fn in_file(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("{path:?}: {error}"))
+}
+
+fn check_format(format: u32) -> io::Result<()> {
+    if format == FORMAT {
+        return Ok(());
+    }
+    Err(damaged(format!("it has format {format}, and this release reads only up to {FORMAT}")))
+}

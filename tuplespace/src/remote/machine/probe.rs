@@ -1,0 +1,60 @@
+//! Requests that change nothing and never wait. They need no log, and their replies are not kept.
+
+use std::time::Duration;
+
+use super::{Grant, Machine};
+use crate::engine::{CallId, Caller, ClientId, Command, Reply};
+use crate::limits::MAX_CLIENT_BYTES;
+use crate::remote::wire::{Action, Outgoing, Request, report_weight};
+use crate::{Limit, Map, Result, tuple};
+
+/// What a probe's answer depends on, beside the machine.
+#[derive(Debug)]
+pub struct Asker<'a> {
+    /// Its session.
+    pub client: ClientId,
+    /// What its credentials allow.
+    pub grant: &'a Grant,
+    /// How long the node has run.
+    pub uptime: Duration,
+}
+
+impl Machine {
+    pub(super) fn probe(&mut self, asker: &Asker, request: Request) -> Option<Outgoing> {
+        let id = CallId { client: asker.client, number: request.number };
+        let space = &self.sessions.get(&id.client)?.space;
+        let Ok(Action::Call { command, .. }) = request.action else { return None };
+        let answer = match command {
+            Command::Status => Ok(self.status(asker)),
+            _ => self.spaces.apply(space, self.now, Caller { id, label: None }, command)?,
+        };
+        Some(Outgoing::reply(id.number, false, answer.and_then(fitting).as_ref()))
+    }
+
+    fn status(&mut self, Asker { client, grant, uptime }: &Asker) -> Reply {
+        let own = &self.sessions[client].space;
+        let is_visible =
+            |space: &str| **own == *space || grant.may_administer && grant.covers(space);
+        let visible = self.sessions.values().filter(|session| is_visible(&session.space));
+        let counts = [
+            ("uptime_seconds", uptime.as_secs()),
+            ("tuple_bytes", self.spaces.limits.tuple_bytes),
+            ("space_bytes", self.spaces.limits.space_bytes),
+            ("open_calls", visible.map(|session| session.calls().len() as u64).sum()),
+        ];
+        let counts = counts.map(|(what, count)| (what, i64::try_from(count).unwrap_or(i64::MAX)));
+        let node = tuple!["node", env!("CARGO_PKG_VERSION"), Map::from_iter(counts)];
+        let spaces = Vec::from_iter(self.spaces.status(is_visible));
+        Reply::Page { tuples: [vec![node], spaces, self.spaces.tags(own)].concat(), next: 0 }
+    }
+}
+
+/// A report is one frame, which must not grow past what a client accepts.
+fn fitting(reply: Reply) -> Result<Reply> {
+    match reply {
+        Reply::Report(report) if report_weight(&report) > MAX_CLIENT_BYTES => {
+            Err(Limit::ClientBytes.into())
+        }
+        other => Ok(other),
+    }
+}
