@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use tuplespace::internal::{server_config, with_port};
 use tuplespace::{Credentials, Error, Limits, Result};
 
-use crate::cluster::{NodeId, Settings};
+use crate::cluster::Settings;
 use crate::{Identity, Node, Role};
 
 /// The settings of a node that is yet to [`start`](Self::start).
@@ -18,8 +18,8 @@ pub struct NodeBuilder {
     address: SocketAddr,
     limits: Limits,
     data: Option<PathBuf>,
-    id: Option<NodeId>,
-    peers: Vec<(NodeId, String)>,
+    id: Option<u32>,
+    peers: Vec<(u32, String)>,
     advertised: Option<String>,
     joins: bool,
     snapshot_after: u64,
@@ -65,14 +65,14 @@ impl NodeBuilder {
 
     /// Its number in the cluster. By default the one in its folder, or 1 for a new folder.
     pub fn id(self, id: u32) -> Self {
-        Self { id: Some(id.into()), ..self }
+        Self { id: Some(id), ..self }
     }
 
     /// Names one founder of a new cluster, by the `host:port` at which the others reach it.
     ///
     /// Give every founder the same list, itself included. The cluster forms once all of them run.
     pub fn peer(mut self, id: u32, address: impl ToString) -> Self {
-        self.peers.push((id.into(), address.to_string()));
+        self.peers.push((id, address.to_string()));
         self
     }
 

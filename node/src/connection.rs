@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use quinn::rustls::pki_types::CertificateDer;
 use quinn::{Connection, ConnectionError, Incoming, RecvStream, SendStream, TransportErrorCode};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::timeout;
 use tuplespace::internal::{
     Beat, ClientId, Farewell, Frames, Grant, Hello, Input, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME,
@@ -14,11 +14,11 @@ use tuplespace::internal::{
 };
 use tuplespace::{BoxError, Error};
 
-use crate::Identity;
 use crate::cluster::{self, Cluster};
 use crate::desk::{Desk, Standing};
 use crate::hub::Submission;
 use crate::outbox::Outbox;
+use crate::{Identity, aside};
 
 /// How long a client has to say hello, and to read a refusal.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
@@ -216,8 +216,10 @@ impl Client {
         if let Some(request) = Request::decode_if_quick(frame, self.id) {
             return Ok(request?);
         }
-        let (frame, id) = (frame.to_vec(), self.id);
-        Ok(tokio::task::spawn_blocking(move || Request::decode(&frame, id)).await??)
+        // A few at a time, which leaves threads for the replica.
+        static TURNS: Semaphore = Semaphore::const_new(4);
+        let (frame, id, turn) = (frame.to_vec(), self.id, TURNS.acquire().await?);
+        Ok(aside(move || (Request::decode(&frame, id), turn).0).await?)
     }
 
     async fn write(&self, mut responses: SendStream) -> Result<Infallible, Closing> {

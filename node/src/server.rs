@@ -77,10 +77,7 @@ impl Node {
             ended
         };
         let thread = thread::Builder::new().name("tuplespace-node".into()).spawn(move || {
-            let runtime = runtime::Builder::new_current_thread()
-                .enable_all()
-                .max_blocking_threads(32)
-                .build();
+            let runtime = runtime::Builder::new_current_thread().enable_all().build();
             fail.send_replace(runtime.map_err(cannot_start).and_then(|it| it.block_on(life)).err());
         });
         let node = Self {

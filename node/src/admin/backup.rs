@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
@@ -18,7 +19,8 @@ use crate::aside;
 use crate::cluster::messages::Order;
 use crate::cluster::{LogId, Member, Membership, Progress, Vote, folder_error, open_stores};
 use crate::storage::sealed::{self, BACKUP, Draft};
-use crate::storage::{Folder, Label, LogStore, damaged, in_file, snapshots};
+use crate::storage::snapshots::{self, Origin};
+use crate::storage::{Folder, Label, LogStore, damaged, in_file};
 
 /// Only an earlier backup is replaced, so that a slip of the hand costs no other file.
 fn check_replaceable(path: &Path) -> io::Result<()> {
@@ -30,9 +32,28 @@ fn check_replaceable(path: &Path) -> io::Result<()> {
     }
 }
 
+/// Where a backup comes from, in words. Of two from one cluster, the later term and then the later
+/// entry has more.
+#[derive(Debug)]
+pub struct Summary(pub String);
+
+impl Summary {
+    fn of(Origin { cluster, taken_at, last_entry, .. }: &Origin) -> Self {
+        let (term, index) = last_entry.map_or((0, 0), |last| (last.leader_id.term, last.index));
+        // Beyond the year 9999 a time cannot be printed.
+        let time = UNIX_EPOCH + Duration::from_secs((*taken_at).min(250_000_000_000));
+        let (time, cluster) = (humantime::format_rfc3339_seconds(time), cluster.unwrap_or(0));
+        Self(format!("cluster {cluster:032x} at term {term}, entry {index}, taken {time}"))
+    }
+
+    fn of_file(file: &File) -> io::Result<Self> {
+        Ok(Self::of(&Origin::read(&mut BACKUP.read(file)?)?))
+    }
+}
+
 impl Admin {
-    /// Writes every space as it is at one instant of the call. Returns the size of the file.
-    pub async fn backup(&self, path: &Path) -> Result<u64> {
+    /// Writes every space as it is at one instant of the call.
+    pub async fn backup(&self, path: &Path) -> Result<Summary> {
         let mut draft =
             check_replaceable(path).and_then(|()| Draft::of(path)).map_err(folder_error)?;
         let (mut piece, mut rest) =
@@ -43,13 +64,13 @@ impl Admin {
             let broke_off = |error| Error::Unavailable(format!("the backup broke off: {error}"));
             piece = rest.answer().await.map_err(broke_off)?;
         }
-        BACKUP.read(draft.file.as_file()).map(drop).map_err(cannot_write)?;
-        draft.publish().and_then(|()| Ok(path.metadata()?.len())).map_err(cannot_write)
+        let summary = Summary::of_file(draft.file.as_file()).map_err(cannot_write)?;
+        draft.publish().map(|()| summary).map_err(cannot_write)
     }
 }
 
-/// Makes a backup of all that a stopped node had stored, committed or not. Returns its size.
-pub async fn salvage(data: &Path, path: &Path) -> Result<u64> {
+/// Makes a backup of all that a stopped node had stored, committed or not.
+pub async fn salvage(data: &Path, path: &Path) -> Result<Summary> {
     let work = async {
         check_replaceable(path)?;
         let folder = Arc::new(Folder::open(data, None, |_| Ok(()))?);
@@ -59,27 +80,30 @@ pub async fn salvage(data: &Path, path: &Path) -> Result<u64> {
             .apply(log.entries_stream(from..).await.map_ok(|entry| (entry, None)).boxed())
             .await?;
         let (frozen, to) = (replica.freeze().await, path.to_owned());
-        let write = move |_: &_, snapshot: Snapshot| {
-            sealed::replace(&to, |file| BACKUP.write(file, |body| snapshot.write_to(body)))
+        let origin = Origin::now(&folder, &frozen.progress);
+        let summary = Summary::of(&origin);
+        let write = move |_: &_, snapshot| {
+            sealed::replace(&to, |file| origin.write(&BACKUP, snapshot, file))
         };
-        aside(|| frozen.with(write)).await?;
-        Ok(path.metadata()?.len())
+        aside(|| frozen.with(write)).await.map(|()| summary)
     };
     work.await.map_err(folder_error)
 }
 
 /// Makes `data` the folder of node `id` in a new cluster of one. Returns how many tuples it holds.
-pub fn restore(path: &Path, data: &Path, id: u32) -> Result<usize> {
+pub fn restore(path: &Path, data: &Path, id: u32) -> Result<(usize, Summary)> {
     let read = || {
-        let snapshot = Snapshot::read_from(&mut BACKUP.read(&File::open(path)?)?)?;
-        snapshot.deserted().ok_or_else(|| damaged("the backup contradicts itself"))
+        let file = File::open(path)?;
+        let mut body = BACKUP.read(&file)?;
+        let (origin, snapshot) = (Origin::read(&mut body)?, Snapshot::read_from(&mut body)?);
+        Ok((origin, snapshot.deserted().ok_or_else(|| damaged("the backup contradicts itself"))?))
     };
-    let snapshot = read().map_err(in_file(path)).map_err(folder_error)?;
-    let (tuples, id, cluster) = (snapshot.tuples(), id.into(), Some(random()?));
+    let (origin, snapshot) = read().map_err(in_file(path)).map_err(folder_error)?;
+    let (tuples, cluster) = (snapshot.tuples(), Some(random()?));
     let write = || {
         let label = Label { cluster, ..Label::new(id)? };
         // The node fills in its address when it first leads.
-        let member = Member { address: String::new(), incarnation: label.incarnation };
+        let (id, member) = (label.id, Member::default());
         let members = Membership::new(vec![BTreeSet::from([id])], BTreeMap::from([(id, member)]));
         let vote = Vote::new(1, id);
         let first = LogId::new(vote.leader_id, 0);
@@ -87,12 +111,12 @@ pub fn restore(path: &Path, data: &Path, id: u32) -> Result<usize> {
             StoredMembership::new(Some(first), members.map_err(io::Error::other)?);
         Folder::create_with(data, label, |folder| {
             let progress = Progress { last_log_id: Some(first), last_membership };
-            snapshots::write(&folder.snapshot_path(), &progress, snapshot)?;
+            snapshots::write(folder, &progress, snapshot)?;
             // With the first entry gone, any node that is added must be sent the snapshot.
             let mut log = LogStore::open(folder, u64::MAX)?;
             log.purge(first).wait()?;
             log.save_vote(&vote).wait()
         })
     };
-    write().map(|()| tuples).map_err(folder_error)
+    write().map(|()| (tuples, Summary::of(&origin))).map_err(folder_error)
 }

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use tuplespace::internal::{client_config, explain, reach, transport, with_port};
 use tuplespace::{BoxError, Credentials, Error, Result};
 
-pub use self::backup::{restore, salvage};
+pub use self::backup::{Summary, restore, salvage};
 use crate::cluster::messages::{self, Envelope, Order, Receiver, Refusal};
 
 /// How long to look for a leader: more than an election takes.
@@ -39,17 +39,17 @@ impl Admin {
 
     /// Adds a node, or notes a member's new address. Returns once it has caught up and votes.
     pub async fn add(&self, id: u32, address: &str) -> Result<()> {
-        self.change(Order::Add { id: id.into(), address: with_port(address)? }).await
+        self.change(Order::Add { number: id, address: with_port(address)? }).await
     }
 
     /// Removes a member.
     pub async fn remove(&self, id: u32) -> Result<()> {
-        self.change(Order::Remove(id.into())).await
+        self.change(Order::Remove(id)).await
     }
 
     /// Makes `to` the leader, or else any other member, and returns its id.
-    pub async fn transfer(&self, to: Option<u32>) -> Result<u64> {
-        self.change(Order::Transfer(to.map(Into::into))).await
+    pub async fn transfer(&self, to: Option<u32>) -> Result<u32> {
+        self.change(Order::Transfer(to)).await
     }
 
     async fn change<T: DeserializeOwned>(&self, order: Order) -> Result<T> {

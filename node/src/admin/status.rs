@@ -27,14 +27,15 @@ impl Admin {
             return Ok(Vec::new());
         };
         let leader = leader.filter(|_| has_leader);
-        let facts = [("leader", leader), ("term", Some(term)), ("hashed_at", audited)];
+        let facts =
+            [("leader", leader.map(u64::from)), ("term", Some(term)), ("hashed_at", audited)];
         let facts = Map::from_iter(facts.map(|(name, value)| (name, number(value))));
         let head = tuple!["cluster", cluster.map(|id| format!("{id:032x}")), facts];
         Ok([head].into_iter().chain(members.into_iter().map(|row| member(row, leader))).collect())
     }
 }
 
-fn member(Row { id, address, votes, about, lag, hash }: Row, leader: Option<u64>) -> Tuple {
+fn member(Row { number: id, address, votes, about, lag, hash }: Row, leader: Option<u32>) -> Tuple {
     let role = match votes {
         true if leader == Some(id) => "leader",
         true => "follower",
@@ -47,10 +48,10 @@ fn member(Row { id, address, votes, about, lag, hash }: Row, leader: Option<u64>
         ("hash", hash.map(|hash| format!("{hash:016x}")).into()),
     ];
     let own_words = match about {
-        Ok(about) => {
-            vec![("applied", number(Some(about.applied))), ("version", about.version.into())]
+        Ok((version, applied)) => {
+            vec![("applied", number(Some(applied))), ("version", version.into())]
         }
         Err(trouble) => vec![("trouble", trouble.into())],
     };
-    tuple!["member", id.cast_signed(), Map::from_iter(facts.into_iter().chain(own_words))]
+    tuple!["member", id, Map::from_iter(facts.into_iter().chain(own_words))]
 }

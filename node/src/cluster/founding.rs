@@ -54,15 +54,20 @@ impl Cluster {
         if self.settings.joins {
             return Err(format!("waiting for `linda cluster add {} ADDRESS`", self.id));
         }
-        let alone = BTreeMap::from([(self.id, self.settings.address.clone())]);
+        let alone = BTreeMap::from([(self.id.number, self.settings.address.clone())]);
         let peers = if self.settings.peers.is_empty() { &alone } else { &self.settings.peers };
         let meetings = peers.iter().map(async |(&id, address)| {
-            let about =
-                if id == self.id { Ok(self.about()) } else { self.network.meet(address).await };
+            let about = if id == self.id.number {
+                Ok(self.about())
+            } else {
+                self.network.meet(address).await
+            };
             match about.map_err(|error| {
                 format!("waiting for node {id} at {address}: {error:?}", error = error.to_string())
             })? {
-                other if other.id != id => Err(format!("{address} is node {}, not {id}", other.id)),
+                other if other.id.number != id => {
+                    Err(format!("{address} is node {}, not {id}", other.id))
+                }
                 other if other.cluster.is_none() && other.peers != self.settings.peers => {
                     Err(format!("node {id} has been given other peers than this one"))
                 }
@@ -70,9 +75,9 @@ impl Cluster {
             }
         });
         let met = try_join_all(meetings).await?;
-        let founders = BTreeMap::from_iter(met.iter().map(|(about, address)| {
-            (about.id, Member { address: address.clone(), incarnation: about.incarnation })
-        }));
+        let founders = BTreeMap::from_iter(
+            met.iter().map(|(about, address)| (about.id, Member { address: address.clone() })),
+        );
         let cluster = xxh3_128(&codec::frame(&founders));
         match met.iter().any(|(about, _)| about.cluster.is_some_and(|other| other != cluster)) {
             true => Err(OUTSIDER.into()),

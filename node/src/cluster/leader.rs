@@ -101,7 +101,7 @@ impl Cluster {
             self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await?;
             let _alone = self.changing.lock().await;
             let (members, address) = (self.members(), self.settings.address.clone());
-            let own = Member { address, incarnation: self.folder.label().incarnation };
+            let own = Member { address };
             let change = match members.get_joint_config().len() {
                 1 if members.nodes().count() > 1 || members.get_node(&self.id) == Some(&own) => {
                     return Ok(());

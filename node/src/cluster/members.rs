@@ -25,62 +25,71 @@ fn invalid<T>(reason: String) -> Result<T, Refusal> {
 
 impl Cluster {
     /// The node gets a vote only once it has caught up, so a slow or mistaken one costs no majority.
-    pub(super) async fn add(&self, id: NodeId, address: &str) -> Result<(), Refusal> {
-        let _alone = self.changing.lock().await;
+    pub(super) async fn add(&self, number: u32, address: &str) -> Result<(), Refusal> {
+        let alone = self.changing.lock().await;
         self.confirm_leadership().await?;
-        let address = with_port(address).or_else(|error| invalid(error.to_string()))?;
-        let member = self.vet(id, address).await?;
+        let member =
+            Member { address: with_port(address).or_else(|error| invalid(error.to_string()))? };
+        let id = self.vet(number, &member.address).await?;
         let node = BTreeMap::from([(id, member.clone())]);
         self.change(match self.members().get_node(&id) {
             Some(_) => ChangeMembers::SetNodes(node),
             None => ChangeMembers::AddNodes(node),
         })
         .await?;
+        // Catching up may take long or never end, and must not keep it from being removed.
+        drop(alone);
         let target = self.metrics().last_applied.map_or(0, |last| last.index);
         let unfinished = |cause| Refusal::Unfinished(format!("node {id} has no vote yet: {cause}"));
         while self.question(id, &member, None).await.map_err(unfinished)?.0.applied < target {
             self.confirm_leadership().await?;
             sleep(Duration::from_millis(50)).await;
         }
+        let _alone = self.changing.lock().await;
         self.change(ChangeMembers::AddVoterIds(BTreeSet::from([id]))).await
     }
 
-    async fn vet(&self, id: NodeId, address: String) -> Result<Member, Refusal> {
-        let about = self.network.meet(&address).await.map_err(|error| {
+    async fn vet(&self, id: u32, address: &str) -> Result<NodeId, Refusal> {
+        let about = self.network.meet(address).await.map_err(|error| {
             Refusal::Unavailable(format!("cannot reach node {id} at {address}: {error}"))
         })?;
         let members = self.members();
         let is_nowhere =
             |address: &str| address.parse().is_ok_and(|it: SocketAddr| it.ip().is_unspecified());
-        let is_lost = |member: &Member| member.incarnation != about.incarnation;
-        if about.id != id {
+        let namesake = self.member_numbered(id).ok();
+        if about.id.number != id {
             invalid(format!("{address} is node {}, not {id}", about.id))
         } else if about.cluster.is_some_and(|other| Some(other) != self.folder.label().cluster) {
             invalid(format!(
                 "{address} is in another cluster: start it with --join and a new folder"
             ))
-        } else if members.get_node(&id).is_some_and(is_lost) {
+        } else if namesake.is_some_and(|namesake| namesake != about.id) {
             invalid(format!("there is a node {id} with another data folder: remove that first"))
-        } else if members.nodes().any(|(other, member)| *other != id && member.address == address) {
+        } else if members
+            .nodes()
+            .any(|(other, member)| other.number != id && member.address == address)
+        {
             invalid(format!("{address} is another member's address: remove that first"))
-        } else if members.get_node(&id).is_none() && members.nodes().count() >= MAX_MEMBERS {
+        } else if namesake.is_none() && members.nodes().count() >= MAX_MEMBERS {
             invalid(format!("a cluster has at most {MAX_MEMBERS} members"))
-        } else if is_nowhere(&address) || members.nodes().any(|(_, it)| is_nowhere(&it.address)) {
+        } else if is_nowhere(address) || members.nodes().any(|(_, it)| is_nowhere(&it.address)) {
             invalid(
                 "an address such as 0.0.0.0 cannot be reached: give this node --advertise".into(),
             )
         } else {
-            Ok(Member { address, incarnation: about.incarnation })
+            Ok(about.id)
         }
     }
 
-    pub(super) async fn remove(&self, id: NodeId) -> Result<(), Refusal> {
+    fn member_numbered(&self, number: u32) -> Result<NodeId, Refusal> {
+        let found = self.members().nodes().map(|(id, _)| *id).find(|id| id.number == number);
+        found.map_or_else(|| invalid(format!("there is no node {number}")), Ok)
+    }
+
+    pub(super) async fn remove(&self, number: u32) -> Result<(), Refusal> {
         let _alone = self.changing.lock().await;
         self.confirm_leadership().await?;
-        let members = self.members();
-        if members.get_node(&id).is_none() {
-            return invalid(format!("there is no node {id}"));
-        }
+        let (members, id) = (self.members(), self.member_numbered(number)?);
         if members.learner_ids().any(|learner| learner == id) {
             return self.change(ChangeMembers::RemoveNodes(BTreeSet::from([id]))).await;
         }
@@ -98,14 +107,14 @@ impl Cluster {
         self.change(ChangeMembers::RemoveVoters(BTreeSet::from([id]))).await
     }
 
-    pub(super) async fn transfer(&self, to: Option<NodeId>) -> Result<NodeId, Refusal> {
+    pub(super) async fn transfer(&self, to: Option<u32>) -> Result<u32, Refusal> {
         self.confirm_leadership().await?;
-        match to {
-            Some(to) if to == self.id => Ok(to),
+        match to.map(|number| self.member_numbered(number)).transpose()? {
+            Some(to) if to == self.id => Ok(to.number),
             Some(to) if self.members().voter_ids().all(|voter| voter != to) => {
-                invalid(format!("there is no node {to} with a vote"))
+                invalid(format!("node {to} has no vote yet"))
             }
-            _ => self.hand_over(to).await,
+            to => Ok(self.hand_over(to).await?.number),
         }
     }
 
@@ -135,10 +144,6 @@ impl Cluster {
         let succeeded = self.role_when(|role| role.current_leader.is_some_and(|id| id != self.id));
         let role = timeout(HAND_OVER_TIMEOUT, succeeded).await.ok().and_then(Result::ok);
         let leader = role.and_then(|role| role.current_leader);
-        if leader.is_none() {
-            // Having begun to hand over, it takes no writes until there has been an election.
-            _ = self.raft.trigger().elect(false).await;
-        }
         leader
             .filter(|leader| to.is_none_or(|to| to == *leader))
             .ok_or_else(|| Refusal::Unfinished(format!("node {heir} has not taken over")))
@@ -152,10 +157,13 @@ impl Cluster {
     }
 
     async fn change(&self, change: ChangeMembers<NodeId, Member>) -> Result<(), Refusal> {
-        match timeout(CHANGE_TIMEOUT, self.raft.change_membership(change, false)).await {
-            Ok(Ok(_)) => Ok(()),
-            Ok(Err(error)) => Err(Refusal::Unfinished(error.to_string())),
-            Err(_) => Err(Refusal::Unfinished("no majority has confirmed the change".into())),
+        // It takes two entries, so it has a task that goes on if the caller gives up.
+        let raft = self.raft.clone();
+        let changing = tokio::spawn(async move { raft.change_membership(change, false).await });
+        match timeout(CHANGE_TIMEOUT, changing).await {
+            Ok(Ok(Ok(_))) => Ok(()),
+            Ok(Ok(Err(error))) => Err(Refusal::Unfinished(error.to_string())),
+            _ => Err(Refusal::Unfinished("no majority has confirmed the change".into())),
         }
     }
 }

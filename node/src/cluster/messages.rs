@@ -1,7 +1,8 @@
 //! What nodes and the `linda` command say to a node about its cluster.
 //!
 //! Each question has a stream: [`PREAMBLE`], a frame with an [`Envelope`], and frames with answers.
-//! Every answer is a `Result<_, Refusal>`. Variants may be added at the end of an enum, and no more.
+//! Every answer is a `Result<_, Refusal>`. A later release may add variants to an enum, and fields at
+//! the very end of a frame.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -33,7 +34,6 @@ pub(crate) enum Envelope {
 pub(crate) struct Addressee {
     pub cluster: u128,
     pub id: NodeId,
-    pub incarnation: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -60,12 +60,12 @@ pub(crate) enum Order {
         needs_leader: bool,
     },
     Add {
-        id: NodeId,
+        number: u32,
         address: String,
     },
-    Remove(NodeId),
-    /// Gets the new leader's id.
-    Transfer(Option<NodeId>),
+    Remove(u32),
+    /// Gets the new leader's number.
+    Transfer(Option<u32>),
     /// Gets the file in pieces.
     Backup,
 }
@@ -85,18 +85,19 @@ pub(crate) enum Refusal {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct About {
     pub id: NodeId,
-    pub incarnation: u64,
     pub cluster: Option<u128>,
     /// Those with whom it would found a cluster.
-    pub peers: BTreeMap<NodeId, String>,
+    pub peers: BTreeMap<u32, String>,
     pub version: String,
     pub applied: u64,
+    /// The newest format whose log entries it can apply.
+    pub format: u32,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Survey {
     pub cluster: Option<u128>,
-    pub leader: Option<NodeId>,
+    pub leader: Option<u32>,
     pub term: u64,
     /// The index of the entry at which the hashes were taken.
     pub audited: Option<u64>,
@@ -105,11 +106,11 @@ pub(crate) struct Survey {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Row {
-    pub id: NodeId,
+    pub number: u32,
     pub address: String,
     pub votes: bool,
-    /// Or why there was no answer.
-    pub about: Result<About, String>,
+    /// Its version and the index that it has applied, or why there was no answer.
+    pub about: Result<(String, u64), String>,
     /// How many of the leader's entries it is not known to have.
     pub lag: Option<u64>,
     pub hash: Option<u64>,

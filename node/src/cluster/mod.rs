@@ -38,7 +38,8 @@ pub(crate) use self::service::serve;
 pub(crate) use self::types::Proposal;
 use self::types::Raft;
 pub(crate) use self::types::{
-    Entry, LogId, Member, Membership, NodeId, Payload, Progress, Types, Vote, size_of_payload,
+    Entry, LogId, Member, Membership, NodeId, Payload, Progress, StoredMembership, Types, Vote,
+    size_of_payload,
 };
 use crate::desk::Standing;
 use crate::storage::{Folder, Label, LogStore, damaged};
@@ -48,10 +49,10 @@ type Role = RaftServerMetrics<Types>;
 
 pub(crate) struct Settings {
     pub data: PathBuf,
-    pub id: Option<NodeId>,
+    pub id: Option<u32>,
     /// By which it is known.
     pub address: String,
-    pub peers: BTreeMap<NodeId, String>,
+    pub peers: BTreeMap<u32, String>,
     pub joins: bool,
     pub snapshot_after: u64,
     pub credentials: Credentials,
@@ -68,6 +69,8 @@ pub(crate) struct Cluster {
     last_nonce: AtomicU64,
     changing: Mutex<()>,
     auditing: Mutex<()>,
+    backing_up: Mutex<()>,
+    failure: watch::Sender<Option<String>>,
 }
 
 /// A follower stands for election after the longest timeout and one more: 0.9 to 1.2 s of silence.
@@ -95,10 +98,12 @@ fn raft_config() -> Result<Config, BoxError> {
 impl Settings {
     fn check(&self, label: &Label) -> Result<(), String> {
         let mut others =
-            self.peers.clone().into_iter().filter(|(id, _)| *id != label.id).peekable();
+            self.peers.clone().into_iter().filter(|(id, _)| *id != label.id.number).peekable();
         let has_others = others.peek().is_some();
         match self.id {
-            Some(id) if id != label.id => Err(format!("belongs to node {}, not {id}", label.id)),
+            Some(id) if id != label.id.number => {
+                Err(format!("belongs to node {}, not {id}", label.id))
+            }
             _ if label.cluster.is_some()
                 && has_others
                 && !others.any(|it| label.known.contains(&it)) =>
@@ -149,7 +154,12 @@ impl Cluster {
             let stores = open_stores(&folder, settings.snapshot_after).await?;
             folder.relabel(|label| {
                 if label.cluster.is_none() {
-                    label.known = settings.peers.clone().into_iter().collect()
+                    label.known = settings
+                        .peers
+                        .clone()
+                        .into_iter()
+                        .filter(|it| it.0 != label.id.number)
+                        .collect()
                 }
             })?;
             Ok((folder, stores))
@@ -180,6 +190,8 @@ impl Cluster {
             last_nonce: AtomicU64::new(random()? as u64),
             changing: Mutex::default(),
             auditing: Mutex::default(),
+            backing_up: Mutex::default(),
+            failure: watch::Sender::default(),
         }))
     }
 
@@ -198,13 +210,20 @@ impl Cluster {
             self.found().await?;
             self.lead(limits, standing).await
         };
+        let mut failure = self.failure.subscribe();
         let Err(error) = tokio::select! {
             biased;
+            Ok(cause) = failure.wait_for(Option::is_some) => Err(cause.clone().unwrap_or_default().into()),
             ended = self.announce(standing) => ended,
             ended = found_and_lead => ended,
             ended = self.compact() => ended,
         };
         Err(self.metrics().running_state.err().map_or(error, BoxError::from))
+    }
+
+    /// Stops the node.
+    fn fail(&self, cause: &str) {
+        self.failure.send_replace(Some(cause.into()));
     }
 
     /// Spares the others the wait for an election.
@@ -235,6 +254,7 @@ impl Cluster {
             }
             nodes.retain(|_| members.iter().any(|(id, _)| *id != self.id));
             let others = members.into_iter().filter(|(id, _)| *id != self.id);
+            let others = others.map(|(id, address)| (id.number, address));
             let cluster = self.folder.relabel(|label| label.known.extend(others))?.cluster;
             let directory = Directory { cluster, nodes };
             standing.send_if_modified(|it| {

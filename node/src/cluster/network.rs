@@ -38,6 +38,9 @@ const IDLE_TIMEOUT_MS: u32 = 1500;
 const KEEP_ALIVE: Duration = Duration::from_millis(300);
 const DIAL_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Before a snapshot is sent again, which is too large to retry as eagerly as entries.
+const SNAPSHOT_PAUSE: Duration = Duration::from_secs(1);
+
 type Dialling = Shared<BoxFuture<'static, Result<Connection, String>>>;
 
 #[derive(Clone)]
@@ -130,7 +133,7 @@ async fn dial(
 impl Peer {
     pub(super) async fn open(&self, message: Message) -> Result<(Sender, Receiver), BoxError> {
         let cluster = self.network.0.folder.label().cluster.ok_or("this node is in no cluster")?;
-        let to = Addressee { cluster, id: self.id, incarnation: self.member.incarnation };
+        let to = Addressee { cluster, id: self.id };
         let connection = self.network.connection(&self.member.address).await?;
         let (sender, receiver) = messages::ask(&connection, &Envelope::Member(to, message)).await?;
         sender.0.set_priority(self.priority)?;
@@ -264,7 +267,12 @@ impl NetSnapshot<Types> for Peer {
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         tokio::select! {
             closed = cancelled => Err(closed.into()),
-            sent = self.send_snapshot(vote, snapshot.snapshot) => Ok(SnapshotResponse::new(self.noted(sent)?)),
+            sent = self.send_snapshot(vote, snapshot.snapshot) => {
+                if sent.is_err() {
+                    tokio::time::sleep(SNAPSHOT_PAUSE).await;
+                }
+                Ok(SnapshotResponse::new(self.noted(sent)?))
+            }
         }
     }
 }

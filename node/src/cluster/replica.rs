@@ -9,12 +9,14 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use futures_util::{Stream, TryStreamExt};
+use openraft::RaftSnapshotBuilder;
 use openraft::storage::{EntryResponder, RaftStateMachine};
-use openraft::{RaftSnapshotBuilder, StoredMembership};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock, oneshot};
 use tuplespace::internal::{Freezing, Input, Snapshot, Time};
 
-use super::types::{Applied, Entry, Payload, Progress, Proposal, Types, size_of_payload};
+use super::types::{
+    Applied, Entry, Payload, Progress, Proposal, StoredMembership, Types, size_of_payload,
+};
 use crate::hub::{Hub, Submission};
 use crate::storage::{Folder, damaged, in_file, sealed, snapshots};
 use crate::{aside, lock};
@@ -72,7 +74,7 @@ impl Replica {
         let mut state = State { hub: Hub::new(), progress, snapshot_bytes: 0, log_bytes: 0 };
         let path = folder.snapshot_path();
         if let Some(file) = snapshots::open(&path)? {
-            state.load(&file).map_err(in_file(&path))?;
+            state.load(&folder, &file).map_err(in_file(&path))?;
         }
         Ok(Self(Arc::new(Shared {
             folder,
@@ -175,10 +177,10 @@ impl Replica {
 }
 
 impl State {
-    fn load(&mut self, file: &File) -> io::Result<()> {
+    fn load(&mut self, folder: &Folder, file: &File) -> io::Result<()> {
         // First, so that the two machines are never in memory together.
         self.hub.clear();
-        let (progress, snapshot) = snapshots::read(file)?;
+        let (progress, snapshot) = snapshots::read(folder, file)?;
         (self.hub.machine, self.progress) = (snapshot.thaw(), progress);
         (self.snapshot_bytes, self.log_bytes) = (file.metadata()?.len(), 0);
         Ok(())
@@ -189,10 +191,7 @@ impl RaftStateMachine<Types> for Replica {
     type SnapshotData = File;
     type SnapshotBuilder = Builder;
 
-    async fn applied_state(
-        &mut self,
-    ) -> io::Result<(Option<super::LogId>, openraft::type_config::alias::StoredMembershipOf<Types>)>
-    {
+    async fn applied_state(&mut self) -> io::Result<(Option<super::LogId>, StoredMembership)> {
         let Progress { last_log_id, last_membership } = self.0.state.lock().await.progress.clone();
         Ok((last_log_id, last_membership))
     }
@@ -232,7 +231,7 @@ impl RaftStateMachine<Types> for Replica {
     async fn install_snapshot(&mut self, _: &Progress, mut file: File) -> io::Result<()> {
         let _no_copies = Arc::clone(&self.0.copying).write_owned().await;
         self.with(move |this, state| {
-            state.load(&file)?;
+            state.load(&this.0.folder, &file)?;
             file.rewind()?;
             sealed::replace(&this.0.folder.snapshot_path(), |own| {
                 io::copy(&mut file, own).map(drop)
@@ -245,7 +244,7 @@ impl RaftStateMachine<Types> for Replica {
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<Stored>> {
         let Some(file) = snapshots::open(&self.0.folder.snapshot_path())? else { return Ok(None) };
-        Ok(Some(Stored { meta: snapshots::peek(&file)?, snapshot: file }))
+        Ok(Some(Stored { meta: snapshots::peek(&self.0.folder, &file)?, snapshot: file }))
     }
 }
 
@@ -258,9 +257,9 @@ impl RaftSnapshotBuilder<Types> for Builder {
     async fn build_snapshot(&mut self) -> io::Result<Stored> {
         let (frozen, _guard) = self.0.take().ok_or(io::Error::other("it has been built"))?;
         let (mut replica, began) = (frozen.replica.clone(), Instant::now());
-        let path = replica.0.folder.snapshot_path();
+        let folder = Arc::clone(&replica.0.folder);
         let write = move |progress: &Progress, snapshot: Snapshot| {
-            io::Result::Ok((snapshot.tuples(), snapshots::write(&path, progress, snapshot)?))
+            io::Result::Ok((snapshot.tuples(), snapshots::write(&folder, progress, snapshot)?))
         };
         let (tuples, bytes) = aside(|| frozen.with(write)).await?;
         tracing::info!(tuples, bytes, took = ?began.elapsed(), "wrote a snapshot");

@@ -20,13 +20,17 @@ use super::messages::{
     Addressee, Envelope, Message, Order, PIECE_BYTES, PREAMBLE, Receiver, Refusal, Sender,
 };
 use super::types::{Types, Vote};
-use crate::storage::{sealed, snapshots};
+use crate::storage::sealed;
+use crate::storage::snapshots::{self, Origin};
 use crate::{Identity, Role, aside};
 
 /// Enough for the heartbeats that pile up while a node is stalled.
 const MEMBER_STREAMS: u32 = 256;
 
 const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(1);
+
+const USURPER: &str = "it is alone, but another cluster has a member of its id at its address; \
+    to rejoin that, start it with --join on an empty folder";
 
 /// Serves a connection whose `first` stream has brought its preamble.
 pub(crate) async fn serve(
@@ -87,22 +91,29 @@ impl Cluster {
                 sender.0.set_priority(2)?;
                 self.answer_member(message, sender, receiver).await
             }
-            Envelope::Any(order) => self.obey(order, identity, sender).await,
+            Envelope::Any(order) => tokio::select! {
+                _ = sender.0.stopped() => Ok(()),
+                done = self.obey(order, identity, sender) => done,
+            },
         }
     }
 
     /// A node with a new folder belongs to the first cluster that asks for that very folder.
     fn check_addressee(&self, to: Addressee) -> Result<(), BoxError> {
-        let is_meant = |label: &crate::storage::Label| {
-            (label.id, label.incarnation) == (to.id, to.incarnation)
-        };
         let label = self.folder.relabel(|label| {
-            label.cluster = label.cluster.or(is_meant(label).then_some(to.cluster));
+            label.cluster = label.cluster.or((label.id == to.id).then_some(to.cluster));
         })?;
+        let has_its_number = label.id.number == to.id.number;
         let reason = match label.cluster {
-            Some(own) if own != to.cluster => "it is a node of another cluster".into(),
-            _ if label.id != to.id => format!("it is node {}", label.id),
-            _ if !is_meant(&label) => "it has lost its data: remove it, and add it again".into(),
+            Some(own) if own != to.cluster => {
+                // Most likely it has lost its folder and begun anew, and would draw that cluster's clients.
+                if has_its_number && label.known.is_empty() {
+                    self.fail(USURPER);
+                }
+                "it is a node of another cluster".into()
+            }
+            _ if !has_its_number => format!("it is node {}", label.id),
+            _ if label.id != to.id => "it has lost its data: remove it, and add it again".into(),
             _ => return Ok(()),
         };
         Err(Refusal::Denied(reason).into())
@@ -139,16 +150,23 @@ impl Cluster {
     }
 
     async fn take_snapshot(&self, vote: Vote, mut receiver: Receiver) -> Result<Vote, BoxError> {
-        let mut file = tempfile::tempfile_in(self.folder.path())?;
+        let folder = Arc::clone(&self.folder);
+        let cannot_store = |error: &io::Error| {
+            self.fail(&format!("cannot store a snapshot in {:?}: {error}", self.folder.path()));
+        };
+        let mut file = tempfile::tempfile_in(folder.path()).inspect_err(cannot_store)?;
         loop {
             let piece: Bytes = receiver.receive().await?;
             if piece.is_empty() {
                 break;
             }
-            file = aside(move || file.write_all(&piece).map(|()| file)).await?;
+            file = aside(move || file.write_all(&piece).map(|()| file))
+                .await
+                .inspect_err(cannot_store)?;
         }
         // Checked here, since Raft stops the node if installing fails.
-        let (meta, file) = aside(move || snapshots::check(&file).map(|meta| (meta, file))).await?;
+        let (meta, file) =
+            aside(move || snapshots::check(&folder, &file).map(|meta| (meta, file))).await?;
         let snapshot = SnapshotOf::<Types, _> { meta, snapshot: file };
         Ok(self.raft.install_full_snapshot(vote, snapshot).await?.vote)
     }
@@ -167,8 +185,10 @@ impl Cluster {
                 is_leader.or_else(|refusal| if needs_leader { Err(refusal) } else { Ok(()) })?;
                 sender.answer(self.survey(audits).await).await?;
             }
-            Order::Add { id, address } => sender.answer(self.add(id, &address).await?).await?,
-            Order::Remove(id) => sender.answer(self.remove(id).await?).await?,
+            Order::Add { number, address } => {
+                sender.answer(self.add(number, &address).await?).await?
+            }
+            Order::Remove(number) => sender.answer(self.remove(number).await?).await?,
             Order::Transfer(to) => sender.answer(self.transfer(to).await?).await?,
             Order::Backup => self.send_backup(sender).await?,
         }
@@ -187,13 +207,12 @@ impl Cluster {
     }
 
     async fn send_backup(&self, sender: &mut Sender) -> Result<(), BoxError> {
+        let _one_at_a_time = self.backing_up.lock().await;
         self.confirm_leadership().await?;
         let (frozen, (pieces, mut written)) = (self.replica.freeze().await, mpsc::channel(4));
-        let writing = aside(|| {
-            frozen.with(|_, snapshot| {
-                sealed::BACKUP.write(Pieces(pieces), |it| snapshot.write_to(it))
-            })
-        });
+        let origin = Origin::now(&self.folder, &frozen.progress);
+        let writing =
+            aside(move || frozen.with(|_, it| origin.write(&sealed::BACKUP, it, Pieces(pieces))));
         let sending = async move {
             while let Some(piece) = written.recv().await {
                 sender.answer(piece).await?;

@@ -31,11 +31,12 @@ impl Cluster {
         let label = self.folder.label();
         About {
             id: label.id,
-            incarnation: label.incarnation,
+
             cluster: label.cluster,
             peers: self.settings.peers.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             applied: self.metrics().last_applied.map_or(0, |last| last.index),
+            format: crate::storage::FORMAT,
         }
     }
 
@@ -81,14 +82,16 @@ impl Cluster {
                     other => (other.map(|(about, _)| about), None),
                 };
                 let votes = members.voter_ids().any(|voter| voter == id);
-                Row { id, address: member.address.clone(), votes, about, lag, hash }
+                let about = about.map(|about| (about.version, about.applied));
+                Row { number: id.number, address: member.address.clone(), votes, about, lag, hash }
             }
         });
         let (own_hash, mut rows) = tokio::join!(own_hash, join_all(rows));
-        rows.iter_mut().filter(|row| row.id == self.id).for_each(|row| row.hash = own_hash);
+        let own = rows.iter_mut().zip(members.nodes()).filter(|(_, (id, _))| **id == self.id);
+        own.for_each(|(row, _)| row.hash = own_hash);
         Survey {
             cluster: self.folder.label().cluster,
-            leader: metrics.current_leader,
+            leader: metrics.current_leader.map(|id| id.number),
             term: metrics.current_term,
             audited,
             members: rows,

@@ -8,9 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::replica::Replica;
 
-openraft::declare_raft_types!(pub(crate) Types: D = Proposal, R = Applied, Node = Member);
+openraft::declare_raft_types!(pub(crate) Types: D = Proposal, R = Applied, NodeId = NodeId, Node = Member);
 
-pub(crate) type NodeId = u64;
 pub(crate) type Raft = openraft::Raft<Types, Replica>;
 pub(crate) type LogId = alias::LogIdOf<Types>;
 pub(crate) type Vote = alias::VoteOf<Types>;
@@ -18,14 +17,24 @@ pub(crate) type Entry = alias::EntryOf<Types>;
 pub(crate) type Payload = openraft::EntryPayload<Proposal, NodeId, Member>;
 pub(crate) type Membership = openraft::Membership<NodeId, Member>;
 
+pub(crate) type StoredMembership = alias::StoredMembershipOf<Types>;
+
 /// The last entry that has been applied, and the members as of then.
 pub(crate) type Progress = alias::SnapshotMetaOf<Types>;
+
+/// To Raft, a node with a new folder is another node, whatever its number. So it has none of the
+/// old one's votes, and does not take itself for the old one when it replays the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct NodeId {
+    /// What the operator calls it.
+    pub number: u32,
+    /// Drawn when its folder is made.
+    pub incarnation: u64,
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Member {
     pub address: String,
-    /// That of its [folder](crate::storage::Label).
-    pub incarnation: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -62,5 +71,18 @@ impl fmt::Display for Proposal {
 impl fmt::Debug for Proposal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
+    }
+}
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.number.fmt(f)
+    }
+}
+
+#[cfg(test)]
+impl From<u64> for NodeId {
+    fn from(number: u64) -> Self {
+        Self { number: number as u32, incarnation: 9 }
     }
 }

@@ -32,10 +32,9 @@ pub(crate) fn frame(value: &impl Serialize) -> Vec<u8> {
 }
 
 /// Takes no more memory than about `LIMIT`. None of the types is recursive.
+///
+/// It ignores bytes at the end, where a later release may add fields.
 pub(crate) fn decode<T: DeserializeOwned, const LIMIT: usize>(bytes: &[u8]) -> io::Result<T> {
     let decoded = bincode::serde::decode_from_slice(bytes, standard().with_limit::<LIMIT>());
-    match decoded.map_err(damaged)? {
-        (value, len) if len == bytes.len() => Ok(value),
-        _ => Err(damaged("there are bytes after its end")),
-    }
+    decoded.map(|(value, _)| value).map_err(damaged)
 }

@@ -21,12 +21,9 @@ const FIRST_LINE: &str = "linda data folder, format ";
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Label {
     pub id: NodeId,
-    /// Drawn when the folder is made. Members address each other by it, so a node that has lost its
-    /// folder, and with it its votes, is a stranger.
-    pub incarnation: u64,
     pub cluster: Option<u128>,
     /// Every address that a member has had.
-    pub known: BTreeSet<(NodeId, String)>,
+    pub known: BTreeSet<(u32, String)>,
 }
 
 /// Locked for as long as it is open.
@@ -37,13 +34,13 @@ pub(crate) struct Folder {
 }
 
 impl Label {
-    pub(crate) fn new(id: NodeId) -> io::Result<Self> {
+    pub(crate) fn new(number: u32) -> io::Result<Self> {
         let incarnation = tuplespace::internal::random().map_err(io::Error::other)? as u64;
-        Ok(Self { id, incarnation, cluster: None, known: BTreeSet::new() })
+        Ok(Self { id: NodeId { number, incarnation }, cluster: None, known: BTreeSet::new() })
     }
 
     fn to_text(&self) -> String {
-        let Self { id, incarnation, .. } = self;
+        let NodeId { number: id, incarnation } = self.id;
         let mut text = format!("{FIRST_LINE}{FORMAT}\nnode {id}\nincarnation {incarnation:016x}\n");
         self.cluster.iter().for_each(|cluster| _ = writeln!(text, "cluster {cluster:032x}"));
         self.known.iter().for_each(|(id, address)| _ = writeln!(text, "known {id} {address}"));
@@ -59,8 +56,10 @@ impl Label {
                 line.split_once(' ').and_then(|(id, at)| Some((id.parse().ok()?, at.into())))
             });
             Some(Self {
-                id: values("node ").next()?.parse().ok()?,
-                incarnation: u64::from_str_radix(values("incarnation ").next()?, 16).ok()?,
+                id: NodeId {
+                    number: values("node ").next()?.parse().ok()?,
+                    incarnation: u64::from_str_radix(values("incarnation ").next()?, 16).ok()?,
+                },
                 cluster: values("cluster ").next().and_then(|it| u128::from_str_radix(it, 16).ok()),
                 known: known.collect::<Option<_>>()?,
             })

@@ -15,7 +15,7 @@ pub(crate) use self::folder::{Folder, Label};
 pub(crate) use self::log::LogStore;
 
 /// The version of the data folder and of every file in it, and of backups.
-const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 1;
 
 pub(crate) fn damaged(cause: impl Into<tuplespace::BoxError>) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause)

@@ -1,23 +1,62 @@
-//! A data folder's snapshot: where in the log it stands, and then the machine.
+//! Snapshots and backups: where each comes from, and then the machine.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
+use std::time::{SystemTime, UNIX_EPOCH};
 
+use serde::{Deserialize, Serialize};
 use tuplespace::internal::Snapshot;
 
-use super::sealed::{self, SNAPSHOT};
-use super::{codec, in_file};
-use crate::cluster::Progress;
+use super::sealed::{self, Kind, SNAPSHOT};
+use super::{Folder, codec, damaged, in_file};
+use crate::cluster::{LogId, Progress, StoredMembership};
 
-/// Returns the size of the file.
-pub(crate) fn write(path: &Path, progress: &Progress, snapshot: Snapshot) -> io::Result<u64> {
-    sealed::replace(path, |file| {
-        SNAPSHOT.write(file, |body| {
-            body.write_all(&codec::frame(&(&progress.last_log_id, &progress.last_membership)))?;
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Origin {
+    pub cluster: Option<u128>,
+    /// Seconds since 1970, by the wall clock.
+    pub taken_at: u64,
+    pub last_entry: Option<LogId>,
+    members: StoredMembership,
+}
+
+impl Origin {
+    pub(crate) fn now(folder: &Folder, progress: &Progress) -> Self {
+        Self {
+            cluster: folder.label().cluster,
+            taken_at: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
+            last_entry: progress.last_log_id,
+            members: progress.last_membership.clone(),
+        }
+    }
+
+    pub(crate) fn read(body: &mut impl Read) -> io::Result<Self> {
+        let (mut len, mut bytes) = ([0; 4], Vec::new());
+        body.read_exact(&mut len)?;
+        body.take(u32::from_le_bytes(len).into()).read_to_end(&mut bytes)?;
+        codec::decode::<_, { codec::SMALL }>(&bytes)
+    }
+
+    pub(crate) fn write(&self, kind: &Kind, snapshot: Snapshot, out: impl Write) -> io::Result<()> {
+        kind.write(out, |body| {
+            body.write_all(&codec::frame(self))?;
             snapshot.write_to(body)
         })
-    })?;
+    }
+
+    fn progress_in(self, folder: &Folder) -> io::Result<Progress> {
+        if self.cluster != folder.label().cluster {
+            return Err(damaged("it is another cluster's"));
+        }
+        Ok(Progress { last_log_id: self.last_entry, last_membership: self.members })
+    }
+}
+
+/// Replaces the folder's snapshot, and returns the size of the file.
+pub(crate) fn write(folder: &Folder, progress: &Progress, snapshot: Snapshot) -> io::Result<u64> {
+    let (path, origin) = (folder.snapshot_path(), Origin::now(folder, progress));
+    sealed::replace(&path, |file| origin.write(&SNAPSHOT, snapshot, file))?;
     Ok(path.metadata()?.len())
 }
 
@@ -29,26 +68,18 @@ pub(crate) fn open(path: &Path) -> io::Result<Option<File>> {
     }
 }
 
-pub(crate) fn read(file: &File) -> io::Result<(Progress, Snapshot)> {
+pub(crate) fn read(folder: &Folder, file: &File) -> io::Result<(Progress, Snapshot)> {
     let mut body = SNAPSHOT.read(file)?;
-    Ok((read_progress(&mut body)?, Snapshot::read_from(&mut body)?))
+    Ok((Origin::read(&mut body)?.progress_in(folder)?, Snapshot::read_from(&mut body)?))
 }
 
 /// Checks the whole file, and reads only where it stands.
-pub(crate) fn check(file: &File) -> io::Result<Progress> {
-    read_progress(&mut SNAPSHOT.read(file)?)
+pub(crate) fn check(folder: &Folder, file: &File) -> io::Result<Progress> {
+    Origin::read(&mut SNAPSHOT.read(file)?)?.progress_in(folder)
 }
 
 /// Where a file stands that has been checked before.
-pub(crate) fn peek(mut file: &File) -> io::Result<Progress> {
+pub(crate) fn peek(folder: &Folder, mut file: &File) -> io::Result<Progress> {
     SNAPSHOT.read_unchecked(file)?;
-    read_progress(&mut file)
-}
-
-fn read_progress(body: &mut impl Read) -> io::Result<Progress> {
-    let (mut len, mut bytes) = ([0; 4], Vec::new());
-    body.read_exact(&mut len)?;
-    body.take(u32::from_le_bytes(len).into()).read_to_end(&mut bytes)?;
-    let (last_log_id, last_membership) = codec::decode::<_, { codec::SMALL }>(&bytes)?;
-    Ok(Progress { last_log_id, last_membership })
+    Origin::read(&mut file)?.progress_in(folder)
 }

@@ -37,7 +37,7 @@ async fn the_stores_pass_openrafts_suite() {
 }
 
 fn log_id(index: u64) -> LogId {
-    LogId::new(Vote::new(2, 1).leader_id, index)
+    LogId::new(Vote::new(2, 1.into()).leader_id, index)
 }
 
 fn batch(index: u64) -> Entry {
@@ -51,7 +51,7 @@ async fn survivors(damage: impl Fn(&mut Vec<u8>) -> Option<()>) -> Option<io::Re
     let folder = folder(home.path());
     let mut log = LogStore::open(&folder, 0).unwrap();
     log.blocking_append((0..3).map(batch)).await.unwrap();
-    log.save_vote(&Vote::new(3, 2)).await.unwrap();
+    log.save_vote(&Vote::new(3, 2.into())).await.unwrap();
     drop(log);
     let mut files = fs::read_dir(folder.log_path()).unwrap().map(|entry| entry.unwrap().path());
     let chunk = files.find(|path| path.extension().is_some()).unwrap();
@@ -138,36 +138,44 @@ fn what_nodes_say_to_each_other_keeps_its_bytes() {
     fn hex(value: impl serde::Serialize) -> String {
         codec::frame(&value).iter().map(|byte| format!("{byte:02x}")).collect()
     }
-    let (vote, last, text) = (Vote::new_committed(2, 1), Some(log_id(3)), || String::from("t"));
-    let member = Member { address: text(), incarnation: 4 };
+    let (vote, last, text) =
+        (Vote::new_committed(2, 1.into()), Some(log_id(3)), || String::from("t"));
+    let member = Member { address: text() };
     let members =
-        Membership::new(vec![BTreeSet::from([1])], BTreeMap::from([(1, member)])).unwrap();
+        Membership::new(vec![BTreeSet::from([1.into()])], BTreeMap::from([(1.into(), member)]))
+            .unwrap();
     let payloads =
         [Payload::Blank, Payload::Normal(Proposal::Audit(5)), Payload::Membership(members)];
     let entries = payloads.map(|payload| Entry { log_id: log_id(4), payload });
     let entries = entries.into_iter().chain([batch(5)]).collect();
     let about = About {
-        id: 1,
-        incarnation: 2,
+        id: 1.into(),
         cluster: Some(3),
         peers: [(4, text())].into(),
         version: text(),
         applied: 5,
+        format: 1,
     };
-    let row =
-        Row { id: 1, address: text(), votes: true, about: Ok(about), lag: Some(2), hash: Some(3) };
+    let row = Row {
+        number: 1,
+        address: text(),
+        votes: true,
+        about: Ok((text(), 5)),
+        lag: Some(2),
+        hash: Some(3),
+    };
     let messages = [
         Message::Append,
         Message::Vote(VoteRequest::new(vote, last)),
         Message::PreVote(VoteRequest::new(vote, last)),
         Message::Snapshot(vote),
-        Message::TakeOver(TransferLeaderRequest::new(vote, 4, last)),
+        Message::TakeOver(TransferLeaderRequest::new(vote, 4.into(), last)),
         Message::Report { audit: Some(1) },
     ];
     let orders = [
         Order::Introduce,
         Order::Survey { needs_leader: true },
-        Order::Add { id: 1, address: text() },
+        Order::Add { number: 1, address: text() },
         Order::Remove(1),
         Order::Transfer(Some(1)),
         Order::Backup,
@@ -183,10 +191,11 @@ fn what_nodes_say_to_each_other_keeps_its_bytes() {
         Err(TransferLeaderError::VoteChanged { expected: vote, actual: vote }),
         Err(TransferLeaderError::LogNotFlushed { expected: last, actual: None }),
     ];
-    let to = Addressee { cluster: 7, id: 8, incarnation: 9 };
+    let to = Addressee { cluster: 7, id: 8.into() };
     let lines = [
         hex(messages.map(|message| Envelope::Member(to, message))),
         hex(orders.map(Envelope::Any)),
+        hex(about),
         hex(AppendEntriesRequest::<Types> {
             vote,
             prev_log_id: last,
@@ -207,5 +216,7 @@ fn what_nodes_say_to_each_other_keeps_its_bytes() {
             Refusal::InMemory,
         )),
     ];
-    assert_eq!(lines.join("\n") + "\n", include_str!("../cluster/version-1.hex"));
+    let pinned =
+        fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/src/cluster/version-1.hex"));
+    assert_eq!(lines.join("\n") + "\n", pinned.unwrap());
 }

@@ -2,9 +2,8 @@
 
 use std::io::{self, Write};
 
-use bytesize::ByteSize;
 use tuplespace::{Credentials, Error, Tuple, internal};
-use tuplespace_node::admin::{self, Admin};
+use tuplespace_node::admin::{self, Admin, Summary};
 
 use crate::args::{self, Backup, Cluster, Restore, With};
 use crate::client;
@@ -56,14 +55,16 @@ pub async fn change(command: Cluster) -> Outcome {
 
 pub async fn backup(With { own: Backup { file, data }, client }: With<Backup>) -> Outcome {
     let mut signals = Signals::catch().map_err(Exit::not_applied)?;
-    let bytes = match data {
+    let Summary(origin) = match data {
         Some(data) => signals.interrupt(admin::salvage(&data, &file)).await?,
         None => signals.interrupt(admin(&client)?.backup(&file)).await?,
     };
-    say(format_args!("wrote {file:?}, {}", ByteSize(bytes)))
+    say(format_args!("wrote {file:?}: {origin}"))
 }
 
 pub fn restore(Restore { file, data, id }: Restore) -> Outcome {
-    let tuples = admin::restore(&file, &data, id)?;
-    say(format_args!("restored {tuples} tuples to {data:?}, as node {id} of a new cluster"))
+    let (tuples, Summary(origin)) = admin::restore(&file, &data, id)?;
+    say(format_args!(
+        "restored {tuples} tuples to {data:?}, as node {id} of a new cluster, from {origin}"
+    ))
 }

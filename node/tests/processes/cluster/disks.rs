@@ -3,6 +3,7 @@
 use std::fs;
 use std::process::Command;
 
+use tempfile::TempDir;
 use tuplespace::patterns::mutex::Mutex;
 use tuplespace::{Credentials, Error, Space, Step, Wait, template, tuple};
 
@@ -24,18 +25,41 @@ fn r5_a_flipped_bit_or_a_missing_file_stops_the_start_and_is_named() -> Outcome 
         assert_refused(&home, &[], 2, if name.ends_with("wal") { "log" } else { name });
         fs::write(path, intact)?;
     }
+    let snapshot = |home: &TempDir| home.path().join("linda-data/snapshot");
+    fs::copy(snapshot(&used_home()), snapshot(&home))?;
+    assert_refused(&home, &[], 2, "another cluster's");
+    fs::write(snapshot(&home), &stored[&snapshot(&home)])?;
     assert_eq!((stored.len(), serve(home, &[]).ok(&["count"])), (4, "24\n".into()));
+    Ok(())
+}
+
+/// A node for which a write that takes a file past 100 KiB or so fails part-way.
+fn with_a_small_disk(home: &TempDir, options: &str) -> Process {
+    let script =
+        format!(r#"trap '' XFSZ; ulimit -f 200; exec "$0" serve --listen 127.0.0.1:0 {options}"#);
+    let mut shell = Command::new("sh");
+    shell.args(["-c", &script, env!("CARGO_BIN_EXE_linda")]).env_clear().env("HOME", home.path());
+    Process::start(shell.current_dir(home.path()))
+}
+
+#[test]
+fn r5_a_new_node_with_no_room_for_the_snapshot_stops_and_can_be_removed() -> Outcome {
+    let site = serve(used_home(), &[]);
+    for size in [1 << 20, 1 << 21] {
+        site.space().out(tuple![vec![1u8; size]]).wait()?;
+        site.node.line_after("wrote a snapshot");
+    }
+    let newcomer = with_a_small_disk(&site.home, "--id 2 --join --data second");
+    assert_eq!(site.run(&["cluster", "add", "2", &newcomer.line_after("listening on ")]).status, 4);
+    newcomer.line_after("the node has stopped: cannot store a snapshot");
+    assert_eq!(site.run(&["cluster", "remove", "2"]).status, 0);
     Ok(())
 }
 
 #[test]
 fn r5_a_full_disk_acknowledges_nothing_and_its_torn_write_heals() -> Outcome {
     let home = used_home();
-    // Past this size, a write to a file fails part-way.
-    let script = r#"trap '' XFSZ; ulimit -f 200; exec "$0" serve --listen 127.0.0.1:0"#;
-    let mut shell = Command::new("sh");
-    shell.args(["-c", script, env!("CARGO_BIN_EXE_linda")]).env_clear().env("HOME", home.path());
-    let mut node = Process::start(shell.current_dir(home.path()));
+    let mut node = with_a_small_disk(&home, "");
     let admin = Credentials::from_file(site::creds(&home).join("admin.pem"))?;
     let space =
         Space::connect(node.line_after("listening on ")).credentials(admin).lease(LEASE).wait()?;

@@ -156,9 +156,9 @@ fn r3_a_node_of_another_cluster_neither_joins_nor_gets_its_clients() -> Outcome 
     let space = fleet.space();
     let lease = space.lease().wait()?;
     let stranger =
-        Process::start(linda(&fleet.home).args(["serve", "--id", "3", "--listen", "127.0.0.1:0"]));
+        Process::start(linda(&fleet.home).args(["serve", "--id", "7", "--listen", "127.0.0.1:0"]));
     let address = stranger.line_after("listening on ");
-    assert_refused(fleet.run(&["cluster", "add", "3", &address]), 2, "in another cluster");
+    assert_refused(fleet.run(&["cluster", "add", "7", &address]), 2, "in another cluster");
     // It takes over the address of a member, while the client has to look for a leader.
     FOUNDERS.into_iter().for_each(|id| fleet.kill(id));
     [1, 2].into_iter().for_each(|id| fleet.boot(id));
@@ -204,5 +204,35 @@ fn a_lone_node_grows_into_a_cluster_and_dev_is_one_in_a_command() -> Outcome {
     eventually(|| run(one, &["status"]).out.matches("(\"member\", ").count() == 3);
     dev.signal(Signal::INT);
     assert_eq!((dev.wait().code(), folders()), (Some(0), before));
+    Ok(())
+}
+
+#[test]
+fn r3_the_first_node_of_a_grown_cluster_does_not_take_itself_for_its_old_self() -> Outcome {
+    let mut fleet = Fleet::start();
+    let mut space = fleet.space();
+    // Much log from when node 1 was the only voter, so that its successor spends a while in that past.
+    for id in [2, 3] {
+        fleet.dismiss(id);
+        fleet.kill(id);
+    }
+    (0..12).try_for_each(|n| space.out(tuple![n, vec![0u8; 1 << 20]]).wait())?;
+    [4, 5].into_iter().for_each(|id| fleet.enlist(id));
+    drop(space);
+    fleet.kill(1);
+    fleet.leader();
+
+    // Started alone on an empty folder, it must not go on serving at a member's address.
+    let mut usurper = Process::start(linda(&fleet.home).args(["serve", "--listen", "127.0.0.1:0"]));
+    fleet.relays[&1].point(Some(usurper.line_after("listening on ").parse()?), Default::default());
+    usurper.line_after("another cluster has a member of its id");
+    assert_eq!(usurper.wait().code(), Some(3));
+
+    fleet.dismiss(1);
+    let term = fleet.settled().number("term");
+    fleet.enlist(1);
+    assert_eq!(fleet.settled().number("term"), term);
+    space = fleet.space();
+    assert_eq!(drain(&space).len(), 12);
     Ok(())
 }
