@@ -1,15 +1,15 @@
 //! A node's thread, from its start to its stop.
 
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{future, panic};
 
-use quinn::{Endpoint, EndpointConfig, ServerConfig, TokioRuntime};
+use quinn::{Endpoint, ServerConfig};
 use tokio::runtime;
 use tokio::sync::{oneshot, watch};
-use tuplespace::internal::Farewell;
+use tuplespace::internal::{Farewell, endpoint};
 use tuplespace::{Error, Limits, Result};
 
 use crate::cluster::{Cluster, Settings};
@@ -68,9 +68,7 @@ impl Node {
         let ((stop, stopped), (report, reported)) = (oneshot::channel(), mpsc::channel());
         let (fail, failure) = watch::channel(None);
         let life = async move {
-            let runtime = Arc::new(TokioRuntime);
-            let endpoint = Endpoint::new(EndpointConfig::default(), Some(config), socket, runtime);
-            let endpoint = endpoint.map_err(cannot_start)?;
+            let endpoint = endpoint(socket, Some(config)).map_err(cannot_start)?;
             let ended = serve(&endpoint, settings, limits, &report, stopped).await;
             endpoint.close(Farewell::Reconnect.code(), b"the node is stopping");
             _ = tokio::time::timeout(FAREWELL_TIMEOUT, endpoint.wait_idle()).await;

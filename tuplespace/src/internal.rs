@@ -6,7 +6,7 @@ pub use crate::remote::client::link::{explain, reach};
 pub use crate::remote::frames::Frames;
 pub use crate::remote::machine::{Asker, Freezing, Grant, Input, Machine, Output, Snapshot};
 pub use crate::remote::transport::{
-    Farewell, NODE_NAME, check_space_name, client_config, default_credentials_folder,
+    Farewell, NODE_NAME, check_space_name, client_config, default_credentials_folder, endpoint,
     server_config, transport, with_port,
 };
 pub use crate::remote::wire::{

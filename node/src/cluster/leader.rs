@@ -34,9 +34,10 @@ impl Log for Reign<'_> {
         let (Cluster { raft, replica, .. }, nonce) = (self.cluster, self.cluster.nonce());
         let mut inputs = Vec::new();
         batch.iter().for_each(|submission| submission.input().encode(&mut inputs));
+        let weight = batch.iter().map(|submission| submission.input().weight()).sum();
         replica.expect_batch(Some((nonce, batch)));
         let (responder, applied) = ProgressResponder::complete_only();
-        let proposal = Proposal::Batch { nonce, time: now.0, inputs: inputs.into() };
+        let proposal = Proposal::Batch { nonce, time: now.0, weight, inputs: inputs.into() };
         // In a later term its time could be ahead of the log's, and end leases early.
         raft.write(proposal).with_leader(self.leader).responder(responder).await?;
         let Applied(now, next_deadline) = applied.await??.data;

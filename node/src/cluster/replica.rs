@@ -1,6 +1,6 @@
 //! This node's copy of the machine: applying entries to it, and taking and installing snapshots.
 //!
-//! All work on it is done aside, so that neither a long scan nor a mass expiry delays a heartbeat.
+//! Work on it is done aside unless it is sure to be brief, so that neither a long scan nor a mass expiry delays a heartbeat.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -23,6 +23,9 @@ use crate::{aside, lock};
 
 /// About the most that is applied before the machine is free for others.
 const TURN_BYTES: u64 = 1 << 20;
+
+/// On a small machine, requests of less than this weight take less time than changing threads.
+const LIGHT: u64 = 64 << 10;
 
 type Stored = openraft::type_config::alias::SnapshotOf<Types, File>;
 
@@ -89,9 +92,13 @@ impl Replica {
 
     async fn with<T: Send + 'static>(
         &self,
+        weight: u64,
         work: impl FnOnce(&Self, &mut State) -> T + Send + 'static,
     ) -> T {
         let (this, mut state) = (self.clone(), Arc::clone(&self.0.state).lock_owned().await);
+        if weight < LIGHT && state.hub.machine.is_small() {
+            return work(&this, &mut state);
+        }
         aside(move || work(&this, &mut state)).await
     }
 
@@ -109,12 +116,13 @@ impl Replica {
     }
 
     pub(super) async fn answer(&self, probes: Vec<Submission>) {
-        self.with(|_, state| state.hub.apply(None, probes)).await;
+        let weight = probes.iter().map(|probes| probes.input().weight()).sum();
+        self.with(weight, |_, state| state.hub.apply(None, probes)).await;
     }
 
     pub(crate) async fn freeze(&self) -> Frozen {
         let copying = Arc::clone(&self.0.copying).read_owned().await;
-        self.with(|this, state| this.freeze_now(state, copying)).await
+        self.with(u64::MAX, |this, state| this.freeze_now(state, copying)).await
     }
 
     fn freeze_now(&self, state: &mut State, copying: OwnedRwLockReadGuard<()>) -> Frozen {
@@ -160,7 +168,7 @@ impl Replica {
                     _ = auditor.send(self.freeze_now(state, copying));
                 }
             }
-            Payload::Normal(Proposal::Batch { nonce, time, inputs }) => {
+            Payload::Normal(Proposal::Batch { nonce, time, inputs, .. }) => {
                 let own = lock(&self.0.proposed).take_if(|(own, _)| *own == nonce);
                 let times = match own {
                     Some((_, batch)) => state.hub.apply(Some(Time(time)), batch),
@@ -208,7 +216,11 @@ impl RaftStateMachine<Types> for Replica {
                 bytes += size_of_payload(&entry.payload);
                 turn.push((entry, responder));
             }
-            self.with(|this, state| {
+            let weights = turn.iter().map(|(entry, _)| match entry.payload {
+                Payload::Normal(Proposal::Batch { weight, .. }) => weight,
+                _ => LIGHT,
+            });
+            self.with(weights.fold(bytes, u64::saturating_add), |this, state| {
                 turn.into_iter().try_for_each(|(entry, responder)| {
                     let applied = this.apply_entry(state, entry)?;
                     responder.into_iter().for_each(|responder| responder.send(applied));
@@ -230,7 +242,7 @@ impl RaftStateMachine<Types> for Replica {
 
     async fn install_snapshot(&mut self, _: &Progress, mut file: File) -> io::Result<()> {
         let _no_copies = Arc::clone(&self.0.copying).write_owned().await;
-        self.with(move |this, state| {
+        self.with(u64::MAX, move |this, state| {
             state.load(&this.0.folder, &file)?;
             file.rewind()?;
             sealed::replace(&this.0.folder.snapshot_path(), |own| {

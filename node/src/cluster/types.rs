@@ -39,8 +39,9 @@ pub(crate) struct Member {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Proposal {
-    /// Lets time pass, and then applies the inputs. The leader knows its own by the `nonce`.
-    Batch { nonce: u64, time: u64, inputs: Bytes },
+    /// Lets time pass, and then applies the inputs. The leader knows its own by the `nonce`. The
+    /// `weight` hints at how much work it is.
+    Batch { nonce: u64, time: u64, weight: u64, inputs: Bytes },
     /// Changes nothing. Whoever was told to expect this number hashes its state here.
     Audit(u64),
 }

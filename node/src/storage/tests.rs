@@ -41,7 +41,7 @@ fn log_id(index: u64) -> LogId {
 }
 
 fn batch(index: u64) -> Entry {
-    let batch = Proposal::Batch { nonce: 7, time: 8, inputs: vec![9; 5].into() };
+    let batch = Proposal::Batch { nonce: 7, time: 8, weight: 6, inputs: vec![9; 5].into() };
     Entry { log_id: log_id(index), payload: Payload::Normal(batch) }
 }
 

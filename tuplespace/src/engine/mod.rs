@@ -136,9 +136,9 @@ impl Engine {
         self.last_fence
     }
 
-    /// Whether there is any tuple, visible or not.
-    pub(crate) fn has_tuples(&mut self) -> bool {
-        self.tuples.buckets.bytes() > 0
+    /// The weight of all tuples, visible or not.
+    pub(crate) fn bytes(&mut self) -> u64 {
+        self.tuples.buckets.bytes()
     }
 
     pub(crate) fn is_claimed(&self, claim: ClaimId) -> bool {

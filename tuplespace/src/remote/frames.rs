@@ -15,8 +15,11 @@ pub struct Frames {
     pub max_len: usize,
 }
 
-/// Enough for many small frames. More than this is given back once it is empty.
+/// Enough for many small frames.
 const USUAL_CAPACITY: usize = 256 << 10;
+
+/// Up to this much is kept after a large frame, since another often follows.
+const KEPT_CAPACITY: usize = 8 << 20;
 
 impl Frames {
     /// Starts at the stream's present position.
@@ -40,8 +43,11 @@ impl Frames {
     /// Waits until there is a whole frame. Cancel safe.
     pub async fn fill(&mut self) -> io::Result<()> {
         while self.ready()?.is_none() {
+            let was = self.buffer.len();
             self.buffer.drain(..std::mem::take(&mut self.consumed));
-            if self.buffer.is_empty() {
+            if self.buffer.is_empty()
+                && (was < USUAL_CAPACITY || self.buffer.capacity() > KEPT_CAPACITY)
+            {
                 self.buffer.shrink_to(USUAL_CAPACITY);
             }
             let mut chunks = [const { bytes::Bytes::new() }; 32];

@@ -1,6 +1,7 @@
 //! QUIC and TLS as both ends set them up: always mutual, and never with replayable early data.
 
-use std::net::{IpAddr, SocketAddr};
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +10,10 @@ use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::rustls::client::Resumption;
 use quinn::rustls::server::WebPkiClientVerifier;
 use quinn::rustls::{self, RootCertStore};
-use quinn::{Connection, TransportConfig, VarInt};
+use quinn::{
+    AckFrequencyConfig, Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig, TokioRuntime,
+    TransportConfig, VarInt,
+};
 
 use super::Credentials;
 use crate::{BoxError, Error, Result};
@@ -23,6 +27,13 @@ pub const NODE_NAME: &str = "node.tuplespace.invalid";
 
 /// A client beats at least once a second, so only a dead connection is quiet for this long.
 const IDLE_TIMEOUT_MS: u32 = 5000;
+
+/// Loopback and networks with jumbo frames carry this much. quinn sends ten in one system call,
+/// which takes 64 KiB.
+const MAX_DATAGRAM: u16 = 6400;
+
+/// Enough for a stream's whole window. The system may grant less.
+const SOCKET_BUFFER: usize = 4 << 20;
 
 /// Why a connection was closed: QUIC's application error code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,8 +95,14 @@ pub fn with_port(node: &str) -> Result<String> {
 
 /// QUIC's settings, for a side that accepts this many streams.
 pub fn transport(streams_from_peer: u32) -> TransportConfig {
+    let (mut mtu, mut acks) = (MtuDiscoveryConfig::default(), AckFrequencyConfig::default());
+    mtu.upper_bound(MAX_DATAGRAM);
+    // An acknowledgement that waits for the answer saves a packet, and the waking of a thread.
+    acks.ack_eliciting_threshold(8u32.into()).max_ack_delay(Some(Duration::from_millis(5)));
     let mut config = TransportConfig::default();
     config
+        .mtu_discovery_config(Some(mtu))
+        .ack_frequency_config(Some(acks))
         .max_concurrent_bidi_streams(streams_from_peer.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
@@ -96,6 +113,14 @@ pub fn transport(streams_from_peer: u32) -> TransportConfig {
         .receive_window((8u32 << 20).into())
         .send_window(8 << 20);
     config
+}
+
+/// An endpoint on `socket`, which accepts connections if it has a `server`'s settings.
+pub fn endpoint(socket: UdpSocket, server: Option<quinn::ServerConfig>) -> io::Result<Endpoint> {
+    let (options, mut config) = (socket2::SockRef::from(&socket), EndpointConfig::default());
+    _ = (options.set_recv_buffer_size(SOCKET_BUFFER), options.set_send_buffer_size(SOCKET_BUFFER));
+    config.max_udp_payload_size(MAX_DATAGRAM).map_err(io::Error::other)?;
+    Endpoint::new(config, server, socket, Arc::new(TokioRuntime))
 }
 
 /// Named, so that it does not matter which provider the program has made its default.

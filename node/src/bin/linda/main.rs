@@ -20,6 +20,10 @@ use clap::{Error, Parser};
 use self::args::Command;
 use self::exit::{Exit, Outcome};
 
+/// A busy node spends a fifth of its time in the system's allocator.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let Err(Exit { status, message }) = run(parse()) else { return ExitCode::SUCCESS };
     message.into_iter().for_each(|message| _ = writeln!(io::stderr(), "linda: {message}"));

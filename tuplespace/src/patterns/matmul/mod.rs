@@ -27,8 +27,11 @@
 mod matrix;
 mod worker;
 
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::thread;
+use std::task::Poll;
+use std::{mem, thread};
 
 pub use self::matrix::Matrix;
 use self::matrix::{Axis, grid};
@@ -90,9 +93,28 @@ impl Product {
         let lease = space.lease().await?;
         let bag = Bag::create(space, name).leased(&lease).await?;
         for (operand, matrix) in [("a", a), ("b", b)] {
-            for ((row, col), tile) in grid(matrix.rows, matrix.cols).zip(&matrix.tiles) {
-                let key = tile_key(bag.id(), operand, row as i64, col as i64);
-                space.out(tuple![TILE, key, Arc::clone(tile)]).leased(&lease).await?;
+            let tiles =
+                grid(matrix.rows, matrix.cols).zip(&matrix.tiles).map(|((row, col), tile)| {
+                    tuple![
+                        TILE,
+                        tile_key(bag.id(), operand, row as i64, col as i64),
+                        Arc::clone(tile)
+                    ]
+                });
+            // Each is on its way before the one before it is answered.
+            let mut in_flight = None;
+            for tile in tiles {
+                let mut put = space.out(tile).leased(&lease).into_future();
+                let next = match poll_fn(|cx| Poll::Ready(Pin::new(&mut put).poll(cx))).await {
+                    Poll::Ready(outcome) => outcome.map(|()| None)?,
+                    Poll::Pending => Some(put),
+                };
+                if let Some(earlier) = mem::replace(&mut in_flight, next) {
+                    earlier.await?;
+                }
+            }
+            if let Some(last) = in_flight {
+                last.await?;
             }
         }
         let (rows, cols) = (a.rows, b.cols);

@@ -1,5 +1,6 @@
 //! Computing tiles.
 
+use std::collections::BTreeMap;
 use std::iter;
 use std::sync::Arc;
 
@@ -9,6 +10,15 @@ use ndarray::{ArrayView2, ArrayViewMut2};
 use super::matrix::MAX_TILE_SIDE;
 use super::{Bag, TILE, TileResult, TileTask, tile_key};
 use crate::{BoxError, Error, Result, Space, Timed, template};
+
+/// An operand's name, and a tile's row and column.
+type Place = (&'static str, i64, i64);
+
+/// Tiles never change, so a worker on another machine need fetch each only once.
+type Operands = BTreeMap<Place, Arc<[f64]>>;
+
+/// At most 256 MiB.
+const MAX_KEPT_TILES: usize = 128;
 
 /// Somebody who computes tiles of one [`Product`](super::Product).
 #[derive(Clone, Debug)]
@@ -39,9 +49,10 @@ impl Worker {
     /// # Cancel safety
     /// If dropped, its tile goes to another worker.
     pub async fn run(&self) -> Result<usize> {
-        let mut finished = 0;
+        let (mut finished, mut kept) = (0, Operands::default());
         while let Some(task) = self.bag.next_task().await? {
-            let outcome = self.compute(task.input()?).await.map_err(|error| error.to_string());
+            let outcome =
+                self.compute(task.input()?, &mut kept).await.map_err(|error| error.to_string());
             match task.conclude(outcome, []).await {
                 // The caller hears of a full space only through a dead letter, so go on until one.
                 Err(Error::Limit(_)) => {}
@@ -54,6 +65,7 @@ impl Worker {
     async fn compute(
         &self,
         (row, col, height, width, depth): TileTask,
+        kept: &mut Operands,
     ) -> Result<TileResult, BoxError> {
         let side = |len| usize::try_from(len).ok().filter(|len| (1..=MAX_TILE_SIDE).contains(len));
         let (height, width) =
@@ -61,7 +73,8 @@ impl Worker {
         let mut tile: Arc<[f64]> = iter::repeat_n(0.0, height * width).collect();
         let mut sum = ArrayViewMut2::from_shape((height, width), Arc::make_mut(&mut tile))?;
         for k in 0..depth {
-            let (a, b) = (self.operand("a", row, k).await?, self.operand("b", k, col).await?);
+            let a = self.operand(("a", row, k), kept).await?;
+            let b = self.operand(("b", k, col), kept).await?;
             let inner = a.len() / height;
             let a = ArrayView2::from_shape((height, inner), &a)?;
             let b = ArrayView2::from_shape((inner, width), &b)?;
@@ -70,9 +83,18 @@ impl Worker {
         Ok((row, col, tile))
     }
 
-    async fn operand(&self, operand: &str, row: i64, col: i64) -> Result<Arc<[f64]>> {
-        let key = tile_key(self.bag.id(), operand, row, col);
+    async fn operand(&self, place: Place, kept: &mut Operands) -> Result<Arc<[f64]>> {
+        if let Some(tile) = kept.get(&place) {
+            return Ok(Arc::clone(tile));
+        }
+        let key = tile_key(self.bag.id(), place.0, place.1, place.2);
         let found = self.space.rdp(template![TILE, key, ?floats]).await?;
-        found.ok_or_else(|| Error::Removed("an operand".into()))?.get(2)
+        let tile: Arc<[f64]> = found.ok_or_else(|| Error::Removed("an operand".into()))?.get(2)?;
+        if kept.len() == MAX_KEPT_TILES {
+            // Tasks come row by row, so the earliest rows of "a" are the first to be done with.
+            kept.pop_first();
+        }
+        kept.insert(place, Arc::clone(&tile));
+        Ok(tile)
     }
 }

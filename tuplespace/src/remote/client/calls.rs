@@ -31,6 +31,8 @@ pub(super) struct Calls {
     lost: u64,
     /// By this client's clock, which gives up a little before the node's. `None` between sessions.
     lease_end: Option<Instant>,
+    /// How many callers have had an answer since the last write.
+    answered: u64,
     closed: bool,
     keeps_probes: bool,
     acks: Vec<u64>,
@@ -84,6 +86,7 @@ impl Calls {
             ever_written: 0,
             lost: 0,
             lease_end: None,
+            answered: 0,
             closed: false,
             keeps_probes: true,
             acks: Vec::new(),
@@ -116,6 +119,12 @@ impl Calls {
 
     pub(super) fn has_work(&self) -> bool {
         self.closed || self.open.last_key_value().is_some_and(|(number, _)| *number > self.written)
+    }
+
+    /// How many requests are yet to be written, if there are some and more are likely to follow.
+    pub(super) fn awaits_more(&self) -> Option<u64> {
+        Some(self.last_number.saturating_sub(self.written))
+            .filter(|it| (1..self.answered).contains(it))
     }
 
     pub(super) fn has_many_acks(&self) -> bool {
@@ -246,6 +255,7 @@ impl Calls {
                 break;
             }
             out.extend_from_slice(&call.frame);
+            self.answered = 0;
             self.written = *number;
         }
         self.ever_written = self.ever_written.max(self.written);
@@ -318,6 +328,7 @@ impl Calls {
         };
         let may_be_undone =
             *effect != Effect::None && matches!(reply, Ok(Reply::Fired(_) | Reply::Opened(_)));
+        self.answered += 1;
         let is_kept = self.keeps_probes || !*is_probe || reply.is_err();
         *stage = Stage::Answered;
         self.wakers.extend(slot.fill(reply));

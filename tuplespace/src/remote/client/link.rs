@@ -1,13 +1,13 @@
 //! One connection to a node: reaching it, greeting it, and saying why that failed.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use quinn::{ClientConfig, Connection, ConnectionError, Endpoint, SendStream, TransportErrorCode};
+use quinn::{ClientConfig, Connection, ConnectionError, SendStream, TransportErrorCode};
 use tokio::task::JoinSet;
 
 use crate::remote::frames::Frames;
-use crate::remote::transport::{Farewell, NODE_NAME};
+use crate::remote::transport::{Farewell, NODE_NAME, endpoint};
 use crate::remote::wire::{
     Directory, Hello, MAX_CONTROL_FRAME, MAX_RESPONSE_FRAME, Malformed, PREAMBLE, Welcome,
     read_greeting,
@@ -57,7 +57,8 @@ async fn connect(address: SocketAddr, config: ClientConfig) -> Result<Connection
         SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
     };
     let start = || -> Result<_, BoxError> {
-        Ok(Endpoint::client((local, 0).into())?.connect_with(config, address, NODE_NAME)?)
+        Ok(endpoint(UdpSocket::bind((local, 0))?, None)?
+            .connect_with(config, address, NODE_NAME)?)
     };
     let connecting =
         start().map_err(|error| Error::Unavailable(format!("cannot reach {address}: {error}")))?;

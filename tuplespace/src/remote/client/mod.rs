@@ -8,6 +8,7 @@ pub(crate) mod connect;
 pub(crate) mod link;
 mod search;
 mod session;
+mod vigil;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};

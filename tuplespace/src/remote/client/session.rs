@@ -11,6 +11,7 @@ use tokio::time::{sleep_until, timeout, timeout_at};
 use super::Shared;
 use super::link::{self, Link};
 use super::search::Search;
+use super::vigil::stir;
 use crate::remote::frames::Frames;
 use crate::remote::transport::Farewell;
 use crate::remote::wire::{Hello, MAX_CONTROL_FRAME};
@@ -18,6 +19,10 @@ use crate::{BoxError, Error, Result};
 
 /// How long a member of a cluster may be quite silent before the others are tried.
 const MEMBER_SILENCE: Duration = Duration::from_millis(450);
+
+/// How long a write waits for the next caller that is expected, and for all of them.
+const GATHER_GAP: Duration = Duration::from_micros(40);
+const GATHER_LIMIT: Duration = Duration::from_micros(300);
 
 pub(super) struct Session {
     pub shared: Arc<Shared>,
@@ -125,11 +130,35 @@ impl Session {
     async fn write(&self, mut requests: SendStream) -> Result<Infallible, BoxError> {
         loop {
             let mut batch = Vec::new();
+            self.gather();
             self.shared.lock().write_requests(&mut batch);
             if batch.is_empty() {
                 self.shared.has_requests.notified().await;
             } else {
+                stir();
                 requests.write_chunk(batch.into()).await?;
+            }
+        }
+    }
+
+    /// Callers that have just had their answers are about to call again. Waiting for them, for as long
+    /// as they keep coming, puts their requests in one packet and one sync.
+    fn gather(&self) {
+        let (began, mut seen) = (Instant::now(), 0);
+        let mut last_came = began;
+        let awaits_more = || self.shared.lock().awaits_more();
+        while let Some(gathered) = awaits_more() {
+            let now = Instant::now();
+            if gathered > seen {
+                (seen, last_came) = (gathered, now);
+            } else if now - last_came > GATHER_GAP {
+                break;
+            }
+            if now - began > GATHER_LIMIT {
+                break;
+            }
+            while now.elapsed() < GATHER_GAP / 10 {
+                std::thread::yield_now();
             }
         }
     }
@@ -137,6 +166,7 @@ impl Session {
     async fn read(&self, mut responses: Frames) -> Result<Infallible, BoxError> {
         loop {
             responses.fill().await?;
+            stir();
             self.shared.update(|calls| {
                 while let Some(frame) = responses.buffered()? {
                     calls.receive(frame)?;

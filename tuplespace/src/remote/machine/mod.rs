@@ -137,6 +137,15 @@ impl Machine {
         self.expiries.first().map_or(Time::NEVER, |first| first.0).min(self.spaces.next_deadline())
     }
 
+    /// Whether it holds so little that no light input can keep it busy for long. A regex weighs more
+    /// than that by itself.
+    pub fn is_small(&mut self) -> bool {
+        let (engines, sessions) = (self.spaces.engines(), self.sessions.values());
+        engines.len() + sessions.len() <= 128
+            && engines.map(|(_, it)| it.bytes()).chain(sessions.map(|it| it.weight)).sum::<u64>()
+                < 1 << 20
+    }
+
     /// Lets time pass, and returns all that came of it.
     pub fn advance(&mut self, now: Time) -> impl Iterator<Item = Output> {
         self.now = self.now.max(now);

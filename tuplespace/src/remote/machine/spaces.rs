@@ -61,7 +61,7 @@ impl Spaces {
         self.spaces.get_mut(name).map(|space| &mut space.engine)
     }
 
-    pub(super) fn engines(&mut self) -> impl Iterator<Item = (&Text, &mut Engine)> {
+    pub(super) fn engines(&mut self) -> impl ExactSizeIterator<Item = (&Text, &mut Engine)> {
         self.spaces.iter_mut().map(|(name, space)| (name, &mut space.engine))
     }
 
@@ -121,7 +121,7 @@ impl Spaces {
             self.deadlines.extend((deadline != Time::NEVER).then(|| (deadline, name.clone())));
             space.deadline = deadline;
         }
-        if space.sessions == 0 && !space.engine.has_tuples() {
+        if space.sessions == 0 && space.engine.bytes() == 0 {
             self.fence_floor = self.fence_floor.max(space.engine.last_fence());
             self.spaces.remove(name);
         }

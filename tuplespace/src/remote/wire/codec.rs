@@ -120,27 +120,68 @@ pub(super) fn write_frame(out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>)) {
     out[start..start + 4].copy_from_slice(&len.to_le_bytes());
 }
 
+const BAD_NUMBER: Malformed = Malformed::Frame("a missing or bad number");
+
+#[inline]
+fn encode(value: impl bincode::Encode, out: &mut Vec<u8>) {
+    bincode::encode_into_std_write(value, out, bincode::config::standard())
+        .expect("writing to memory cannot fail");
+}
+
+#[inline]
+fn decode<T: bincode::Decode<()>>(input: &mut Reader) -> Read<T> {
+    let decoded = bincode::decode_from_slice(input.bytes, bincode::config::standard());
+    let (value, len) = decoded.map_err(|_| BAD_NUMBER)?;
+    input.bytes = &input.bytes[len..];
+    Ok(value)
+}
+
 macro_rules! primitives {
     ($($type:ty),*) => {$(
         impl Wire for $type {
             #[inline]
             fn write(&self, out: &mut Vec<u8>) {
-                bincode::encode_into_std_write(self, out, bincode::config::standard())
-                    .expect("writing to memory cannot fail");
+                encode(self, out);
             }
 
             #[inline]
             fn read(input: &mut Reader) -> Read<Self> {
-                let (value, len) = bincode::decode_from_slice(input.bytes, bincode::config::standard())
-                    .map_err(|_| Malformed::Frame("a missing or bad number"))?;
-                input.bytes = &input.bytes[len..];
-                Ok(value)
+                decode(input)
             }
         }
     )*};
 }
 
-primitives!(bool, u8, u32, u64, u128, i64, i128, f64);
+primitives!(bool, u32, u128, i64, i128, f64);
+
+impl Wire for u8 {
+    #[inline]
+    fn write(&self, out: &mut Vec<u8>) {
+        out.push(*self);
+    }
+
+    #[inline]
+    fn read(input: &mut Reader) -> Read<Self> {
+        input.bytes.split_off_first().copied().ok_or(BAD_NUMBER)
+    }
+}
+
+/// Most are lengths that take one byte, and those need no call.
+impl Wire for u64 {
+    #[inline]
+    fn write(&self, out: &mut Vec<u8>) {
+        if *self < 251 { out.push(*self as u8) } else { encode(self, out) }
+    }
+
+    #[inline]
+    fn read(input: &mut Reader) -> Read<Self> {
+        if let Some(..251) = input.bytes.first() {
+            u8::read(input).map(Self::from)
+        } else {
+            decode(input)
+        }
+    }
+}
 
 /// A type that travels as another.
 macro_rules! wire_as {

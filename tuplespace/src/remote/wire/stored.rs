@@ -124,6 +124,12 @@ impl Input {
         }
     }
 
+    /// Roughly the memory that its requests take, probes included.
+    pub fn weight(&self) -> u64 {
+        let Self::Requests(_, requests) = self else { return 0 };
+        requests.iter().map(Request::weight).sum()
+    }
+
     /// Whether it is nothing but probes, and so need not be stored.
     pub fn only_probes(&self) -> bool {
         matches!(self, Self::Requests(_, requests) if requests.iter().all(Request::is_probe))

@@ -48,7 +48,13 @@ impl Wire for Arc<[u8]> {
 impl Wire for Arc<[f64]> {
     fn write(&self, out: &mut Vec<u8>) {
         self.len().write(out);
-        out.extend(self.iter().flat_map(|float| float.to_le_bytes()));
+        out.reserve(8 * self.len() + 64);
+        // In blocks, which compiles to plain copies.
+        let mut block = [[0; 8]; 512];
+        for floats in self.chunks(block.len()) {
+            block.iter_mut().zip(floats).for_each(|(bytes, float)| *bytes = float.to_le_bytes());
+            out.extend_from_slice(block[..floats.len()].as_flattened());
+        }
     }
 
     fn read(input: &mut Reader) -> Read<Self> {

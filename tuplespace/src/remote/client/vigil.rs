@@ -1,0 +1,31 @@
+//! Keeping the I/O thread awake between messages that come in quick succession.
+//!
+//! Waking a thread costs more than serving a call. So after a message that closely followed another,
+//! the thread goes on looking for a moment, and gives way to any other that wants its core.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+/// About one round trip within a machine. Slower traffic gains little, and is not waited up for.
+const WATCH: Duration = Duration::from_micros(150);
+
+thread_local! {
+    static LAST_MESSAGE: Cell<Option<Instant>> = const { Cell::new(None) };
+    static IS_WATCHING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Notes that a message has come or gone.
+pub(super) fn stir() {
+    let now = Instant::now();
+    let is_lively = LAST_MESSAGE.replace(Some(now)).is_some_and(|last| now - last < WATCH);
+    if is_lively && !IS_WATCHING.replace(true) {
+        tokio::spawn(async {
+            while LAST_MESSAGE.get().is_some_and(|last| last.elapsed() < WATCH) {
+                // The runtime looks at its sockets before it comes back here.
+                tokio::task::yield_now().await;
+                std::thread::yield_now();
+            }
+            IS_WATCHING.set(false);
+        });
+    }
+}
