@@ -1,7 +1,7 @@
 //! A node's settings.
 
 use std::collections::BTreeMap;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::path::PathBuf;
 
 use tuplespace::internal::{server_config, with_port};
@@ -23,6 +23,7 @@ pub struct NodeBuilder {
     advertised: Option<String>,
     joins: bool,
     snapshot_after: u64,
+    metrics: Option<SocketAddr>,
 }
 
 impl Node {
@@ -39,6 +40,7 @@ impl Node {
             advertised: None,
             joins: false,
             snapshot_after: 16 << 20,
+            metrics: None,
         }
     }
 
@@ -93,6 +95,12 @@ impl NodeBuilder {
         Self { snapshot_after: bytes, ..self }
     }
 
+    /// Serves `/metrics`, `/healthz` and `/readyz` at this TCP address, over plain HTTP and to
+    /// anybody. By default nothing is.
+    pub fn metrics(self, address: impl Into<SocketAddr>) -> Self {
+        Self { metrics: Some(address.into()), ..self }
+    }
+
     /// Starts the node. It needs no async runtime, and may be called from one.
     ///
     /// A node that is alone is serving when this returns. One of several needs the others first.
@@ -121,7 +129,9 @@ impl NodeBuilder {
             return Err(Error::Invalid(format!("a node cannot use these credentials: {cause}")));
         }
         let (socket, address) = socket.map_or_else(|| bind(self.address), with_address)?;
-        Node::spawn(socket, address, config, self.cluster(address)?, self.limits)
+        let metrics =
+            self.metrics.map(|at| TcpListener::bind(at).map_err(cannot_listen(at))).transpose()?;
+        Node::spawn(socket, address, config, self.cluster(address)?, self.limits, metrics)
     }
 
     fn cluster(&self, listening: SocketAddr) -> Result<Option<Settings>> {
@@ -166,8 +176,11 @@ impl NodeBuilder {
 }
 
 pub(crate) fn bind(address: SocketAddr) -> Result<(UdpSocket, SocketAddr)> {
-    let cannot = |error| Error::Unavailable(format!("cannot listen on {address}: {error}"));
-    with_address(UdpSocket::bind(address).map_err(cannot)?)
+    with_address(UdpSocket::bind(address).map_err(cannot_listen(address))?)
+}
+
+fn cannot_listen(address: SocketAddr) -> impl Fn(std::io::Error) -> Error {
+    move |error| Error::Unavailable(format!("cannot listen on {address}: {error}"))
 }
 
 fn with_address(socket: UdpSocket) -> Result<(UdpSocket, SocketAddr)> {

@@ -1,7 +1,7 @@
 //! Serving one connection. Whatever goes wrong here costs only that connection.
 
 use std::convert::Infallible;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use quinn::rustls::pki_types::CertificateDer;
@@ -16,7 +16,7 @@ use tuplespace::{BoxError, Error};
 
 use crate::cluster::{self, Cluster};
 use crate::desk::{Desk, Standing};
-use crate::hub::Submission;
+use crate::hub::{Hub, Submission};
 use crate::outbox::Outbox;
 use crate::{Identity, aside};
 
@@ -42,8 +42,20 @@ impl<E: Into<BoxError>> From<E> for Closing {
 #[derive(Clone)]
 pub(crate) struct Host {
     pub standing: watch::Receiver<Standing>,
-    /// `None` for a node in memory.
-    pub cluster: Option<Arc<Cluster>>,
+    pub keeper: Keeper,
+}
+
+/// Where the machine is.
+#[derive(Clone)]
+pub(crate) enum Keeper {
+    Memory(Arc<Mutex<Hub>>),
+    Cluster(Arc<Cluster>),
+}
+
+impl Keeper {
+    pub(crate) fn cluster(&self) -> Option<Arc<Cluster>> {
+        if let Self::Cluster(cluster) = self { Some(Arc::clone(cluster)) } else { None }
+    }
 }
 
 struct Client {
@@ -87,7 +99,13 @@ async fn converse(
     let opening = timeout(GREETING_TIMEOUT, read_preamble(connection));
     let (preamble, responses, requests) = opening.await.map_err(late)??;
     if preamble == cluster::PREAMBLE {
-        return Ok(cluster::serve(host.cluster, identity, connection, (responses, requests)).await?);
+        return Ok(cluster::serve(
+            host.keeper.cluster(),
+            identity,
+            connection,
+            (responses, requests),
+        )
+        .await?);
     }
     check_preamble(preamble)?;
     if !has_room {

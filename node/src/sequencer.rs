@@ -5,6 +5,7 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
+use std::sync::Mutex;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tokio::sync::watch;
@@ -14,6 +15,7 @@ use tuplespace::{BoxError, Limits};
 
 use crate::desk::{Desk, Standing};
 use crate::hub::{Hub, Submission, Times};
+use crate::lock;
 
 /// The most that time moves on between two looks at the clock. What takes longer was a stall, in
 /// which no client could renew its lease.
@@ -34,13 +36,13 @@ pub(crate) trait Log {
 }
 
 /// A node in memory has no log.
-impl Log for Hub {
+impl Log for &Mutex<Hub> {
     async fn commit(&mut self, now: Time, batch: Vec<Submission>) -> Result<Times, BoxError> {
-        Ok(self.apply(Some(now), batch))
+        Ok(lock(self).apply(Some(now), batch))
     }
 
     async fn read(&mut self, batch: Vec<Submission>) -> Result<(), BoxError> {
-        self.apply(None, batch);
+        lock(self).apply(None, batch);
         Ok(())
     }
 }

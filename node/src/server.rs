@@ -1,7 +1,7 @@
 //! A node's thread, from its start to its stop.
 
-use std::net::{SocketAddr, UdpSocket};
-use std::sync::mpsc;
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{future, panic};
@@ -13,7 +13,7 @@ use tuplespace::internal::{Farewell, endpoint};
 use tuplespace::{Error, Limits, Result};
 
 use crate::cluster::{Cluster, Settings};
-use crate::connection::{self, Host};
+use crate::connection::{self, Host, Keeper};
 use crate::hub::Hub;
 use crate::sequencer;
 
@@ -28,6 +28,7 @@ const FAREWELL_TIMEOUT: Duration = Duration::from_millis(100);
 #[must_use = "dropping a node stops it"]
 pub struct Node {
     address: SocketAddr,
+    metrics_address: Option<SocketAddr>,
     failure: watch::Receiver<Option<Error>>,
     /// Dropping it tells the thread to stop, and sending tells it not to hand over first.
     stop: Option<oneshot::Sender<()>>,
@@ -42,6 +43,11 @@ impl Node {
     /// The address that it listens on.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Where it serves its [metrics](crate::NodeBuilder::metrics), if anywhere.
+    pub fn metrics_address(&self) -> Option<SocketAddr> {
+        self.metrics_address
     }
 
     /// Waits until the node has stopped by itself, and returns why. It does that rather than answer
@@ -64,12 +70,14 @@ impl Node {
         config: ServerConfig,
         settings: Option<Settings>,
         limits: Limits,
+        metrics: Option<TcpListener>,
     ) -> Result<Self> {
+        let metrics_address = metrics.as_ref().and_then(|listener| listener.local_addr().ok());
         let ((stop, stopped), (report, reported)) = (oneshot::channel(), mpsc::channel());
         let (fail, failure) = watch::channel(None);
         let life = async move {
             let endpoint = endpoint(socket, Some(config)).map_err(cannot_start)?;
-            let ended = serve(&endpoint, settings, limits, &report, stopped).await;
+            let ended = serve(&endpoint, settings, limits, metrics, &report, stopped).await;
             endpoint.close(Farewell::Reconnect.code(), b"the node is stopping");
             _ = tokio::time::timeout(FAREWELL_TIMEOUT, endpoint.wait_idle()).await;
             ended
@@ -80,6 +88,7 @@ impl Node {
         });
         let node = Self {
             address,
+            metrics_address,
             failure,
             stop: Some(stop),
             thread: Some(thread.map_err(cannot_start)?),
@@ -95,19 +104,27 @@ async fn serve(
     endpoint: &Endpoint,
     settings: Option<Settings>,
     limits: Limits,
+    metrics: Option<TcpListener>,
     ready: &mpsc::Sender<()>,
     stopped: oneshot::Receiver<()>,
 ) -> Result<()> {
     let (offer, mut standing) = watch::channel(Default::default());
-    let cluster = match settings {
-        Some(settings) => Some(Cluster::open(settings, endpoint).await?),
-        None => None,
+    let keeper = match settings {
+        Some(settings) => Keeper::Cluster(Cluster::open(settings, endpoint).await?),
+        None => Keeper::Memory(Arc::new(Hub::new().into())),
     };
-    let host = Host { standing: standing.clone(), cluster: cluster.clone() };
+    let (cluster, host) =
+        (keeper.cluster(), Host { standing: standing.clone(), keeper: keeper.clone() });
+    if let Some(listener) = metrics {
+        let listener = listener
+            .set_nonblocking(true)
+            .and_then(|()| tokio::net::TcpListener::from_std(listener));
+        tokio::spawn(crate::metrics::serve(listener.map_err(cannot_start)?, host.clone()));
+    }
     let work = async {
-        match &cluster {
-            Some(cluster) => cluster.run(limits, &offer).await,
-            None => sequencer::run(Hub::new(), limits, &offer).await,
+        match &keeper {
+            Keeper::Cluster(cluster) => cluster.run(limits, &offer).await,
+            Keeper::Memory(hub) => sequencer::run(&**hub, limits, &offer).await,
         }
     };
     let live = async {
@@ -133,7 +150,7 @@ async fn serve(
 async fn accept(endpoint: &Endpoint, host: Host) -> Result<()> {
     while let Some(incoming) = endpoint.accept().await {
         // Any node may be needed for a majority, so only clients are turned away at the limit.
-        let limit = MAX_CONNECTIONS + if host.cluster.is_some() { 1000 } else { 0 };
+        let limit = MAX_CONNECTIONS + if host.keeper.cluster().is_some() { 1000 } else { 0 };
         if endpoint.open_connections() < limit {
             let has_room = endpoint.open_connections() < MAX_CONNECTIONS;
             tokio::spawn(connection::serve(host.clone(), incoming, has_room));

@@ -13,6 +13,7 @@ use tuplespace::{Error, Space, Step, Wait, tuple};
 use crate::harness::{MOMENT, Outcome, contents, die_holding, on_threads, park, until};
 
 on_every_space! {
+    a_report_shows_who_wait_for_each_other_and_nobody_else,
     a_removal_under_writers_first_holds_back_readers,
     l6_racing_first_users_make_one_semaphore_and_never_exceed_it,
     l6_tasks_that_share_a_handle_exclude_each_other,
@@ -307,4 +308,28 @@ fn a_removal_under_writers_first_holds_back_readers(space: &Space) -> Outcome {
     assert!(lock.try_read().wait()?.is_none());
     drop(reader);
     Ok(removal.wait()?)
+}
+
+fn a_report_shows_who_wait_for_each_other_and_nobody_else(space: &Space) -> Outcome {
+    let [ann, bob, cy] = ["ann", "bob", "cy"].map(|label| space.labelled(label));
+    let mutex = |party| Mutex::open(party, "m").wait();
+    let (anns, bobs, cys) = (mutex(&ann)?, mutex(&bob)?, mutex(&cy)?);
+    let (anns_index, bobs_index) =
+        (RwLock::open(&ann, "index").wait()?, RwLock::open(&bob, "index").wait()?);
+    let rings = || {
+        let report = space.inspect().wait().unwrap();
+        let labels = |ring: Vec<&tuplespace::WaiterInfo>| {
+            Vec::from_iter(ring.iter().flat_map(|it| it.label.clone()))
+        };
+        Vec::from_iter(report.cycles().into_iter().map(labels))
+    };
+    let (_held, reading) = (anns.lock().wait()?, bobs_index.read().wait()?);
+    let _watching = park(space, reading.lost());
+    let _in_line = (park(space, cys.lock()), park(space, anns_index.write()));
+    assert!(rings().is_empty());
+    let closing = park(space, bobs.lock());
+    assert_eq!(rings(), [["ann", "bob"]]);
+    drop(closing);
+    assert!(rings().is_empty());
+    Ok(())
 }

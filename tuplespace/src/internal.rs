@@ -4,7 +4,9 @@ pub use crate::engine::{ClientId, Time};
 pub use crate::remote::client::connect::{default_credentials, random};
 pub use crate::remote::client::link::{explain, reach};
 pub use crate::remote::frames::Frames;
-pub use crate::remote::machine::{Asker, Freezing, Grant, Input, Machine, Output, Snapshot};
+pub use crate::remote::machine::{
+    Asker, Freezing, Grant, Input, Machine, Output, Snapshot, Vitals,
+};
 pub use crate::remote::transport::{
     Farewell, NODE_NAME, check_space_name, client_config, default_credentials_folder, endpoint,
     server_config, transport, with_port,

@@ -71,7 +71,7 @@ mod remote;
 mod space;
 mod tuple;
 
-pub use self::engine::{ClaimInfo, Event, Query, Report, WaiterInfo};
+pub use self::engine::{ClaimInfo, Event, LeasedInfo, Query, Report, WaiterInfo};
 pub use self::error::{BoxError, Error, ParseError, Result};
 pub use self::failure::reason_if_failed;
 pub use self::limits::{Limit, Limits};

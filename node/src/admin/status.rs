@@ -17,8 +17,9 @@ impl Admin {
     /// `("cluster", id, facts)`, and `("member", id, facts)` for each. None for a node in memory.
     ///
     /// Without a leader any node tells what it knows, and there are no lags or hashes.
-    pub async fn status(&self) -> Result<Vec<Tuple>> {
-        let ask = |needs_leader| self.ask::<Survey>(Order::Survey { needs_leader }, PATIENCE);
+    pub async fn status(&self, hashes: bool) -> Result<Vec<Tuple>> {
+        let ask =
+            |needs_leader| self.ask::<Survey>(Order::Survey { needs_leader, hashes }, PATIENCE);
         let (answer, has_leader) = match ask(true).await {
             Err(Error::Unavailable(_)) => (ask(false).await?, false),
             other => (other?, true),

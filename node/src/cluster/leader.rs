@@ -85,15 +85,18 @@ impl Cluster {
     /// Raft lets a leader that is cut off wait for ever.
     async fn watch_majority(&self) -> Result<Infallible, BoxError> {
         let began = tokio::time::Instant::now();
-        loop {
+        while self.is_heard(Some(began.elapsed())) {
             sleep(2 * PAUSE).await;
-            let metrics = self.metrics();
-            let silence =
-                metrics.last_quorum_acked.map_or(began.elapsed(), |at| at.into_inner().elapsed());
-            if silence > MAX_ISOLATION && metrics.membership_config.voter_ids().count() > 1 {
-                return Err("no majority answers".into());
-            }
         }
+        Err("no majority answers".into())
+    }
+
+    /// Whether a majority has answered lately, or has not had the time since it began to lead.
+    pub(super) fn is_heard(&self, has_led: Option<Duration>) -> bool {
+        let metrics = self.metrics();
+        let silence = metrics.last_quorum_acked.map(|at| at.into_inner().elapsed()).or(has_led);
+        silence.is_some_and(|it| it <= MAX_ISOLATION)
+            || metrics.membership_config.voter_ids().count() == 1
     }
 
     /// Finishes a change that an earlier leader began, and notes where a lone node is now.

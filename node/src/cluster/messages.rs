@@ -58,6 +58,7 @@ pub(crate) enum Order {
     /// Gets a [`Survey`].
     Survey {
         needs_leader: bool,
+        hashes: bool,
     },
     Add {
         number: u32,
@@ -92,6 +93,8 @@ pub(crate) struct About {
     pub applied: u64,
     /// The newest format whose log entries it can apply.
     pub format: u32,
+    /// Whether it is a leader whom a majority has lately answered.
+    pub leads: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -4,6 +4,7 @@
 //! The others tell a client who the members are.
 
 mod founding;
+mod health;
 mod leader;
 mod members;
 pub(crate) mod messages;

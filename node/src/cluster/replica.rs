@@ -12,7 +12,7 @@ use futures_util::{Stream, TryStreamExt};
 use openraft::RaftSnapshotBuilder;
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock, oneshot};
-use tuplespace::internal::{Freezing, Input, Snapshot, Time};
+use tuplespace::internal::{Freezing, Input, Snapshot, Time, Vitals};
 
 use super::types::{
     Applied, Entry, Payload, Progress, Proposal, StoredMembership, Types, size_of_payload,
@@ -118,6 +118,10 @@ impl Replica {
     pub(super) async fn answer(&self, probes: Vec<Submission>) {
         let weight = probes.iter().map(|probes| probes.input().weight()).sum();
         self.with(weight, |_, state| state.hub.apply(None, probes)).await;
+    }
+
+    pub(super) async fn vitals(&self) -> Vitals {
+        self.with(0, |_, state| state.hub.machine.vitals()).await
     }
 
     pub(crate) async fn freeze(&self) -> Frozen {

@@ -179,9 +179,9 @@ impl Cluster {
     ) -> Result<(), BoxError> {
         match order {
             Order::Introduce => sender.answer(self.about()).await?,
-            Order::Survey { needs_leader } => {
+            Order::Survey { needs_leader, hashes } => {
                 let is_leader = self.confirm_leadership().await;
-                let audits = is_leader.is_ok() && identity.is_at_least(Role::Admin);
+                let audits = hashes && is_leader.is_ok() && identity.is_at_least(Role::Admin);
                 is_leader.or_else(|refusal| if needs_leader { Err(refusal) } else { Ok(()) })?;
                 sender.answer(self.survey(audits).await).await?;
             }

@@ -37,6 +37,7 @@ impl Cluster {
             version: env!("CARGO_PKG_VERSION").into(),
             applied: self.metrics().last_applied.map_or(0, |last| last.index),
             format: crate::storage::FORMAT,
+            leads: self.raft.is_leader() && self.is_heard(None),
         }
     }
 
@@ -71,9 +72,7 @@ impl Cluster {
         let own_hash =
             async { hash(own_audit.filter(|_| audited.is_some())?.await.ok()?).await.ok() };
         let rows = members.nodes().zip(asked).map(|((&id, member), answer)| {
-            let matched = metrics.replication.as_ref().and_then(|all| all.get(&id).copied());
-            let has = matched.map(|matched| matched.map_or(0, |last| last.index));
-            let lag = has.zip(metrics.last_log_index).map(|(has, all)| all.saturating_sub(has));
+            let lag = super::health::lag(&metrics, id);
             async move {
                 let (about, hash) = match answer {
                     Ok((about, Some(rest))) if audited.is_some() => {

@@ -107,13 +107,33 @@ impl<'a> Draft<'a> {
     }
 }
 
+/// Syncs as it goes. On many file systems the log's next sync would otherwise wait for all of it.
+pub(crate) struct Trickle<'a> {
+    file: &'a File,
+    unsynced: usize,
+}
+
+impl Write for Trickle<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.unsynced >= 1 << 20 {
+            self.file.sync_data()?;
+            self.unsynced = 0;
+        }
+        self.file.write(bytes).inspect(|len| self.unsynced += len)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 /// Replaces the file at `path` by what `write` writes, or leaves it as it is.
 pub(crate) fn replace(
     path: &Path,
-    write: impl FnOnce(&mut File) -> io::Result<()>,
+    write: impl FnOnce(&mut Trickle) -> io::Result<()>,
 ) -> io::Result<()> {
-    let mut draft = Draft::of(path)?;
-    write(draft.file.as_file_mut()).map_err(in_file(path))?;
+    let draft = Draft::of(path)?;
+    write(&mut Trickle { file: draft.file.as_file(), unsynced: 0 }).map_err(in_file(path))?;
     draft.publish()
 }
 

@@ -155,6 +155,7 @@ fn what_nodes_say_to_each_other_keeps_its_bytes() {
         version: text(),
         applied: 5,
         format: 1,
+        leads: true,
     };
     let row = Row {
         number: 1,
@@ -174,7 +175,7 @@ fn what_nodes_say_to_each_other_keeps_its_bytes() {
     ];
     let orders = [
         Order::Introduce,
-        Order::Survey { needs_leader: true },
+        Order::Survey { needs_leader: true, hashes: false },
         Order::Add { number: 1, address: text() },
         Order::Remove(1),
         Order::Transfer(Some(1)),

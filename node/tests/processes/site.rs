@@ -128,8 +128,15 @@ pub struct Run {
 
 pub fn linda(home: &TempDir) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_linda"));
-    command.env_clear().env("HOME", home.path()).current_dir(home.path()).stdin(Stdio::null());
+    at_home(&mut command, home);
     command
+}
+
+/// Gives it no environment but that home, and a path on which `linda` comes first.
+pub fn at_home<'a>(command: &'a mut Command, home: &TempDir) -> &'a mut Command {
+    let own = std::path::Path::new(env!("CARGO_BIN_EXE_linda")).parent().unwrap().display();
+    command.env_clear().env("PATH", format!("{own}:{}", env::var("PATH").unwrap()));
+    command.env("HOME", home.path()).current_dir(home.path()).stdin(Stdio::null())
 }
 
 /// Where a node makes its credentials.

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use foldhash::HashSet;
 use itertools::Itertools;
 
 use super::waiters::{Blocked, Wants};
-use super::{Engine, Step};
+use super::{ClientId, Count, Engine, Guard, Held, LeaseId, Step};
 use crate::{FromValue, Template, Text, Tuple};
 
 /// A space at one instant, from [`Space::inspect`](crate::Space::inspect).
@@ -20,6 +21,8 @@ pub struct Report {
     pub waiters: Vec<WaiterInfo>,
     /// The claims, oldest first.
     pub claims: Vec<ClaimInfo>,
+    /// Leased tuples that some blocked call wants to be fewer, as a writer does a lock's readers.
+    pub leased: Vec<LeasedInfo>,
     /// How many tuples wait for their delay to pass.
     pub delayed: usize,
     /// How many leases are open.
@@ -44,6 +47,10 @@ impl Report {
 pub struct WaiterInfo {
     /// The [label](crate::Space::labelled) of the handle that made the call.
     pub label: Option<String>,
+    /// On a node, the address from which its client connected.
+    pub host: Option<String>,
+    /// On a node, its client's process, such as `pid 4711`.
+    pub process: Option<String>,
     /// The call in words, such as `take ("job", ?int)`. The wording may change.
     pub description: String,
     /// The templates of its guards.
@@ -59,6 +66,10 @@ pub struct WaiterInfo {
 pub struct ClaimInfo {
     /// The [label](crate::Space::labelled) of the handle that holds it.
     pub label: Option<String>,
+    /// On a node, the address from which its client connected.
+    pub host: Option<String>,
+    /// On a node, its client's process, such as `pid 4711`.
+    pub process: Option<String>,
     /// The hidden tuple.
     pub tuple: Tuple,
     /// As [`Claim::fence`](crate::Claim::fence).
@@ -69,6 +80,31 @@ pub struct ClaimInfo {
     pub held: Duration,
 }
 
+/// One leased tuple.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct LeasedInfo {
+    /// The label of a call that waits under its lease, such as `lost`. Failing that, its client's.
+    pub label: Option<String>,
+    /// On a node, the address from which its client connected.
+    pub host: Option<String>,
+    /// On a node, its client's process, such as `pid 4711`.
+    pub process: Option<String>,
+    /// The tuple.
+    pub tuple: Tuple,
+}
+
+/// The most leased tuples that are listed for one template.
+const MAX_LEASED: usize = 64;
+
+/// Gives a client's own label, which on a node is `name@host process`.
+pub(crate) type Labels<'a> = &'a dyn Fn(ClientId) -> Option<&'a str>;
+
+fn host_and_process(labels: Labels, client: ClientId) -> (Option<String>, Option<String>) {
+    let parts = labels(client).and_then(|label| label.split_once('@')?.1.split_once(' '));
+    parts.map(|(host, process)| (host.into(), process.into())).unzip()
+}
+
 impl Engine {
     pub(crate) fn tags(&mut self) -> BTreeMap<Option<String>, usize> {
         let occupied = self.tuples.buckets.all().filter(|(_, bucket)| bucket.store.len() > 0);
@@ -76,25 +112,62 @@ impl Engine {
     }
 
     pub(crate) fn report(&mut self) -> Report {
-        let tags = self.tags();
+        self.report_with(&|_| None)
+    }
+
+    pub(crate) fn report_with(&mut self, labels: Labels) -> Report {
+        let (tags, leased) = (self.tags(), self.leased_in_the_way(labels));
         let waiters = self.waiters.iter().sorted_by_key(|waiter| waiter.ticket);
         let claims =
-            self.claims.values().sorted_by_key(|claim| claim.fence).map(|claim| ClaimInfo {
-                label: claim.label.as_ref().map(Text::to_string),
-                tuple: claim.entry.tuple.clone(),
-                fence: claim.fence,
-                attempt: claim.attempt(),
-                held: self.now.since(claim.since),
+            self.claims.iter().sorted_by_key(|(_, claim)| claim.fence).map(|(id, claim)| {
+                let (host, process) = host_and_process(labels, id.call.client);
+                ClaimInfo {
+                    label: claim.label.as_ref().map(Text::to_string),
+                    host,
+                    process,
+                    tuple: claim.entry.tuple.clone(),
+                    fence: claim.fence,
+                    attempt: claim.attempt(),
+                    held: self.now.since(claim.since),
+                }
             });
         Report {
             tags,
-            waiters: waiters.map(|waiter| self.describe(waiter)).collect(),
+            waiters: waiters.map(|waiter| self.describe(waiter, labels)).collect(),
             claims: claims.collect(),
+            leased,
             delayed: self.delayed.len(),
             leases: self.leases.ids().len(),
             watches: self.watches.len(),
             bytes: self.tuples.buckets.bytes(),
         }
+    }
+
+    fn leased_in_the_way(&mut self, labels: Labels) -> Vec<LeasedInfo> {
+        let guards = self.waiters.iter().flat_map(|it| it.wants.steps()).flat_map(|it| &it.guards);
+        let unwanted = guards.filter_map(|guard| match guard {
+            Guard::Count(Count { template, below: Some(_), .. }) => Some(template),
+            _ => None,
+        });
+        let mut found = BTreeMap::new();
+        for template in HashSet::from_iter(unwanted) {
+            for hit in self.tuples.find(&template.into(), 0, MAX_LEASED) {
+                let lease = self.tuples.get(&hit.tuple, hit.seq).and_then(|it| it.terms().lease);
+                found.extend(lease.map(|lease| (hit.seq, (lease, hit.tuple))));
+            }
+        }
+        let describe = |(lease, tuple): (LeaseId, Tuple)| {
+            let label =
+                self.waiters.under(Held::Lease(lease)).and_then(|it| it.caller.label.as_deref());
+            let (host, process) = host_and_process(labels, lease.client);
+            LeasedInfo {
+                label: label.or(labels(lease.client)).map(String::from),
+                host,
+                process,
+                tuple,
+            }
+        };
+        found.into_values().map(describe).collect()
     }
 
     /// A report's totals, without its lists.
@@ -104,12 +177,12 @@ impl Engine {
             ("tuples", tuples as u64),
             ("delayed", self.delayed.len() as u64),
             ("claims", self.claims.len() as u64),
-            ("waiters", self.waiters.iter().count() as u64),
+            ("waiters", self.waiters.iter().len() as u64),
             ("bytes", self.tuples.buckets.bytes()),
         ]
     }
 
-    fn describe(&self, waiter: &Blocked) -> WaiterInfo {
+    fn describe(&self, waiter: &Blocked, labels: Labels) -> WaiterInfo {
         let (description, templates) = match &waiter.wants {
             Wants::Steps(steps) if steps.is_empty() => ("sleep".into(), Vec::new()),
             Wants::Steps(steps) => (
@@ -122,6 +195,14 @@ impl Engine {
             }
         };
         let label = waiter.caller.label.as_ref().map(Text::to_string);
-        WaiterInfo { label, description, templates, waited: self.now.since(waiter.since) }
+        let (host, process) = host_and_process(labels, waiter.caller.id.client);
+        WaiterInfo {
+            label,
+            host,
+            process,
+            description,
+            templates,
+            waited: self.now.since(waiter.since),
+        }
     }
 }

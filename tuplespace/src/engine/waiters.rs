@@ -51,8 +51,14 @@ pub(super) struct Waiters {
 }
 
 impl Waiters {
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Blocked> {
+    pub(super) fn iter(&self) -> impl ExactSizeIterator<Item = &Blocked> {
         self.calls.values().map(|waiter| &waiter.blocked)
+    }
+
+    /// Any one call that depends on `held`.
+    pub(super) fn under(&self, held: Held) -> Option<&Blocked> {
+        let (_, call) = self.dependents.range((held, CallId::MIN)..=(held, CallId::MAX)).next()?;
+        Some(&self.calls.get(call)?.blocked)
     }
 
     pub(super) fn of(&self, client: ClientId) -> Vec<CallId> {

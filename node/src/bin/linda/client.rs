@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use tuplespace::{
-    Blocking, Connect, Credentials, Error, Event, Map, Out, Report, Space, Tuple, Value, tuple,
-};
+use tuplespace::{Blocking, Connect, Credentials, Error, Event, Out, Space, Tuple, tuple};
 
 use crate::args::{self, ClientCommand, With};
 use crate::exit::{Exit, Outcome};
 use crate::terminal::{Printer, Signals};
-use crate::{cluster, input, load, take};
+use crate::{cluster, input, load, lock, take, top, waiters, work};
 
 pub struct Shell {
     pub space: Space,
@@ -27,13 +25,13 @@ pub fn connect(options: &args::Client) -> Outcome<Connect> {
 }
 
 /// Runs `work` on a connection. From then on a signal ends the command in good order.
-async fn connected(
+pub async fn connected(
     options: args::Client,
     work: impl AsyncFnOnce(&mut Shell) -> Outcome,
 ) -> Outcome {
     let connect = connect(&options)?;
     let printer = Printer::new(options.json).map_err(|error| Exit::cannot_print(&error))?;
-    let space = connect.await?;
+    let space = options.label.iter().fold(connect.await?, |space, label| space.labelled(label));
     let signals = Signals::catch().map_err(Exit::not_applied)?;
     work(&mut Shell { space, printer, signals }).await.map_err(|mut exit| {
         if let Some(message) =
@@ -57,11 +55,17 @@ async fn session(
 }
 
 /// The node keeps the timeout, so if it falls silent the command must keep one of its own.
-async fn within<T>(timeout: Option<Duration>, operation: Blocking<'_, T>) -> tuplespace::Result<T> {
+pub async fn within<T>(
+    timeout: Option<Duration>,
+    operation: impl IntoFuture<Output = tuplespace::Result<T>>,
+) -> tuplespace::Result<T> {
     let Some(timeout) = timeout else { return operation.await };
-    let outcome =
-        tokio::time::timeout(timeout.saturating_add(OVERTIME), operation.timeout(timeout)).await;
+    let outcome = tokio::time::timeout(timeout.saturating_add(OVERTIME), operation).await;
     outcome.unwrap_or(Err(Error::LeaseLost))
+}
+
+async fn timed<T>(timeout: Option<Duration>, operation: Blocking<'_, T>) -> tuplespace::Result<T> {
+    within(timeout, timeout.into_iter().fold(operation, Blocking::timeout)).await
 }
 
 /// Prints the tuples that `fetch` returns.
@@ -81,7 +85,7 @@ pub async fn run(command: ClientCommand) -> Outcome {
             connected(client, async |shell| {
                 let claim = shell
                     .signals
-                    .interrupt(within(own.timeout, shell.space.claim(template)))
+                    .interrupt(timed(own.timeout, shell.space.claim(template)))
                     .await?;
                 take::deliver(shell, &[claim]).await
             })
@@ -101,7 +105,7 @@ pub async fn run(command: ClientCommand) -> Outcome {
         }
         ClientCommand::Rd(With { own, client }) => {
             let template = input::template(&own.template)?;
-            show(client, async |space| Ok(vec![within(own.timeout, space.rd(template)).await?]))
+            show(client, async |space| Ok(vec![timed(own.timeout, space.rd(template)).await?]))
                 .await
         }
         ClientCommand::Rdp(With { own, client }) => {
@@ -135,9 +139,14 @@ pub async fn run(command: ClientCommand) -> Outcome {
             session(client, async |space, _| Ok(space.eval_named(&own.name, arguments).await?))
                 .await
         }
+        ClientCommand::Work(options) => work::work(options).await,
+        ClientCommand::Revive(options) => work::revive(options).await,
+        ClientCommand::Lock(options) => lock::lock(options).await,
+        ClientCommand::Barrier(options) => lock::barrier(options).await,
+        ClientCommand::Top(With { client, .. }) => top::run(client).await,
         ClientCommand::Status(With { client, .. }) => cluster::status(client).await,
         ClientCommand::Waiters(With { client, .. }) => {
-            show(client, async |space| Ok(describe_waiters(space.inspect().await?))).await
+            show(client, async |space| Ok(waiters::describe(&space.inspect().await?))).await
         }
     }
 }
@@ -166,20 +175,4 @@ fn describe_event(event: &Event) -> Tuple {
         _ => "changed",
     };
     tuple![kind, event.tuple()]
-}
-
-fn describe_waiters(report: Report) -> Vec<Tuple> {
-    let seconds = |time: Duration| ("seconds", Value::from(time.as_millis() as f64 / 1000.0));
-    let waiters = report.waiters.into_iter().map(|waiter| {
-        tuple!["waiter", waiter.label, Map::from_iter([seconds(waiter.waited)]), waiter.description]
-    });
-    let claims = report.claims.into_iter().map(|claim| {
-        let facts = [
-            seconds(claim.held),
-            ("fence", claim.fence.cast_signed().into()),
-            ("attempt", claim.attempt.into()),
-        ];
-        tuple!["claim", claim.label, Map::from_iter(facts), claim.tuple]
-    });
-    waiters.chain(claims).collect()
 }

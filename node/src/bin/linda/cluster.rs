@@ -10,7 +10,7 @@ use crate::client;
 use crate::exit::{Exit, Outcome};
 use crate::terminal::{Printer, Signals};
 
-fn admin(options: &args::Client) -> Outcome<Admin> {
+pub fn admin(options: &args::Client) -> Outcome<Admin> {
     let credentials =
         options.creds.as_ref().map_or_else(internal::default_credentials, Credentials::from_file);
     Ok(Admin::new(&options.nodes, &credentials?)?)
@@ -26,7 +26,7 @@ pub async fn status(options: args::Client) -> Outcome {
     let (admin, connect) = (admin(&options)?, client::connect(&options)?);
     let mut printer = Printer::new(options.json).map_err(|error| Exit::cannot_print(&error))?;
     let spaces = async { internal::status(&connect.await?).await };
-    let (spaces, members) = match tokio::join!(spaces, admin.status()) {
+    let (spaces, members) = match tokio::join!(spaces, admin.status(true)) {
         // A node from before there were clusters does not know the question.
         (Ok(spaces), Err(Error::Denied(_))) => (Ok(spaces), Ok(Vec::new())),
         both => both,

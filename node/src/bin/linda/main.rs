@@ -5,11 +5,18 @@ mod client;
 mod cluster;
 mod creds;
 mod exit;
+mod group;
 mod input;
+mod job;
 mod load;
+mod lock;
+mod manual;
 mod serve;
 mod take;
 mod terminal;
+mod top;
+mod waiters;
+mod work;
 
 use std::env;
 use std::io::{self, Write};
@@ -25,6 +32,10 @@ use self::exit::{Exit, Outcome};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
+    if env::args_os().nth(1).is_some_and(|first| first == group::KEEPER) {
+        group::keep();
+        return ExitCode::FAILURE;
+    }
     let Err(Exit { status, message }) = run(parse()) else { return ExitCode::SUCCESS };
     message.into_iter().for_each(|message| _ = writeln!(io::stderr(), "linda: {message}"));
     status.into()
@@ -56,6 +67,8 @@ fn run(command: Command) -> Outcome {
         Command::Cluster(command) => runtime.block_on(cluster::change(command)),
         Command::Backup(options) => runtime.block_on(cluster::backup(options)),
         Command::Restore(options) => cluster::restore(options),
+        Command::Completions { shell } => runtime.block_on(manual::completions(shell)),
+        Command::Man { dir } => runtime.block_on(manual::man(dir)),
         Command::Client(command) => runtime.block_on(client::run(command)),
     };
     // A write to a pipe that nobody reads may still be blocked.

@@ -38,9 +38,11 @@ pub async fn run(options: Serve) -> Outcome {
     node = options.advertise.iter().fold(node, |node, address| node.advertise(address));
     node =
         options.snapshot_after.iter().fold(node, |node, size| node.snapshot_after(size.as_u64()));
+    node = options.metrics.into_iter().fold(node, |node, address| node.metrics(address));
     let mut signals = Signals::catch().map_err(Exit::not_applied)?;
     let node = if options.join { node.join() } else { node }.start()?;
     tracing::info!("listening on {}", node.address());
+    node.metrics_address().inspect(|address| tracing::info!("metrics on http://{address}/metrics"));
     let signal = until_stopped(&mut signals, node.failed()).await?;
     drop(node);
     tracing::info!(signal, "stopped");

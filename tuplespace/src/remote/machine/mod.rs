@@ -17,7 +17,7 @@ use std::time::Duration;
 use std::{env, fmt};
 
 pub use self::grant::{Applicant, Grant};
-pub use self::probe::Asker;
+pub use self::probe::{Asker, Vitals};
 pub(crate) use self::session::{Call, Session};
 pub use self::snapshot::{Freezing, Snapshot};
 use self::spaces::Spaces;
@@ -85,6 +85,8 @@ pub struct Machine {
     expiries: BTreeSet<(Time, ClientId)>,
     last_client: u64,
     outputs: Vec<Output>,
+    /// For monitoring, and no part of the state.
+    operations: u64,
 }
 
 pub(super) fn check_lease(lease: Duration) -> Result<()> {
@@ -122,6 +124,7 @@ impl Default for Machine {
             expiries: BTreeSet::new(),
             last_client: 0,
             outputs: Vec::new(),
+            operations: 0,
         }
     }
 }
@@ -286,6 +289,7 @@ impl Machine {
     }
 
     fn call(&mut self, id: CallId, label: Option<Text>, command: Command) -> Option<Result<Reply>> {
+        self.operations += 1;
         let session = &self.sessions[&id.client];
         // What keeps or ends something that it holds is never refused for lack of room.
         let needs_room = || match &command {

@@ -19,13 +19,44 @@ pub struct Asker<'a> {
     pub uptime: Duration,
 }
 
+/// A machine's totals, for monitoring.
+#[derive(Debug)]
+pub struct Vitals {
+    /// How many calls this copy of it has applied or answered.
+    pub operations: u64,
+    /// How many clients it has.
+    pub sessions: u64,
+    /// For each space: its tuples, delayed tuples, claims, waiters and bytes.
+    pub spaces: Vec<(String, [u64; 5])>,
+}
+
 impl Machine {
+    /// Its totals.
+    pub fn vitals(&mut self) -> Vitals {
+        let spaces = self
+            .spaces
+            .engines()
+            .map(|(name, it)| (name.to_string(), it.counts().map(|count| count.1)));
+        Vitals {
+            operations: self.operations,
+            sessions: self.sessions.len() as u64,
+            spaces: spaces.collect(),
+        }
+    }
+
     pub(super) fn probe(&mut self, asker: &Asker, request: Request) -> Option<Outgoing> {
         let id = CallId { client: asker.client, number: request.number };
         let space = &self.sessions.get(&id.client)?.space;
         let Ok(Action::Call { command, .. }) = request.action else { return None };
+        self.operations += u64::from(!matches!(command, Command::Status | Command::Inspect));
         let answer = match command {
             Command::Status => Ok(self.status(asker)),
+            Command::Inspect => {
+                let engine = self.spaces.engine(space)?;
+                engine.advance(self.now);
+                let labels = |client| self.sessions.get(&client).map(|session| &*session.label);
+                Ok(Reply::Report(Box::new(engine.report_with(&labels))))
+            }
             _ => self.spaces.apply(space, self.now, Caller { id, label: None }, command)?,
         };
         Some(Outgoing::reply(id.number, false, answer.and_then(fitting).as_ref()))
@@ -38,6 +69,7 @@ impl Machine {
         let visible = self.sessions.values().filter(|session| is_visible(&session.space));
         let counts = [
             ("uptime_seconds", uptime.as_secs()),
+            ("operations", self.operations),
             ("tuple_bytes", self.spaces.limits.tuple_bytes),
             ("space_bytes", self.spaces.limits.space_bytes),
             ("open_calls", visible.map(|session| session.calls().len() as u64).sum()),

@@ -201,16 +201,16 @@ macro_rules! wire_as {
     };
 }
 
-/// A struct as the listed fields, in order.
+/// A struct as the listed fields, in order. Those that it goes `without` are read as their defaults.
 macro_rules! wire_struct {
-    ($type:ty { $($field:ident),* }) => {
+    ($type:ty { $($field:ident),* } $(without { $($absent:ident),* })?) => {
         impl Wire for $type {
             fn write(&self, out: &mut Vec<u8>) {
                 $(self.$field.write(out);)*
             }
 
             fn read(input: &mut Reader) -> Read<Self> {
-                Ok(Self { $($field: Wire::read(input)?),* })
+                Ok(Self { $($field: Wire::read(input)?,)* $($($absent: Default::default(),)*)? })
             }
         }
     };

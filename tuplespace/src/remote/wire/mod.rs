@@ -1,6 +1,7 @@
 //! Version 1 of the protocol, which `docs/protocol.md` describes and `tests` pins byte by byte.
 
 mod codec;
+mod report;
 mod request;
 mod response;
 mod stored;
@@ -9,10 +10,11 @@ mod tests;
 mod tuples;
 
 pub use self::codec::Malformed;
+pub(crate) use self::report::report_weight;
 pub(crate) use self::request::Action;
 pub use self::request::{Beat, Hello, Request};
 pub use self::response::{Directory, Outgoing, Welcome, greeting};
-pub(crate) use self::response::{Response, read_greeting, report_weight};
+pub(crate) use self::response::{Response, read_greeting};
 use crate::engine::ClientId;
 
 /// What a client sends before its first frame: a mark, and the version as a little-endian `u32`.

@@ -1,10 +1,11 @@
 //! What a node sends.
 
 use super::codec::{
-    Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct, write_frame, write_list,
+    Malformed, Read, Reader, Wire, wire_enum, wire_struct, write_frame, write_list,
 };
+use super::report::{self, report_weight};
 use crate::engine::{CallId, ClaimId, ClientId, Fired, Grip, Match, Reply, Seq};
-use crate::{ClaimInfo, Error, Event, Limit, Limits, Report, Result, Tuple, WaiterInfo};
+use crate::{Error, Event, Limit, Limits, Report, Result, Tuple};
 
 /// A reply's tuples go in frames of about this size, so that no result is too large to send.
 const PAGE_BYTES: u64 = 256 << 10;
@@ -82,15 +83,6 @@ wire_struct!(Welcome { last_number, limits });
 wire_struct!(Directory { cluster, nodes });
 wire_struct!(Limits { tuple_bytes, space_bytes, waiters, watches, evals, watch_backlog_bytes });
 wire_struct!(Claimed { index, fence, attempt });
-wire_struct!(WaiterInfo { label, description, templates, waited });
-wire_struct!(ClaimInfo { label, tuple, fence, attempt, held });
-wire_struct!(Report { tags, waiters, claims, delayed, leases, watches, bytes });
-wire_as!(Box<Report> as Report: |report| **report, |report, _| Self::new(report));
-wire_as!(
-    std::collections::BTreeMap<Option<String>, usize> as Vec<(Option<String>, usize)>:
-    |tags| Vec::from_iter(tags.clone()),
-    |tags, _| Self::from_iter(tags)
-);
 
 wire_enum!(Response {
     0 => Parked(number),
@@ -220,15 +212,6 @@ impl Outgoing {
     }
 }
 
-/// More than a report takes on the wire. A waiter's templates are judged by its description.
-pub(crate) fn report_weight(report: &Report) -> u64 {
-    const EACH: u64 = 400;
-    let tags = report.tags.keys().map(|tag| tag.as_ref().map_or(0, String::len) as u64);
-    let waiters = report.waiters.iter().map(|waiter| 3 * waiter.description.len() as u64);
-    let claims = report.claims.iter().map(|claim| crate::engine::weight(&claim.tuple));
-    tags.chain(waiters).chain(claims).map(|weight| weight + EACH).sum()
-}
-
 impl Answer {
     fn of(reply: &Reply, tuples: &mut Vec<Tuple>) -> Self {
         match reply {
@@ -254,7 +237,10 @@ impl Answer {
                 tuples.extend(events.iter().map(|event| event.tuple().clone()));
                 Self::Events(events.iter().map(EventKind::of).collect())
             }
-            Reply::Report(report) => Self::Report(report.clone()),
+            Reply::Report(report) => {
+                *tuples = report::supplement(report);
+                Self::Report(report.clone())
+            }
         }
     }
 
@@ -280,7 +266,10 @@ impl Answer {
             Self::Events(kinds) => {
                 Reply::Events(kinds.into_iter().zip(tuples).map(EventKind::with).collect())
             }
-            Self::Report(report) => Reply::Report(report),
+            Self::Report(mut report) => {
+                report::complete(&mut report, tuples);
+                Reply::Report(report)
+            }
         })
     }
 }

@@ -1,0 +1,133 @@
+//! The subcommands.
+
+mod clients;
+mod nodes;
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+pub use self::clients::*;
+pub use self::nodes::*;
+
+const AFTER_HELP: &str = r#"Examples:
+  linda serve                           in one terminal; then, in another:
+  linda out '("job", 1, "resize")'
+  linda in '("job", ?int, ?)' --timeout 5s
+
+A template has values, ? for anything, formals (?bool ?int ?float ?str ?bytes ?tuple ?map ?floats),
+ranges (1..10, 0.5..), choices ("a" | "b") and regexes (/^job/). JSON arrays work too.
+
+Exit status: 0 done; 1 no match or timed out; 2 bad usage or input; 3 refused or unreachable, and
+not applied; 4 outcome unknown, or partly done; 128+n stopped by signal n."#;
+
+/// Coordinates programs through a shared space of tuples.
+#[derive(Parser)]
+#[command(name = "linda", version, after_help = AFTER_HELP)]
+pub enum Command {
+    /// Make credentials for nodes and clients
+    #[command(subcommand)]
+    Creds(Creds),
+    /// Run a node
+    #[command(
+        after_help = "Examples:\n  linda serve\n  linda serve --id 1 --peers 1=10.0.0.1:7401,2=10.0.0.2:7401,3=10.0.0.3:7401 --creds node.pem"
+    )]
+    Serve(Serve),
+    /// Run a throwaway cluster on this machine
+    #[command(after_help = "Example:\n  linda dev --nodes 3")]
+    Dev(Dev),
+    /// Change a running cluster's members or leader
+    #[command(subcommand)]
+    Cluster(Cluster),
+    /// Write every space, as it is at one instant, to a file
+    #[command(
+        after_help = "Examples:\n  linda backup today.linda\n  linda backup rescued.linda --data linda-data"
+    )]
+    Backup(With<Backup>),
+    /// Make a new data folder from a backup
+    #[command(
+        after_help = "Example:\n  linda restore today.linda --data new && linda serve --data new"
+    )]
+    Restore(Restore),
+    #[command(flatten)]
+    Client(ClientCommand),
+    /// Print a script that completes linda's arguments in a shell
+    #[command(
+        after_help = "Example:\n  linda completions bash > ~/.local/share/bash-completion/completions/linda"
+    )]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page, or write one for each command
+    #[command(
+        after_help = "Examples:\n  linda man | man -l -\n  linda man ~/.local/share/man/man1"
+    )]
+    Man {
+        /// The folder to write them to
+        dir: Option<PathBuf>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ClientCommand {
+    /// Put a tuple, or every tuple in a file
+    #[command(
+        after_help = "Examples:\n  linda out '(\"job\", 1)' --ttl 1h\n  linda list --space old | linda out --file - --space new"
+    )]
+    Out(With<Out>),
+    /// Take a match, waiting until there is one
+    #[command(after_help = "Example:\n  linda in '(\"job\", ?int)' --timeout 5s")]
+    In(With<Waiting>),
+    /// Read a match, waiting until there is one
+    #[command(after_help = "Example:\n  linda rd '(\"ready\")' --timeout 1m")]
+    Rd(With<Waiting>),
+    /// Take a match if there is one
+    #[command(after_help = "Example:\n  linda inp '(\"job\", 1..10)' || echo none")]
+    Inp(With<Wanted>),
+    /// Read a match if there is one
+    #[command(after_help = "Example:\n  linda rdp '(\"config\", ?map)' --json")]
+    Rdp(With<Wanted>),
+    /// Print every match, in a form that `out --file` loads
+    #[command(after_help = "Example:\n  linda list '(\"job\", ?)' > jobs.txt")]
+    List(With<Optional>),
+    /// Print the number of matches
+    #[command(after_help = "Example:\n  linda count '(\"job\", ?)'")]
+    Count(With<Optional>),
+    /// Take and print matches until there are none
+    #[command(after_help = "Example:\n  linda drain '(\"result\", ?, ?)' >> results.txt")]
+    Drain(With<Wanted>),
+    /// Print each match and each change, as ("existing" | "put" | "taken" | "expired", TUPLE)
+    #[command(after_help = "Example:\n  linda watch '(\"job\", ?)'")]
+    Watch(With<Optional>),
+    /// Put a call for whoever has registered the function NAME
+    #[command(
+        after_help = "Example:\n  linda eval square '(12)' && linda in '(\"square\", 12, ?)'"
+    )]
+    Eval(With<Eval>),
+    /// Run a command for each match, and put the tuples that it prints
+    #[command(
+        after_help = "Examples:\n  linda work '(\"job\", ?int)' --jobs 4 -- ./resize.py\n  linda work --eval square -- jq -c '[\"square\", .[0], .[0] * .[0]]'"
+    )]
+    Work(With<Work>),
+    /// Put back the jobs that `work` gave up on, and print how many
+    #[command(after_help = "Example:\n  linda revive '(\"job\", ?int)'")]
+    Revive(With<Optional>),
+    /// Run a command while holding a lock
+    #[command(
+        after_help = "Examples:\n  linda lock nightly --timeout 0s -- ./backup.sh\n  linda lock uploads --permits 3 -- ./upload.sh"
+    )]
+    Lock(With<Lock>),
+    /// Wait until so many parties have arrived
+    #[command(after_help = "Example:\n  linda barrier deploy --parties 3 --timeout 5m")]
+    Barrier(With<Barrier>),
+    /// Show the members, the load, the tuples and who waits, live
+    #[command(after_help = "Example:\n  linda top --space jobs")]
+    Top(With<Nothing>),
+    /// Print the node, its spaces, this space's tags, and the members of its cluster
+    #[command(after_help = "Example:\n  linda status --json")]
+    Status(With<Nothing>),
+    /// Print who waits for what, who holds what, and who wait for each other
+    #[command(after_help = "Example:\n  linda waiters --space jobs")]
+    Waiters(With<Nothing>),
+}

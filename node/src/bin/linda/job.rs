@@ -1,0 +1,81 @@
+//! Giving one tuple to a command, and reading tuples from what it prints.
+
+use std::ffi::OsString;
+use std::io;
+use std::process::Stdio;
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tuplespace::{Claim, Tuple};
+
+use crate::exit::Outcome;
+use crate::group::{self, Group};
+use crate::input;
+
+/// As much as one request carries.
+const MAX_OUTPUT: u64 = 64 << 20;
+
+/// How much of the end of its standard error goes into a reason.
+const LAST_WORDS: usize = 300;
+
+/// The tuples that the command printed, or why it failed. Dropping this kills the command.
+pub async fn run(
+    words: &[OsString],
+    claim: &Claim,
+    tuple: &Tuple,
+) -> Outcome<Result<Vec<Tuple>, String>> {
+    let mut command = group::command(words);
+    command
+        .env("LINDA_ATTEMPT", claim.attempt().to_string())
+        .env("LINDA_FENCE", claim.fence().to_string());
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let group = Group::start(&mut command).await?;
+    Ok(converse(group, tuple).await.unwrap_or_else(|error| Err(error.to_string())))
+}
+
+async fn converse(mut group: Group, tuple: &Tuple) -> io::Result<Result<Vec<Tuple>, String>> {
+    let child = &mut group.child;
+    let pipes = child.stdin.take().zip(child.stdout.take()).zip(child.stderr.take());
+    let ((mut stdin, stdout), stderr) = pipes.ok_or(io::ErrorKind::BrokenPipe)?;
+    // A command is free not to read its input.
+    let feed = async move {
+        _ = stdin.write_all((tuple.to_json() + "\n").as_bytes()).await;
+        Ok(())
+    };
+    let collect = async {
+        let mut output = Vec::new();
+        if stdout.take(MAX_OUTPUT + 1).read_to_end(&mut output).await? as u64 > MAX_OUTPUT {
+            return Err(io::Error::other("it printed more than 64 MiB"));
+        }
+        Ok(output)
+    };
+    // The group is killed once the command has ended, and with it whatever else holds the pipes.
+    let wait = async move { { group }.child.wait().await };
+    let ((), output, last_words, ended) = tokio::try_join!(feed, collect, pass_on(stderr), wait)?;
+    if !ended.success() {
+        let colon = if last_words.is_empty() { "" } else { ": " };
+        return Ok(Err(format!("exit status {}{colon}{last_words}", group::status_of(ended))));
+    }
+    Ok(parse(&output).map_err(|cause| format!("bad output: {cause}")))
+}
+
+/// Copies the command's complaints to our own standard error, and returns the last line of them.
+async fn pass_on(mut stderr: impl AsyncRead + Unpin) -> io::Result<String> {
+    let (mut own, mut buffer, mut tail) = (tokio::io::stderr(), vec![0; 8192], Vec::new());
+    while let len @ 1.. = stderr.read(&mut buffer).await? {
+        _ = (own.write_all(&buffer[..len]).await, own.flush().await);
+        tail.extend_from_slice(&buffer[..len]);
+        tail.drain(..tail.len().saturating_sub(LAST_WORDS));
+    }
+    Ok(String::from_utf8_lossy(&tail).trim().lines().next_back().unwrap_or_default().into())
+}
+
+fn parse(output: &[u8]) -> Result<Vec<Tuple>, String> {
+    let text = input::decode(output)?;
+    let tuples = (1..).zip(text.lines()).filter_map(|(number, line): (usize, _)| {
+        let place = |error: tuplespace::ParseError| {
+            format!("line {number}, column {}: expected {}", error.column(), error.expected())
+        };
+        input::line(line).map_err(place).transpose()
+    });
+    tuples.collect()
+}
