@@ -84,7 +84,12 @@ impl Node {
         };
         let thread = thread::Builder::new().name("tuplespace-node".into()).spawn(move || {
             let runtime = runtime::Builder::new_current_thread().enable_all().build();
-            fail.send_replace(runtime.map_err(cannot_start).and_then(|it| it.block_on(life)).err());
+            // On a task, since waking the future that a runtime blocks on takes a system call.
+            let ended = runtime.map_err(cannot_start).and_then(|runtime| {
+                let ended = runtime.block_on(runtime.spawn(life));
+                ended.unwrap_or_else(|error| panic::resume_unwind(error.into_panic()))
+            });
+            fail.send_replace(ended.err());
         });
         let node = Self {
             address,

@@ -1,7 +1,5 @@
 //! What the `linda` command needs of this crate. It is no part of the API, and changes with any release.
 
-#![expect(clippy::missing_errors_doc, reason = "the command shows each as it is")]
-
 mod backup;
 mod status;
 

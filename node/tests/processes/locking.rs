@@ -1,6 +1,7 @@
 //! `linda lock` and `linda barrier`, beside programs that use the same patterns.
 
 use std::fs;
+use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -90,6 +91,11 @@ fn the_command_gets_the_signals_and_gives_the_status() {
     lock.line_after("inside");
     lock.signal(Signal::INT);
     assert_eq!(lock.wait().code(), Some(42));
+    // Suspended, it would pass nothing on. And a calling shell must see that Ctrl-C was the end of it.
+    let mut lock = holding(&site, &["l"], "echo inside; exec sleep 600");
+    lock.line_after("inside");
+    [Signal::TSTP, Signal::TTIN, Signal::INT].into_iter().for_each(|signal| lock.signal(signal));
+    assert_eq!(lock.wait().signal(), Some(2));
     assert_eq!(site.run(&["lock", "l", "--", "./missing"]).status, 127);
 }
 
@@ -99,7 +105,10 @@ fn the_whole_group_is_dead_before_the_lock_passes_on_however_its_holder_ends() -
     let (relay, mutex) = (Relay::to(site.address), Mutex::open(&site.space(), "l").wait()?);
     let options = ["l", "--lease", "3s", "--nodes", &relay.address.to_string()];
     for is_cut_off in [false, true] {
-        let mut holder = holding(&site, &options, "trap '' TERM; sleep 600 & echo child=$!; wait");
+        // Where there is a `timeout`, it makes a group of its own.
+        let script = r#"exec $(command -v timeout >/dev/null && echo timeout 600) \
+            sh -c 'trap "" TERM; sleep 600 & echo child=$!; wait'"#;
+        let mut holder = holding(&site, &options, script);
         let grandchild = holder.line_after("child=");
         assert!(!has_ended(&grandchild));
         if is_cut_off {

@@ -64,10 +64,11 @@ fn a_job_that_keeps_failing_is_left_with_the_reason_and_can_be_put_back() -> Out
     assert!(reason("garble")?.starts_with("bad output: line 2, column 2: expected"));
     assert_eq!(site.ok(&["count", r#"("partial")"#]), "1\n");
     assert_eq!(site.ok(&["revive", r#"("job", "crash")"#]), "1\n");
-    assert_eq!(space.claim(template!["job", _]).wait()?.attempt(), 1);
+    let revived = space.claim(template!["job", _]).wait()?;
+    assert_eq!((revived.attempt(), revived.release().wait()), (1, Ok(())));
     let Run { status, err, .. } = site.run(&["work", JOBS, "--", "./missing"]);
     assert!(status == 127 && err.contains("cannot run \"./missing\""), "{err}");
-    assert_eq!(space.count(template!["job", "crash"]).wait()?, 1);
+    assert_eq!(space.claim(template!["job", "crash"]).wait()?.attempt(), 2);
     Ok(())
 }
 
@@ -117,4 +118,17 @@ fn a_named_eval_has_exactly_one_result_and_its_text_meets_no_shell() -> Outcome 
     assert_eq!(failure, tuple!["eval.failed", "f", (1,), "exit status 1"]);
     assert!(!site.home.path().join("made").exists());
     Ok(())
+}
+
+#[test]
+fn a_job_too_deep_for_a_dead_letter_stays_and_stops_no_worker() -> Outcome {
+    let site = Site::start();
+    let (space, deep) = (site.space(), (0..62).fold(tuple![], |inner, _| tuple![inner]));
+    space.out_all([tuple!["job", deep], tuple!["job", 1]]).wait()?;
+    let mut worker = worker(&site, &[JOBS, "--attempts", "1"], "exit 1");
+    worker.line_after("no dead letter can hold it");
+    space.in_(template!["dead", ("job", 1), _]).wait()?;
+    worker.signal(Signal::TERM);
+    assert!(worker.wait().success());
+    Ok(space.in_(template!["job", _]).wait().map(drop)?)
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::bucket::weight;
 pub(crate) use super::claims::Claim;
-use super::guards::{Conditions, first_ready};
+use super::guards::first_ready;
 pub(crate) use super::journal::Copying;
 pub(crate) use super::lifetime::Pending;
 pub(crate) use super::store::Entry;
@@ -71,7 +71,7 @@ impl Engine {
         for blocked in image.waiters {
             // None was ready when the engine froze, so none is now.
             let conditions = first_ready(blocked.wants.steps(), &mut engine.tuples).err();
-            engine.enlist(blocked, conditions.unwrap_or_else(Conditions::new));
+            engine.enlist(blocked, conditions.unwrap_or_default());
         }
         engine
     }

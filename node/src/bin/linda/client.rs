@@ -31,7 +31,8 @@ pub async fn connected(
 ) -> Outcome {
     let connect = connect(&options)?;
     let printer = Printer::new(options.json).map_err(|error| Exit::cannot_print(&error))?;
-    let space = options.label.iter().fold(connect.await?, |space, label| space.labelled(label));
+    let space =
+        options.label().into_iter().fold(connect.await?, |space, label| space.labelled(label));
     let signals = Signals::catch().map_err(Exit::not_applied)?;
     work(&mut Shell { space, printer, signals }).await.map_err(|mut exit| {
         if let Some(message) =

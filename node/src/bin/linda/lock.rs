@@ -1,11 +1,14 @@
 //! `linda lock` and `linda barrier`.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::io;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signal::{SigSet, Signal, killpg};
 use nix::unistd::{getpgrp, tcgetpgrp, tcsetpgrp};
 use tokio::signal::unix::{SignalKind, signal};
 use tuplespace::patterns::barrier::Barrier;
@@ -17,7 +20,7 @@ use tuplespace::{Error, Result, Space};
 use crate::args::{self, With};
 use crate::client::{Shell, connected, within};
 use crate::exit::{Exit, Outcome};
-use crate::group::{self, Group};
+use crate::group::{self, Event, Group};
 
 /// Beside the two that every command catches.
 const PASSED_ON: [Signal; 4] = [Signal::SIGHUP, Signal::SIGQUIT, Signal::SIGUSR1, Signal::SIGUSR2];
@@ -66,7 +69,8 @@ impl Guard {
 }
 
 pub async fn lock(With { own, client }: With<args::Lock>) -> Outcome {
-    let label = client.label.clone();
+    group::check(&own.command)?;
+    let (label, mut ended, mut had_terminal) = (client.label().map(String::from), None, false);
     connected(client, async |shell| {
         // The command's own `linda` calls inherit it, which is how a ring of waits can be seen.
         let label =
@@ -74,12 +78,23 @@ pub async fn lock(With { own, client }: With<args::Lock>) -> Outcome {
         let space = shell.space.labelled(&label);
         let guard =
             shell.signals.interrupt(within(own.timeout, Guard::acquire(&space, &own))).await?;
-        match run_holding(shell, &guard, &label, &own.command).await? {
-            0 => Ok(()),
-            status => Err(Exit { status, message: None }),
-        }
+        let mut terminal = None;
+        ended = Some(run_holding(shell, &guard, &label, &own.command, &mut terminal).await?);
+        had_terminal = terminal.is_some();
+        Ok(())
     })
-    .await
+    .await?;
+    // A shell stops its script on Ctrl-C only if it got that too, and its command died of it.
+    if ended.and_then(|ended| ended.signal()) == Some(Signal::SIGINT as i32) {
+        if had_terminal {
+            _ = killpg(getpgrp(), Signal::SIGINT);
+        }
+        _ = signal_hook::low_level::emulate_default_handler(Signal::SIGINT as i32);
+    }
+    match ended.map_or(0, group::status_of) {
+        0 => Ok(()),
+        status => Err(Exit { status, message: None }),
+    }
 }
 
 /// The group is dead when this returns, and only then is the guard dropped.
@@ -88,16 +103,18 @@ async fn run_holding(
     guard: &Guard,
     label: &str,
     words: &[OsString],
-) -> Outcome<u8> {
+    terminal: &mut Option<Terminal>,
+) -> Outcome<ExitStatus> {
+    group::refuse_suspension()?;
     let mut command = group::command(words);
     command.env("LINDA_LABEL", label).env_remove("LINDA_FENCE");
     command.envs(guard.fence().map(|fence| ("LINDA_FENCE", fence.to_string())));
     let mut group = Group::start(&mut command).await?;
     // Caught only now, so that the command inherits what `nohup` has set.
     let catch = |it: Signal| Ok((it, signal(SignalKind::from_raw(it as i32))?));
-    let caught = PASSED_ON.into_iter().chain([Signal::SIGCHLD]).map(catch);
+    let caught = PASSED_ON.into_iter().map(catch);
     let mut caught = caught.collect::<io::Result<Vec<_>>>().map_err(Exit::unknown)?;
-    let (terminal, mut lost) = (Terminal::lend(&group), Box::pin(guard.lost()));
+    let (mut lost, mut wants_terminal) = (Box::pin(guard.lost()), false);
     loop {
         let other = std::future::poll_fn(|cx| {
             let first = caught
@@ -105,39 +122,64 @@ async fn run_holding(
                 .find_map(|(it, stream)| stream.poll_recv(cx).is_ready().then_some(*it));
             first.map_or(Poll::Pending, Poll::Ready)
         });
-        tokio::select! {
+        let passed_on = tokio::select! {
             biased;
             cause = &mut lost => {
                 return Err(Exit::unknown(format!("the lock was lost, so the command was killed: {cause}")));
             }
-            ended = group.child.wait() => return ended.map(group::status_of).map_err(Exit::unknown),
-            number = shell.signals.next() => Signal::try_from(i32::from(number)).into_iter().for_each(|it| group.signal(it)),
-            signal = other => match signal {
-                // Suspended, it would keep both the lock and the terminal for ever.
-                Signal::SIGCHLD => terminal.iter().for_each(|_| group.signal(Signal::SIGCONT)),
-                signal => group.signal(signal),
+            event = group.next() => match event.map_err(Exit::unknown)? {
+                Event::Ended(status) => return Ok(status),
+                Event::WantsTerminal => {
+                    wants_terminal = true;
+                    // If this is the command of another `linda lock`, that must lend it first.
+                    Terminal::ask();
+                    None
+                }
             },
+            number = shell.signals.next() => Signal::try_from(i32::from(number)).ok(),
+            signal = other => Some(signal),
+            // A shell does not tell a running job that `fg` has given it the terminal.
+            () = tokio::time::sleep(Duration::from_millis(50)), if wants_terminal => None,
+        };
+        if wants_terminal && let Some(lent) = Terminal::lend(&group) {
+            terminal.get_or_insert_with(|| Terminal(lent));
+            wants_terminal = false;
+            group.signal(Signal::SIGCONT);
         }
+        // A stopped command would not act on it.
+        passed_on.into_iter().flat_map(|it| [it, Signal::SIGCONT]).for_each(|it| group.signal(it));
     }
 }
 
-/// The terminal, while the command has it. Only its foreground group can read from it.
-struct Terminal;
+/// The terminal, while the command has it. That is only once it has tried to use it, since the rest of
+/// a pipeline may need it too.
+struct Terminal(File);
 
 impl Terminal {
-    fn lend(group: &Group) -> Option<Self> {
-        tcgetpgrp(io::stdin()).ok().filter(|foreground| *foreground == getpgrp())?;
-        // Or else taking it back would suspend this process.
+    fn open() -> Option<(File, bool)> {
+        let terminal = File::open("/dev/tty").ok()?;
+        let is_ours = tcgetpgrp(&terminal).ok()? == getpgrp();
+        Some((terminal, is_ours))
+    }
+
+    /// As any program in the background does.
+    fn ask() {
+        if let Some((_, false)) = Self::open() {
+            _ = killpg(getpgrp(), Signal::SIGTTIN);
+        }
+    }
+
+    fn lend(group: &Group) -> Option<File> {
+        let (terminal, true) = Self::open()? else { return None };
+        // Or else it could not be taken back.
         SigSet::from(Signal::SIGTTOU).thread_block().ok()?;
-        tcsetpgrp(io::stdin(), group.id).ok()?;
-        group.signal(Signal::SIGCONT);
-        Some(Self)
+        tcsetpgrp(&terminal, group.id).ok().map(|()| terminal)
     }
 }
 
 impl Drop for Terminal {
     fn drop(&mut self) {
-        _ = tcsetpgrp(io::stdin(), getpgrp());
+        _ = (tcsetpgrp(&self.0, getpgrp()), killpg(getpgrp(), Signal::SIGCONT));
     }
 }
 

@@ -12,7 +12,7 @@ use tuplespace::{Claim, Error, Space, Step, Template, Tuple, Value, template, tu
 use crate::args::{self, With};
 use crate::client::{Shell, connected};
 use crate::exit::{Exit, Outcome};
-use crate::{input, job};
+use crate::{group, input, job};
 
 const DEAD: &str = "dead";
 const MAX_BACKOFF: Duration = Duration::from_secs(300);
@@ -46,7 +46,9 @@ pub async fn work(With { own, client }: With<args::Work>) -> Outcome {
         Some(name) => template!["eval.call", name, ?tuple],
         None => input::template(own.template.as_deref().unwrap_or_default())?,
     };
+    group::check(&own.command)?;
     connected(client, async |Shell { space, signals, .. }| {
+group::refuse_suspension()?;
         let worker = Worker { space, template, options: &own };
         let (mut running, mut resting) = (FuturesUnordered::new(), FuturesUnordered::new());
         // It outlives the other branches, since dropping a claim that was granted costs an attempt.
@@ -111,9 +113,14 @@ impl Worker<'_> {
 
     /// A job that anybody has claimed may yet come back, or lead to more.
     async fn has_dried_up(&self) -> tuplespace::Result<bool> {
-        let claims = self.space.inspect().await?.claims;
-        let is_claimed = claims.iter().any(|claim| self.template.matches(&claim.tuple));
-        Ok(!is_claimed && self.space.rdp(&self.template).await?.is_none())
+        let is_claimed = async || {
+            let claims = self.space.inspect().await?.claims;
+            Ok::<_, Error>(claims.iter().any(|claim| self.template.matches(&claim.tuple)))
+        };
+        // Twice, since a job may be claimed or released between two looks.
+        Ok(!is_claimed().await?
+            && self.space.rdp(&self.template).await?.is_none()
+            && !is_claimed().await?)
     }
 
     /// Returns the claim if the job is to be tried again.
@@ -137,7 +144,13 @@ impl Worker<'_> {
             Some(name) => tuple!["eval.failed", name, self.input(&claim)?, reason],
             None => tuple![DEAD, claim.tuple(), reason],
         };
-        claim.complete([letter]).await.or_else(unless_passing).map(|()| None)
+        match self.space.step(Step::new().complete(&claim).put(letter)).await {
+            Err(refused @ Error::Limit(_)) => {
+                say(format_args!("{job} stays, since no dead letter can hold it: {refused}"));
+                Ok(Some(claim))
+            }
+            other => other.map(drop).or_else(unless_passing).map(|()| None),
+        }
     }
 
     fn input(&self, claim: &Claim) -> tuplespace::Result<Tuple> {

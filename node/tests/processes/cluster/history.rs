@@ -1,8 +1,9 @@
 //! Judging what clients saw: queues by porcupine, and jobs by counting each one.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
-use porcupine_rs::{Model, Operation, check_operations};
+use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
 
 /// One call on a queue, with its answer.
 #[derive(Clone, Debug)]
@@ -54,7 +55,9 @@ pub fn is_linearizable(calls: &[Timed]) -> bool {
         op: call.clone(),
         metadata: None,
     });
-    check_operations(&Vec::from_iter(operations))
+    let verdict = check_operations_timeout(&Vec::from_iter(operations), Duration::from_secs(20));
+    assert!(verdict != CheckResult::Unknown, "too hard to check: {calls:?}");
+    verdict == CheckResult::Ok
 }
 
 /// Where every job has got to.

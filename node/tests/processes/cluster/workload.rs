@@ -13,7 +13,10 @@ use crate::fleet::Fleet;
 use crate::site::{drain, eventually, until};
 
 /// A new queue after this many calls keeps each history short enough to check.
-const CALLS_PER_QUEUE: i64 = 200;
+const CALLS_PER_QUEUE: i64 = 100;
+
+/// The checker must try every order of overlapping puts until takes settle it, so queues stay short.
+const MAX_LEN: i64 = 3;
 
 const BRIEF: Duration = Duration::from_millis(30);
 
@@ -57,12 +60,19 @@ impl Books {
         let began = self.tick();
         let queue = began / (2 * CALLS_PER_QUEUE);
         let all = template!["queue", queue, _];
+        let growth = |(call, ..): &Timed| match call {
+            Call::Put(_) => 1,
+            Call::Take(Some(_)) | Call::MaybeTake => -1,
+            _ => 0,
+        };
+        let len: i64 =
+            self.queues.lock().unwrap().entry(queue).or_default().iter().map(growth).sum();
         let (outcome, if_unknown) = match kind {
-            0..3 => {
+            0..3 if len < MAX_LEN => {
                 let put = space.out(tuple!["queue", queue, began]).wait();
                 (put.map(|()| Call::Put(began)), Call::Put(began))
             }
-            3..7 => (space.inp(all).wait().map(|it| Call::Take(it.map(value))), Call::MaybeTake),
+            ..7 => (space.inp(all).wait().map(|it| Call::Take(it.map(value))), Call::MaybeTake),
             7 => (space.rdp(all).wait().map(|it| Call::Read(it.map(value))), Call::MaybeTake),
             _ => (space.count(all).wait().map(Call::Count), Call::MaybeTake),
         };

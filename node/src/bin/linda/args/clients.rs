@@ -34,7 +34,7 @@ pub struct Client {
     pub lease: Duration,
     /// The name of this party in `linda waiters`
     #[arg(long, env = "LINDA_LABEL", value_name = "TEXT")]
-    pub label: Option<String>,
+    label: Option<String>,
     /// Print each tuple as a JSON array
     #[arg(long)]
     pub json: bool,
@@ -142,4 +142,11 @@ pub struct Barrier {
     /// Withdraw after this long, with status 1
     #[arg(long, value_name = "D", value_parser = parse_duration)]
     pub timeout: Option<Duration>,
+}
+
+impl Client {
+    /// An empty one is none.
+    pub fn label(&self) -> Option<&str> {
+        self.label.as_deref().filter(|label| !label.is_empty())
+    }
 }
