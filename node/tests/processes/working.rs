@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, test_kill_process};
 use tuplespace::{Tuple, Wait, template, tuple};
 
 use crate::site::{Outcome, Process, Run, Site, drain, eventually, until, waiters};
@@ -21,12 +21,10 @@ fn worker(site: &Site, options: &[&str], script: &str) -> Process {
 
 /// A killed process that nobody has waited for counts as ended.
 pub fn has_ended(pid: &str) -> bool {
-    let state = std::process::Command::new("ps").args(["-o", "stat=", "-p", pid]).output();
-    let state = state.map(|it| it.stdout).or_else(|_| {
-        let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
-        Ok::<_, ()>(stat.rsplit(") ").next().unwrap().into())
-    });
-    state.unwrap().trim_ascii().first().is_none_or(|state| *state == b'Z')
+    let is_zombie =
+        |stat: String| stat.rsplit(") ").next().is_some_and(|rest| rest.starts_with('Z'));
+    test_kill_process(Pid::from_raw(pid.parse().unwrap()).unwrap()).is_err()
+        || fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(is_zombie)
 }
 
 #[test]

@@ -33,10 +33,14 @@ impl Linda {
         let build = || {
             let (target, mut cargo) = (Path::new(ROOT).join("target"), Command::new(env!("CARGO")));
             cargo.current_dir(ROOT).args(["build", "--release", "-p", "tuplespace-node"]);
-            ensure!(cargo.arg("--target-dir").arg(&target).status()?.success(), "linda does not build");
+            ensure!(
+                cargo.arg("--target-dir").arg(&target).status()?.success(),
+                "linda does not build"
+            );
             Ok(target.join("release/linda"))
         };
-        let binary = env::var_os("LINDA").map_or_else(build, |path| Ok(std::path::absolute(path)?))?;
+        let binary =
+            env::var_os("LINDA").map_or_else(build, |path| Ok(std::path::absolute(path)?))?;
         let linda = Self { binary, home: tempfile::tempdir()? };
         let made =
             Command::new(&linda.binary).args(["creds", "init"]).arg(linda.home.path()).output()?;
