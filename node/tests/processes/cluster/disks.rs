@@ -79,7 +79,11 @@ fn r5_a_full_disk_acknowledges_nothing_and_its_torn_write_heals() -> Outcome {
 #[test]
 fn r7_memory_and_disk_level_off_beside_an_old_tuple_and_a_held_lock() -> Outcome {
     const AT_ONCE: usize = 500;
-    let mut fleet = Fleet::with(|serve, _| _ = serve.args(["--snapshot-after", "256KiB"]));
+    let mut fleet = Fleet::with(|serve, _| {
+        // Huge pages, and freed ones that are kept a while, would move the peak by tens of MiB.
+        serve.envs([("MIMALLOC_ALLOW_THP", "0"), ("MIMALLOC_PURGE_DELAY", "0")]);
+        serve.args(["--snapshot-after", "256KiB"]);
+    });
     let space = fleet.space();
     space.out(tuple!["old"]).wait()?;
     let mutex = Mutex::open(&space, "m").wait()?;
