@@ -7,6 +7,7 @@ mod command_line;
 mod faults;
 mod files;
 mod fleet;
+mod greeting;
 mod hostile;
 mod locking;
 mod monitoring;

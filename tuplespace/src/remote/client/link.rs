@@ -1,5 +1,6 @@
 //! One connection to a node: reaching it, greeting it, and saying why that failed.
 
+use std::collections::VecDeque;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
@@ -9,14 +10,14 @@ use tokio::task::JoinSet;
 use crate::remote::frames::Frames;
 use crate::remote::transport::{Farewell, NODE_NAME, endpoint};
 use crate::remote::wire::{
-    Directory, Hello, MAX_CONTROL_FRAME, MAX_RESPONSE_FRAME, Malformed, PREAMBLE, Welcome,
+    Beat, Directory, Hello, MAX_CONTROL_FRAME, MAX_RESPONSE_FRAME, Malformed, PREAMBLE, Welcome,
     read_greeting,
 };
 use crate::tuple::Printable;
 use crate::{BoxError, Error, Result};
 
 /// How long a node that has just answered may hold up the search for another.
-const GREETING_SILENCE: Duration = Duration::from_secs(1);
+const GREETING_SILENCE: Duration = Duration::from_millis(600);
 
 pub(super) const SILENT: &str = "it has fallen silent";
 
@@ -24,14 +25,41 @@ pub(super) struct Link {
     pub connection: Connection,
     pub requests: SendStream,
     pub responses: Frames,
+    pub beats: Beats,
     /// The node's lease began no earlier than this.
     pub greeted_at: Instant,
     /// Whether the node is old enough to want even a probe's reply acknowledged.
     pub keeps_probes: bool,
 }
 
+/// The stream of beats, and when each that is yet to be echoed was sent.
+pub(super) struct Beats {
+    stream: SendStream,
+    pub echoes: Frames,
+    pub unechoed: VecDeque<Instant>,
+}
+
+impl Beats {
+    async fn open(connection: &Connection) -> Result<Self, BoxError> {
+        let (stream, echoes) = connection.open_bi().await?;
+        stream.set_priority(1)?;
+        Ok(Self {
+            stream,
+            echoes: Frames::new(echoes, MAX_CONTROL_FRAME),
+            unechoed: VecDeque::new(),
+        })
+    }
+
+    pub(super) async fn send(&mut self, beat: Beat) -> Result<(), BoxError> {
+        let mut frame = Vec::new();
+        self.unechoed.push_back(Instant::now());
+        beat.write_frame(&mut frame);
+        Ok(self.stream.write_all(&frame).await?)
+    }
+}
+
 pub(super) enum Greeting {
-    Welcome(Link, Welcome, Directory),
+    Welcome(Box<Link>, Welcome, Directory),
     Refusal(Error, Directory),
 }
 
@@ -66,11 +94,7 @@ async fn connect(address: SocketAddr, config: ClientConfig) -> Result<Connection
 }
 
 pub(super) async fn greet(connection: Connection, hello: &Hello) -> Result<Greeting> {
-    let greeting = tokio::select! {
-        greeting = exchange_greetings(&connection, hello) => greeting,
-        true = is_silent(&connection, GREETING_SILENCE) => Err(SILENT.into()),
-    };
-    greeting.map_err(|error| explain(&connection, &error))
+    exchange_greetings(&connection, hello).await.map_err(|error| explain(&connection, &error))
 }
 
 async fn exchange_greetings(connection: &Connection, hello: &Hello) -> Result<Greeting, BoxError> {
@@ -79,13 +103,29 @@ async fn exchange_greetings(connection: &Connection, hello: &Hello) -> Result<Gr
     hello.write_frame(&mut opening);
     requests.write_all(&opening).await?;
     let mut responses = Frames::new(responses, MAX_CONTROL_FRAME);
-    let (answer, directory) = read_greeting(responses.next().await?)?;
+    let mut beats = Beats::open(connection).await?;
+    let (answer, directory) = loop {
+        tokio::select! {
+            biased;
+            greeting = responses.next() => break read_greeting(greeting?)?,
+            // A node may die after it has acknowledged the hello, so it is given more to acknowledge.
+            is_silent = is_silent(connection, GREETING_SILENCE) => {
+                if is_silent { Err(SILENT)? } else { beats.send(Beat(Vec::new())).await? }
+            }
+        }
+    };
     responses.max_len = MAX_RESPONSE_FRAME;
     let (keeps_probes, directory) = (directory.is_none(), directory.unwrap_or_default());
-    let link =
-        Link { connection: connection.clone(), requests, responses, greeted_at, keeps_probes };
+    let link = Link {
+        connection: connection.clone(),
+        requests,
+        responses,
+        beats,
+        greeted_at,
+        keeps_probes,
+    };
     Ok(match answer {
-        Ok(welcome) => Greeting::Welcome(link, welcome, directory),
+        Ok(welcome) => Greeting::Welcome(Box::new(link), welcome, directory),
         Err(refusal) => Greeting::Refusal(refusal, directory),
     })
 }

@@ -59,7 +59,7 @@ impl Search {
                 Some(Ok(Greeting::Welcome(link, welcome, directory))) => {
                     self.known = directory;
                     self.known.nodes.truncate(MAX_MEMBERS);
-                    return Ok((link, welcome));
+                    return Ok((*link, welcome));
                 }
                 Some(Ok(Greeting::Refusal(Error::Unavailable(reason), directory))) => {
                     if is_named && !hello.resume && directory.cluster.is_some() {

@@ -1,6 +1,5 @@
 //! The task that keeps a handle's session alive, and opens another when one is lost.
 
-use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,12 +8,12 @@ use quinn::{Connection, SendStream};
 use tokio::time::{sleep_until, timeout, timeout_at};
 
 use super::Shared;
-use super::link::{self, Link};
+use super::link::{self, Beats, Link};
 use super::search::Search;
 use super::vigil::stir;
 use crate::remote::frames::Frames;
 use crate::remote::transport::Farewell;
-use crate::remote::wire::{Hello, MAX_CONTROL_FRAME};
+use crate::remote::wire::Hello;
 use crate::{BoxError, Error, Result};
 
 /// How long a member of a cluster may be quite silent before the others are tried.
@@ -115,11 +114,11 @@ impl Session {
         (self.hello.lease / 3).min(Duration::from_secs(3))
     }
 
-    async fn serve(&self, Link { connection, requests, responses, .. }: Link) -> Error {
+    async fn serve(&self, Link { connection, requests, responses, beats, .. }: Link) -> Error {
         let Err(error) = tokio::select! {
             ended = self.write(requests) => ended,
             ended = self.read(responses) => ended,
-            ended = self.beat(&connection) => ended,
+            ended = self.beat(&connection, beats) => ended,
         };
         let error = link::explain(&connection, &error);
         Farewell::Reconnect.close(&connection, "");
@@ -179,36 +178,31 @@ impl Session {
     }
 
     /// Beats have a stream of their own, which goes before any large request.
-    async fn beat(&self, connection: &Connection) -> Result<Infallible, BoxError> {
-        let (mut beats, echoes) = connection.open_bi().await?;
-        beats.set_priority(1)?;
-        let mut echoes = Frames::new(echoes, MAX_CONTROL_FRAME);
+    async fn beat(
+        &self,
+        connection: &Connection,
+        mut beats: Beats,
+    ) -> Result<Infallible, BoxError> {
         let has_others = !self.search.known.nodes.is_empty();
         let interval = (self.hello.lease / 5).min(Duration::from_secs(1));
-        let mut unechoed = VecDeque::new();
-        let mut send = async |unechoed: &mut VecDeque<Instant>| {
-            let mut frame = Vec::new();
-            unechoed.push_back(Instant::now());
-            self.shared.update(|calls| calls.next_beat()).write_frame(&mut frame);
-            beats.write_all(&frame).await
-        };
+        let next_beat = || self.shared.update(|calls| calls.next_beat());
         loop {
             _ = timeout(interval, self.shared.has_acks.notified()).await;
-            send(&mut unechoed).await?;
-            let (mut awaited, deadline) = (unechoed.len(), Instant::now() + self.silence());
+            beats.send(next_beat()).await?;
+            let (mut awaited, deadline) = (beats.unechoed.len(), Instant::now() + self.silence());
             while awaited > 0 {
                 tokio::select! {
                     biased;
-                    echo = timeout_at(deadline.into(), echoes.next()) => {
+                    echo = timeout_at(deadline.into(), beats.echoes.next()) => {
                         echo??;
                         awaited -= 1;
-                        if let Some(sent) = unechoed.pop_front() {
+                        if let Some(sent) = beats.unechoed.pop_front() {
                             self.shared.lock().renewed(self.lease_end(sent));
                         }
                     }
                     // A further beat gives a node that is only busy something to acknowledge.
                     is_silent = link::is_silent(connection, MEMBER_SILENCE), if has_others => {
-                        if is_silent { Err(link::SILENT)? } else { send(&mut unechoed).await? }
+                        if is_silent { Err(link::SILENT)? } else { beats.send(next_beat()).await? }
                     }
                 }
             }
