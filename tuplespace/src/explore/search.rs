@@ -21,6 +21,7 @@ pub struct Explorer {
     max_moves: usize,
     max_states: usize,
     prunes: bool,
+    is_instant: bool,
 }
 
 impl Default for Explorer {
@@ -32,6 +33,7 @@ impl Default for Explorer {
             max_moves: 1000,
             max_states: 1_000_000,
             prunes: true,
+            is_instant: false,
         }
     }
 }
@@ -75,6 +77,14 @@ impl Explorer {
         Self { prunes: false, ..self }
     }
 
+    /// Lets time pass only while every process waits, as if operations took none.
+    ///
+    /// A [sleep](crate::Space::sleep) then stands for work of that length, and the clock tells how
+    /// long the program takes. Executions in which an operation is slow are left out.
+    pub fn instant_operations(self) -> Self {
+        Self { is_instant: true, ..self }
+    }
+
     /// Tries every execution within the bounds, shortest first, and stops at the first failure.
     pub fn explore(&self, program: &Program) -> Findings {
         let mut cast = Cast::new(program);
@@ -95,8 +105,9 @@ impl Explorer {
         for _ in 0..runs {
             let choose = |moves: &[Move], made: usize| {
                 let wants_fault = random.usize(..=length) == 0;
-                let (fitting, other) =
-                    moves.iter().partition::<Vec<Move>, _>(|it| it.is_fault() == wants_fault);
+                let (fitting, other) = self
+                    .allowed(moves)
+                    .partition::<Vec<Move>, _>(|it| it.is_fault() == wants_fault);
                 random
                     .choice(fitting)
                     .or_else(|| random.choice(other))
@@ -111,6 +122,12 @@ impl Explorer {
             gap: Some(format!("only {runs} random executions were tried, from seed {seed}")),
             ..findings
         }
+    }
+
+    fn allowed(&self, moves: &[Move]) -> impl Iterator<Item = Move> {
+        let time_stands =
+            self.is_instant && moves.iter().any(|it| *it != Move::Tick && !it.is_fault());
+        moves.iter().copied().filter(move |next| !(time_stands && *next == Move::Tick))
     }
 
     fn budget(&self) -> Faults {
@@ -140,7 +157,7 @@ impl Explorer {
                 findings.fail(cause, Schedule { faults: self.budget(), moves: path() }, cast);
                 break;
             }
-            for next in moves {
+            for next in self.allowed(&moves) {
                 if depth == self.max_moves {
                     findings.gap = Some(format!("some executions go on past {depth} moves"));
                     break;
