@@ -1,10 +1,10 @@
 //! Prefix sums in ⌈log₂ n⌉ rounds, with one thread for each number and a barrier between the
 //! rounds: first a counter barrier, then a tree and a butterfly.
 
+mod parties;
 mod place;
 
-use std::thread;
-
+use parties::together;
 use tuplespace::patterns::barrier::{Barrier, Passage, Shape, StagedBarrier};
 use tuplespace::{Result, Space, Wait, template, tuple};
 
@@ -26,29 +26,22 @@ fn prefix_sum(space: &Space, me: i64, mut arrive: impl FnMut() -> Result<Passage
     Ok(sum)
 }
 
-fn on_threads(party: impl Fn(usize) -> Result<i64> + Sync) -> Result<Vec<i64>> {
-    thread::scope(|scope| {
-        let party = &party;
-        let threads: Vec<_> = (0..PARTIES).map(|me| scope.spawn(move || party(me))).collect();
-        threads.into_iter().map(|thread| thread.join().expect("a party panicked")).collect()
-    })
-}
-
 fn with_counter(space: &Space) -> Result<Vec<i64>> {
     let barrier = Barrier::open(space, "rounds", PARTIES).wait()?;
-    let sums = on_threads(|me| prefix_sum(space, me as i64, || barrier.arrive().wait()));
+    let sums =
+        together(space, PARTIES as i64, |me| prefix_sum(space, me, || barrier.arrive().wait()))?;
     barrier.remove().wait()?;
-    sums
+    Ok(sums)
 }
 
 fn with_stages(space: &Space, shape: Shape) -> Result<Vec<i64>> {
     let barrier = StagedBarrier::open(space, "rounds", PARTIES, shape).wait()?;
-    let sums = on_threads(|me| {
-        let mut party = barrier.join(me).wait()?;
-        prefix_sum(space, me as i64, || party.arrive().wait())
-    });
+    let sums = together(space, PARTIES as i64, |me| {
+        let mut party = barrier.join(me as usize).wait()?;
+        prefix_sum(space, me, || party.arrive().wait())
+    })?;
     barrier.remove().wait()?;
-    sums
+    Ok(sums)
 }
 
 fn run(space: &Space) -> Result<[Vec<i64>; 3]> {

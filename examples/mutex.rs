@@ -1,9 +1,8 @@
 //! Four clerks pay into one account. Each reads the balance and writes it back under a mutex, and
 //! the write is a step that happens only while the clerk still holds the lock.
 
+mod parties;
 mod place;
-
-use std::thread;
 
 use tuplespace::patterns::mutex::Mutex;
 use tuplespace::{Result, Space, Step, Wait, template, tuple};
@@ -21,11 +20,7 @@ fn pay_in(space: &Space, mutex: &Mutex, clerk: i64) -> Result<()> {
 fn run(space: &Space) -> Result<i64> {
     let mutex = &Mutex::open(space, "account").wait()?;
     space.out(tuple!["balance", 0]).wait()?;
-    thread::scope(|scope| {
-        let clerks = [0, 1, 2, 3]
-            .map(|clerk| scope.spawn(move || (0..3).try_for_each(|_| pay_in(space, mutex, clerk))));
-        clerks.into_iter().try_for_each(|clerk| clerk.join().expect("a clerk panicked"))
-    })?;
+    parties::together(space, 4, |clerk| (0..3).try_for_each(|_| pay_in(space, mutex, clerk)))?;
     mutex.remove().wait()?;
     space.in_(template!["balance", _]).wait()?.get(1)
 }

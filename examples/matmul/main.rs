@@ -6,7 +6,6 @@
 //! processes.
 
 #[path = "../place/mod.rs"]
-#[expect(dead_code, reason = "this example has options of its own")]
 mod place;
 mod sheet;
 

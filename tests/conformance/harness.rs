@@ -113,6 +113,23 @@ pub fn on_threads<T: Send>(count: i64, body: impl Fn(i64) -> Result<T, BoxError>
     })
 }
 
+/// Runs two operations, each on a thread.
+pub fn beside<A, B>(a: A, b: B) -> (A::Output, B::Output)
+where
+    A: IntoFuture<Output: Send> + Send,
+    B: IntoFuture,
+{
+    thread::scope(|scope| {
+        let (a, b) = (scope.spawn(|| a.wait()), b.wait());
+        (a.join().unwrap(), b)
+    })
+}
+
+pub fn assert_empty(space: &Space) -> Outcome {
+    assert_eq!(contents(space), []);
+    Ok(())
+}
+
 /// Panics on a thread of its own while holding what `acquire` returned.
 pub fn die_holding<T>(acquire: impl FnOnce() -> T + Send) {
     let died = thread::scope(|scope| {

@@ -6,9 +6,7 @@ use tuplespace::explore::{Cause, Ending, Explorer, Program, State};
 use tuplespace::patterns::barrier::{Barrier, Shape, StagedBarrier};
 use tuplespace::{Error, Kind, Space, Step, Value, template, tuple};
 
-use crate::checks::{assert_empty, is_deadlock, refute, verify};
-
-const HOUR: Duration = Duration::from_secs(3600);
+use crate::checks::{HOUR, assert_empty, is_deadlock, refute, verify};
 
 /// What each process that was not struck by a fault returned.
 fn results(state: &State) -> Vec<&Value> {

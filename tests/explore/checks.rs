@@ -1,7 +1,25 @@
 //! What the explored programs share.
 
-use tuplespace::explore::{Cause, Explorer, Program};
-use tuplespace::{Lease, Result, Space, Template, Tuple, template, tuple};
+use std::time::Duration;
+
+use tuplespace::explore::{Cause, Ending, Explorer, Program, State};
+use tuplespace::{Error, FromValue, Lease, Result, Space, Template, Tuple, template, tuple};
+
+pub const HOUR: Duration = Duration::from_secs(3600);
+
+/// `None` if a timeout or a removal ended the wait.
+pub fn granted<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(Error::Timeout | Error::Removed(_)) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// What the process has returned, if it has, and that is a `T`.
+pub fn returned<'a, T: FromValue<'a>>(state: &'a State, process: &str) -> Option<T> {
+    let Ending::Returned(value) = state.ending(process)? else { return None };
+    T::from_value(value).ok()
+}
 
 /// Shows `mark` to the invariants until the lease ends, as it does if the process dies.
 pub async fn mark(space: &Space, mark: Tuple) -> Result<Lease> {

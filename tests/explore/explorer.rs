@@ -2,14 +2,11 @@
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use tuplespace::explore::{Cause, Ending, Explorer, Program, Schedule, State};
 use tuplespace::{Error, Step, Template, Tuple, Value, Wait, template, tuple};
 
-use crate::checks::{is_deadlock, read, refute, verify, write};
-
-const HOUR: Duration = Duration::from_secs(3600);
+use crate::checks::{HOUR, is_deadlock, read, refute, verify, write};
 
 fn endings(explorer: Explorer, program: &Program, process: &str) -> BTreeSet<Ending> {
     let findings = explorer.explore(program);

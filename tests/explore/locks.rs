@@ -7,20 +7,11 @@ use tuplespace::patterns::mutex::Mutex;
 use tuplespace::patterns::rwlock::{Policy, RwLock};
 use tuplespace::patterns::semaphore::Semaphore;
 use tuplespace::patterns::signal::Signal;
-use tuplespace::{Error, Result, Space, Step, template, tuple};
+use tuplespace::{Result, Space, Step, template, tuple};
 
-use crate::checks::{assert_empty, is_deadlock, mark, refute, verify};
+use crate::checks::{HOUR, assert_empty, granted, is_deadlock, mark, refute, verify};
 
-const HOUR: Duration = Duration::from_secs(3600);
 const POLICIES: [Policy; 3] = [Policy::ArrivalOrder, Policy::ReadersFirst, Policy::WritersFirst];
-
-/// `None` if a timeout or a removal ended the wait.
-fn granted<T>(outcome: Result<T>) -> Result<Option<T>> {
-    match outcome {
-        Err(Error::Timeout | Error::Removed(_)) => Ok(None),
-        other => other.map(Some),
-    }
-}
 
 fn at_most(permits: i64) -> Program {
     Program::new().invariant("no more holders than permits", move |state| {

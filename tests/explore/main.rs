@@ -2,10 +2,14 @@
 
 mod bag;
 mod barriers;
+mod channels;
 mod checks;
 mod explorer;
+mod graphs;
 mod locks;
+mod monitors;
 mod mutual_exclusion;
 mod races;
+mod rpc;
 #[path = "../support/mod.rs"]
 mod support;

@@ -54,7 +54,7 @@ pub enum Error {
     /// A pattern was removed from the space.
     #[error("{0} was removed")]
     Removed(String),
-    /// A party has left a barrier that cannot do without it.
+    /// A party has left a barrier that cannot do without it, or a node of a graph has failed.
     #[error("broken: {0}")]
     Broken(String),
     /// Text is not a tuple or template.
@@ -63,6 +63,12 @@ pub enum Error {
     /// A field does not convert to or from a Rust type.
     #[error("cannot convert: {0}")]
     Convert(String),
+}
+
+impl Error {
+    pub(crate) fn no_thread(cause: std::io::Error) -> Self {
+        Self::Unavailable(format!("cannot start a thread: {cause}"))
+    }
 }
 
 impl From<Limit> for Error {

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::fmt;
 
 use super::store::Hit;
-use crate::{Error, Limits, Result, Template};
+use crate::{Error, Limits, Matcher, Result, Template};
 
 /// A template, and which of its matches comes first.
 ///
@@ -52,6 +52,35 @@ impl<T: Into<Template>> From<T> for Query {
 }
 
 impl Query {
+    /// The same query on tuples that have the fields of `head` in front. A priority stays with its field.
+    ///
+    /// For a pattern that keeps its users' tuples under a tag of its own.
+    ///
+    /// ```
+    /// use tuplespace::template;
+    ///
+    /// let cheapest = template![?str, 1..].least(1).prefixed(["offer"])?;
+    /// assert_eq!(cheapest, template!["offer", ?str, 1..].least(2));
+    /// # Ok::<(), tuplespace::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] for [`Template::any`], and for a priority in a field that is not there.
+    pub fn prefixed(self, head: impl IntoIterator<Item = impl Into<Matcher>>) -> Result<Self> {
+        let Self { template, priority } = self;
+        priority.map_or(Ok(()), |priority| template.check_has_field(priority.field))?;
+        let Some(fields) = template.fields() else {
+            return Err(Error::Invalid(format!(
+                "a template of a set length is needed, not {template}"
+            )));
+        };
+        let head = Vec::from_iter(head.into_iter().map(Into::into));
+        Ok(Self {
+            priority: priority.map(|it| Priority { field: it.field + head.len(), ..it }),
+            template: head.into_iter().chain(fields.iter().cloned()).collect(),
+        })
+    }
+
     #[inline]
     pub(super) fn validate(&self, limits: &Limits) -> Result<()> {
         self.template.check_size(limits.tuple_bytes)?;

@@ -9,7 +9,7 @@ use crate::{
 /// Each permit or party is a tuple, so there cannot be any number of them.
 const MAX_COUNT: usize = 1 << 20;
 
-/// One semaphore, lock or barrier, which exists for as long as `(kind, name, id, settings)` does.
+/// One lock, channel or the like, which exists for as long as `(kind, name, id, settings)` does.
 #[derive(Clone, Debug)]
 pub(super) struct Instance {
     pub space: Space,
@@ -18,7 +18,7 @@ pub(super) struct Instance {
     pub header: Tuple,
 }
 
-/// Checks a number of permits or parties, and gives it the type of a field.
+/// Checks a number of permits, parties or messages, and gives it the type of a field.
 pub(super) fn count(what: &str, count: usize, least: usize) -> Result<i64> {
     if (least..=MAX_COUNT).contains(&count) {
         return Ok(count as i64);
@@ -67,14 +67,17 @@ impl Instance {
     }
 
     /// As [`Space::select`], but fails if the instance is gone and none of `steps` can run.
-    pub(super) async fn select<const N: usize>(
+    pub(super) async fn select(
         &self,
-        steps: [Step; N],
+        steps: impl IntoIterator<Item = Step>,
         deadline: Option<Instant>,
     ) -> Result<Outcome> {
-        let steps = steps.into_iter().chain([Step::new().absent(&self.header)]);
-        let outcome = self.space.select(steps).deadline(deadline).await?;
-        if outcome.index() < N { Ok(outcome) } else { Err(Error::Removed(self.describe())) }
+        let mut gone = 0;
+        let steps =
+            steps.into_iter().inspect(|_| gone += 1).chain([Step::new().absent(&self.header)]);
+        let select = self.space.select(steps).deadline(deadline);
+        let outcome = select.await?;
+        if outcome.index() < gone { Ok(outcome) } else { Err(Error::Removed(self.describe())) }
     }
 
     /// Claims the token `(tag, id)`.
@@ -105,4 +108,12 @@ impl Instance {
 
 pub(super) fn sole_claim(outcome: Outcome) -> Claim {
     outcome.into_claims().pop().expect("the step has a guard that claims")
+}
+
+/// The error of a party that could not withdraw what it had put, which somebody may have taken.
+pub(super) fn in_doubt(error: Error) -> Error {
+    match error {
+        Error::Closed | Error::OutcomeUnknown(_) => error,
+        other => Error::OutcomeUnknown(format!("it could not be withdrawn ({other})")),
+    }
 }

@@ -3,11 +3,11 @@
 //! Each module opens with the tuples that it uses, its invariant and what a crash does. They use
 //! only the crate's public API, so you could have written them yourself.
 //!
-//! The locks and barriers have these things in common:
+//! The locks, barriers, channels, services and monitors have these things in common:
 //!
-//! - `open` finds one by name, or makes it. It leaves the tuple `(kind, name, id, settings)`, and
+//! - Opening finds one by name, or makes it. It leaves the tuple `(kind, name, id, settings)`, and
 //!   all its other tuples carry that `id`. Opening the name with other settings is an
-//!   [`Error::Conflict`](crate::Error::Conflict). If `open` is dropped, it may have been made.
+//!   [`Error::Conflict`](crate::Error::Conflict). If that is dropped, it may have been made.
 //! - What waits is a [`Timed`](crate::Timed): await it, block on it, give it a timeout, or
 //!   [try it once](crate::Timed::try_now).
 //! - After `remove`, calls on any of its handles fail with [`Error::Removed`](crate::Error::Removed),
@@ -16,10 +16,15 @@
 
 pub mod bag;
 pub mod barrier;
+pub mod channel;
 mod door;
+pub mod graph;
 mod instance;
 pub mod matmul;
+pub mod monitor;
 pub mod mutex;
+pub mod rpc;
 pub mod rwlock;
 pub mod semaphore;
 pub mod signal;
+mod threads;

@@ -28,15 +28,16 @@ mod matrix;
 mod worker;
 
 use std::future::poll_fn;
+use std::mem;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
-use std::{mem, thread};
 
 pub use self::matrix::Matrix;
 use self::matrix::{Axis, grid};
 pub use self::worker::Worker;
 use super::bag::Bag;
+use super::threads::spawn;
 use crate::{Error, Lease, Result, Space, Tuple, Wait, tuple};
 
 const TILE: &str = "matmul.tile";
@@ -139,9 +140,7 @@ impl Product {
     pub fn spawn_workers(&self, count: usize) -> Result<()> {
         for _ in 0..count.min(self.tiles()) {
             let worker = self.worker.clone();
-            (thread::Builder::new().name("matmul-worker".into()))
-                .spawn(move || worker.run().wait())
-                .map_err(|error| Error::Unavailable(format!("cannot start a thread: {error}")))?;
+            spawn("matmul-worker", move || _ = worker.run().wait())?;
         }
         Ok(())
     }

@@ -180,7 +180,6 @@ fn io_thread() -> Result<Handle> {
         Ok(handle)
     };
     let handle = started.clone().map_or_else(start, Ok);
-    let handle =
-        handle.map_err(|error| Error::Unavailable(format!("cannot start a thread: {error}")))?;
+    let handle = handle.map_err(Error::no_thread)?;
     Ok(started.insert(handle).clone())
 }

@@ -25,7 +25,7 @@ pub(super) fn spawn(job: impl FnOnce() + Send + 'static) -> Result<()> {
             job();
         }
     });
-    started.map(drop).map_err(|error| Error::Unavailable(format!("cannot start a thread: {error}")))
+    started.map(drop).map_err(Error::no_thread)
 }
 
 /// Counts a space's running evals against its limit.

@@ -66,7 +66,7 @@ impl Local {
             let shared = Arc::clone(&self.0);
             (thread::Builder::new().name("tuplespace-timer".into()))
                 .spawn(move || shared.keep_time())
-                .map_err(|error| Error::Unavailable(format!("cannot start a thread: {error}")))?;
+                .map_err(Error::no_thread)?;
             state.alarm_set_for = Some(Time::default());
         }
         Ok(())
