@@ -45,7 +45,7 @@ fn run(space: &Space) -> Result<f64, BoxError> {
 }
 
 fn main() -> Result<(), BoxError> {
-    println!("the area is {:.5}", run(&place::from_arguments()?)?);
+    println!("the area under 4 / (1 + x²) from 0 to 1 is {:.5}", run(&place::from_arguments())?);
     Ok(())
 }
 

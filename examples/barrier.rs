@@ -53,8 +53,9 @@ fn run(space: &Space) -> Result<[Vec<i64>; 3]> {
 }
 
 fn main() -> Result<()> {
+    println!("the sums of 1 to {PARTIES}, each from its own thread after three rounds");
     for (barrier, sums) in
-        ["counter", "tree", "butterfly"].into_iter().zip(run(&place::from_arguments()?)?)
+        ["counter", "tree", "butterfly"].into_iter().zip(run(&place::from_arguments())?)
     {
         println!("{barrier:>9}: {sums:?}");
     }

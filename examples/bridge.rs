@@ -39,10 +39,11 @@ fn run(space: &Space) -> Result<Vec<(Duration, usize)>> {
 }
 
 fn main() -> Result<()> {
-    for (car, (waited, met)) in run(&place::from_arguments()?)?.into_iter().enumerate() {
+    println!("time runs to the right: . waits, and = crosses");
+    for (car, (waited, met)) in run(&place::from_arguments())?.into_iter().enumerate() {
         let ticks = waited.div_duration_f64(TICK).round() as usize;
         let lane = format!("{}{}===", " ".repeat(car), ".".repeat(ticks));
-        println!("{} {lane:20} waited {ticks} ticks, and met {met} cars", CARS[car]);
+        println!("{} {lane:20} waited {ticks} ticks, and met {met} oncoming cars", CARS[car]);
     }
     Ok(())
 }

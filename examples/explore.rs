@@ -16,7 +16,12 @@ fn run() -> [Findings; 2] {
     [plain, claimed].map(|program| Explorer::new().faults(1).explore(&program))
 }
 
+/// It runs on the explorer alone, so it takes no `--nodes`.
+#[derive(clap::Parser)]
+struct Arguments;
+
 fn main() {
+    <Arguments as clap::Parser>::parse();
     let [plain, claimed] = run();
     println!("With in and out:\n{plain}\n\nWith a claim:\n{claimed}");
 }

@@ -73,7 +73,7 @@ fn run(space: &Space, pattern: Pattern) -> Result<(Vec<(i64, i64)>, i64)> {
 }
 
 fn main() -> Result<()> {
-    let space = place::from_arguments()?;
+    let space = place::from_arguments();
     println!("the peers have {NUMBERS:?}");
     for (name, pattern) in PATTERNS {
         let (known, messages) = run(&space, pattern)?;

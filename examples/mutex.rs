@@ -26,7 +26,7 @@ fn run(space: &Space) -> Result<i64> {
 }
 
 fn main() -> Result<()> {
-    println!("the balance is {}", run(&place::from_arguments()?)?);
+    println!("the balance is {}", run(&place::from_arguments())?);
     Ok(())
 }
 

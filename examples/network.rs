@@ -56,7 +56,7 @@ fn run(space: &Space) -> Result<(BTreeSet<Link>, Vec<String>)> {
 }
 
 fn main() -> Result<()> {
-    let (topology, news) = run(&place::from_arguments()?)?;
+    let (topology, news) = run(&place::from_arguments())?;
     println!("node 0 finds the links {topology:?}\n{}", news.join("\n"));
     Ok(())
 }

@@ -24,8 +24,9 @@ enum Manners {
 const ALL: [Manners; 4] =
     [Manners::Naive, Manners::Asymmetric, Manners::FourSeats, Manners::BothAtOnce];
 
-fn table() -> Vec<Tuple> {
-    (0..PHILOSOPHERS).map(|n| tuple!["fork", n]).chain(vec![tuple!["seat"]; 4]).collect()
+fn table(manners: Manners) -> Vec<Tuple> {
+    let seats = if let Manners::FourSeats = manners { 4 } else { 0 };
+    (0..PHILOSOPHERS).map(|n| tuple!["fork", n]).chain(vec![tuple!["seat"]; seats]).collect()
 }
 
 async fn eat(space: &Space, me: i64, manners: Manners) -> Result<()> {
@@ -47,13 +48,14 @@ async fn eat(space: &Space, me: i64, manners: Manners) -> Result<()> {
 
 fn explore(manners: Manners) -> Findings {
     let philosopher = async move |space, me| Ok(eat(&space, me as i64, manners).await?);
-    let program = Program::new().tuples(table()).processes("p", PHILOSOPHERS as usize, philosopher);
+    let program =
+        Program::new().tuples(table(manners)).processes("p", PHILOSOPHERS as usize, philosopher);
     Explorer::new().explore(&program)
 }
 
 /// Returns how many meals were eaten.
 fn dine(space: &Space, manners: Manners) -> Result<usize> {
-    space.out_all(table()).wait()?;
+    space.out_all(table(manners)).wait()?;
     let meals = parties::together(space, PHILOSOPHERS, |me| {
         (0..20).try_fold(0, |meals, _| eat(space, me, manners).wait().map(|()| meals + 1))
     })?;
@@ -62,7 +64,7 @@ fn dine(space: &Space, manners: Manners) -> Result<usize> {
 }
 
 fn main() -> Result<()> {
-    let space = place::from_arguments()?;
+    let space = place::from_arguments();
     for manners in ALL {
         let findings = explore(manners);
         println!("{manners:?}: {findings}");

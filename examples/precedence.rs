@@ -49,7 +49,7 @@ fn run(space: &Space) -> Result<Vec<(String, (i64, i64))>> {
 }
 
 fn main() -> Result<()> {
-    let space = place::from_arguments()?;
+    let space = place::from_arguments();
     for (node, (began, ended)) in run(&space)? {
         println!(
             "{node} {}{}",

@@ -94,6 +94,7 @@ fn draw(labels: &Labels) -> (String, String) {
     (text, format!("<svg xmlns='http://www.w3.org/2000/svg' {frame}>\n{pixels}</svg>\n"))
 }
 
+/// Labels the regions of an image, and draws them.
 #[derive(Parser)]
 struct Arguments {
     /// Where to write the picture
@@ -105,7 +106,7 @@ struct Arguments {
 
 fn main() -> Result<(), BoxError> {
     let Arguments { output, place } = Arguments::parse();
-    let (text, svg) = draw(&run(&place.open()?)?);
+    let (text, svg) = draw(&run(&place.open_empty())?);
     std::fs::write(&output, svg).map_err(|error| format!("cannot write {output:?}: {error}"))?;
     println!("{text}the picture is in {output:?}");
     Ok(())

@@ -39,8 +39,11 @@ fn run(space: &Space, policy: Policy) -> Result<String> {
 }
 
 fn main() -> Result<()> {
-    let space = place::from_arguments()?;
-    println!("arrivals: {}", ARRIVALS.concat());
+    let space = place::from_arguments();
+    println!(
+        "while a writer has the lock, (W)riters and (r)eaders arrive as {}, and enter as:",
+        ARRIVALS.concat()
+    );
     for policy in POLICIES {
         println!("{policy:?}: {}", run(&space, policy)?);
     }

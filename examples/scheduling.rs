@@ -4,7 +4,7 @@
 mod parties;
 mod place;
 
-use parties::together;
+use parties::{both, together};
 use tuplespace::patterns::monitor::Monitor;
 use tuplespace::patterns::rpc::Service;
 use tuplespace::{Result, Space, Step, Template, Tuple, Wait, template, tuple};
@@ -14,7 +14,8 @@ const JOBS: [(&str, i64); 5] = [("a", 30), ("b", 10), ("c", 20), ("d", 10), ("e"
 const REQUESTS: [(&str, i64); 4] =
     [("withdraw", 300), ("withdraw", 200), ("deposit", 100), ("deposit", 250)];
 
-/// Only to stage the scene: waits until `count` parties are in a queue.
+/// Only to stage the scene: waits until `count` parties are in a queue, whose tuples
+/// `docs/patterns.md` lists.
 fn after(space: &Space, count: i64, queued: Template) -> Result<()> {
     space.step(Step::new().count(queued, count as usize..)).wait().map(drop)
 }
@@ -39,14 +40,17 @@ fn release(space: &Space, machine: &Monitor) -> Result<()> {
 /// The jobs arrive while the machine is busy. Returns the order in which they get it.
 fn shortest_job_next(space: &Space) -> Result<Vec<String>> {
     let machine = Monitor::open(space, "machine").wait()?;
-    together(space, JOBS.len() as i64 + 1, |me| {
-        after(space, me, template!["monitor.waiter", _, "turn", _, _])?;
-        if let Some(&(name, time)) = JOBS.get(me as usize) {
-            request(space, &machine, time)?;
-            space.out(tuple!["ran", name]).wait()?;
-        }
+    let queued = |count| after(space, count, template!["monitor.waiter", _, "turn", _, _]);
+    let job = |me| {
+        let (name, time) = JOBS[me as usize];
+        queued(me)?;
+        request(space, &machine, time)?;
+        space.out(tuple!["ran", name]).wait()?;
         release(space, &machine)
-    })?;
+    };
+    let all = JOBS.len() as i64;
+    let present_user = || queued(all).and_then(|()| release(space, &machine));
+    both(space, || together(space, all, job), present_user)?;
     machine.remove().wait()?;
     space.in_(template!["free"]).wait()?;
     JOBS.iter().map(|_| space.in_(template!["ran", _]).wait()?.get(1)).collect()
@@ -76,19 +80,17 @@ fn teller(bank: &Service, mut balance: i64) -> Result<Vec<(Tuple, i64)>> {
 
 fn savings_account(space: &Space) -> Result<Vec<(Tuple, i64)>> {
     let bank = Service::open(space, "bank").wait()?;
-    let served = together(space, REQUESTS.len() as i64 + 1, |me| {
-        after(space, me, template!["rpc.caller", _, _])?;
-        match REQUESTS.get(me as usize) {
-            Some(request) => bank.call(*request).wait().map(|_| Vec::new()),
-            None => teller(&bank, 200),
-        }
-    })?;
+    let queued = |count| after(space, count, template!["rpc.caller", _, _]);
+    let customer = |me| queued(me).and_then(|()| bank.call(REQUESTS[me as usize]).wait());
+    let all = REQUESTS.len() as i64;
+    let open_late = || queued(all).and_then(|()| teller(&bank, 200));
+    let (_, served) = both(space, || together(space, all, customer), open_late)?;
     bank.remove().wait()?;
-    Ok(served.concat())
+    Ok(served)
 }
 
 fn main() -> Result<()> {
-    let space = place::from_arguments()?;
+    let space = place::from_arguments();
     println!("jobs arrive as {JOBS:?}\nand run as {:?}\n", shortest_job_next(&space)?);
     println!("with 200 in hand, requests arrive as {REQUESTS:?}");
     for (request, balance) in savings_account(&space)? {

@@ -16,8 +16,13 @@ fn download(space: &Space, number: usize) -> Result<()> {
     let connections = Semaphore::open(space, "connections", 4).wait()?;
     let permit = connections.acquire_many(1 + number % 3).wait()?;
     println!("download {number} holds {} of 4 connections", permit.count());
-    assert!(number != 2, "download {number} crashes, on purpose");
-    space.sleep(Duration::from_millis(20)).wait()
+    if number == 2 {
+        println!("download {number} crashes");
+        std::panic::resume_unwind(Box::new("on purpose"));
+    }
+    space.sleep(Duration::from_millis(20)).wait()?;
+    println!("download {number} is done");
+    permit.release().wait()
 }
 
 /// Returns how many connections are free in the end.
@@ -40,7 +45,7 @@ fn run(space: &Space) -> Result<usize> {
 }
 
 fn main() -> Result<()> {
-    println!("{} connections are free again", run(&place::from_arguments()?)?);
+    println!("{} connections are free again", run(&place::from_arguments())?);
     Ok(())
 }
 

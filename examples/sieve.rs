@@ -33,7 +33,7 @@ fn run(space: &Space) -> Result<Vec<i64>> {
 }
 
 fn main() -> Result<()> {
-    let primes = run(&place::from_arguments()?)?;
+    let primes = run(&place::from_arguments())?;
     for line in primes.chunks(21) {
         println!("{}", String::from_iter(line.iter().map(|prime| format!("{prime:4}"))));
     }

@@ -62,7 +62,7 @@ fn odd_even_exchange(space: &Space) -> Result<Vec<i64>> {
 }
 
 fn main() -> Result<()> {
-    let space = place::from_arguments()?;
+    let space = place::from_arguments();
     println!("         unsorted: {NUMBERS:?}");
     println!("    merge network: {:?}", merge_network(&space)?);
     println!("odd-even exchange: {:?}", odd_even_exchange(&space)?);

@@ -12,11 +12,8 @@ const LAPS: i64 = 3;
 async fn node(space: &Space, me: i64) -> Result<()> {
     for lap in 0..LAPS {
         let token = space.claim(template!["token", me]).await?;
-        // Not every node has something to print on every lap.
-        if (me + lap) % 3 != 0 {
-            space.out(tuple!["printed", format!("node {me} begins")]).await?;
-            space.out(tuple!["printed", format!("and node {me} ends")]).await?;
-        }
+        space.out(tuple!["printed", format!("lap {lap}: node {me} has the token")]).await?;
+        space.out(tuple!["printed", format!("and node {me} passes it on")]).await?;
         token.complete([tuple!["token", (me + 1) % NODES]]).await?;
     }
     Ok(())
@@ -33,12 +30,13 @@ fn run(space: &Space) -> Result<Vec<String>> {
 }
 
 fn main() -> Result<()> {
-    println!("{}", run(&place::from_arguments()?)?.join("\n"));
+    println!("{}", run(&place::from_arguments())?.join("\n"));
     Ok(())
 }
 
 #[test]
 fn there_is_one_holder_so_no_pages_mix() {
-    let pages = [1, 2, 0, 1, 3, 0, 2, 3].map(|n| format!("node {n} begins, and node {n} ends"));
+    let page = |(lap, n)| format!("lap {lap}: node {n} has the token, and node {n} passes it on");
+    let pages = Vec::from_iter((0..LAPS * NODES).map(|n| page((n / NODES, n % NODES))));
     place::on_each_kind(|space| assert_eq!(run(space).unwrap(), pages));
 }

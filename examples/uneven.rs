@@ -1,7 +1,8 @@
 //! Eight workers multiply two 128×128 matrices, and one is four times slower than the rest. At best
 //! they are 7.25 times as fast as one. A bag of small tasks comes close without being told any speed.
 //!
-//! The clock is the explorer's virtual one, so the figures are exact. With `--nodes` it is real.
+//! The clock is the explorer's virtual one, so the figures are exact. With `--nodes` it is real,
+//! and each task also pays for its calls to the node.
 
 mod parties;
 mod place;
@@ -15,8 +16,8 @@ use tuplespace::{BoxError, Error, FromValue, Result, Space, Wait, template, tupl
 
 const N: i64 = 128;
 const WORKERS: i64 = 8;
-/// What an entry of the product costs a fast worker.
-const COST: Duration = Duration::from_micros(100);
+/// What an entry of the product costs a fast worker. It should dwarf a call, and yet keep tests short.
+const COST: Duration = Duration::from_micros(if cfg!(test) { 50 } else { 2000 });
 
 /// The first entry and the one after the last, counted row by row.
 type Span = (i64, i64);
@@ -103,16 +104,17 @@ fn in_virtual_time(plan: Plan) -> Result<f64, BoxError> {
 }
 
 fn in_real_time(space: &Space, plan: Plan) -> Result<f64> {
-    let outcomes = parties::together(space, 1 + WORKERS, |me| match me {
-        0 => coordinator(space, plan).wait(),
-        _ => worker(space, me - 1, plan).wait().map(|()| 0.0),
-    })?;
-    Ok(outcomes[0])
+    let workers = || parties::together(space, WORKERS, |me| worker(space, me, plan).wait());
+    Ok(parties::both(space, || coordinator(space, plan).wait(), workers)?.0)
 }
 
 fn main() -> Result<(), BoxError> {
     let place = place::Place::parse();
-    let node = place.nodes.is_some().then(|| place.open()).transpose()?;
+    let node = place.nodes.is_some().then(|| place.open_empty());
+    println!(
+        "speedups, in {}:",
+        if node.is_some() { "half a minute of real time" } else { "virtual time" }
+    );
     for (name, plan) in PLANS {
         let speedup = match &node {
             Some(space) => in_real_time(space, plan)?,

@@ -6,11 +6,14 @@ use std::time::Instant;
 
 use tuplespace::patterns::bag::Bag;
 use tuplespace::patterns::barrier::{Barrier, Shape, StagedBarrier};
+use tuplespace::patterns::channel::Channel;
+use tuplespace::patterns::monitor::Monitor;
 use tuplespace::patterns::mutex::Mutex;
+use tuplespace::patterns::rpc::Service;
 use tuplespace::patterns::rwlock::RwLock;
 use tuplespace::patterns::semaphore::Semaphore;
 use tuplespace::patterns::signal::Signal;
-use tuplespace::{Space, Wait};
+use tuplespace::{Space, Wait, template};
 
 use crate::measure::{Target, compare, each};
 use crate::operations::round_trips;
@@ -62,7 +65,30 @@ pub fn beside_twins() {
         results.0.send(tasks.1.recv().unwrap()).unwrap();
         results.1.recv().unwrap()
     });
+    messages(&space);
     barriers(&space);
+}
+
+fn messages(space: &Space) {
+    let (monitor, twin) = (Monitor::open(space, "m").wait().unwrap(), tokio::sync::Mutex::new(()));
+    let enter = || monitor.enter().wait().unwrap();
+    alone("monitor, enter + exit / tokio's mutex", enter, || twin.lock().wait());
+
+    let (channel, twin) = (Channel::unbounded(space, "c").wait().unwrap(), sync::mpsc::channel());
+    let through_channel = || (channel.send(1).wait().unwrap(), channel.recv().wait().unwrap());
+    alone("channel, send + receive / std's", through_channel, || (twin.0.send(1), twin.1.recv()));
+
+    let service = Service::open(space, "s").wait().unwrap();
+    let serve = || _ = service.accept(template![_]).wait().unwrap().reply((1,)).wait().unwrap();
+    let (calls, replies) = (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
+    let serve_twin = || replies.0.send(calls.1.recv().unwrap()).unwrap();
+    compare(
+        "call + reply between 2 threads / crossbeam's channels",
+        "ns",
+        Target::None,
+        || round_trips(serve, |i| _ = service.call((i,)).wait().unwrap()),
+        || round_trips(serve_twin, |i| _ = (calls.0.send(i), replies.1.recv())),
+    );
 }
 
 fn barriers(space: &Space) {
@@ -142,5 +168,21 @@ pub fn hand_over() {
         Target::None,
         || among(1000),
         || hand_overs(1000, tokios.clone()),
+    );
+
+    let monitor = Monitor::open(&Space::new(), "m").wait().unwrap();
+    let visit = move || {
+        let monitor = monitor.clone();
+        async move {
+            let _inside = monitor.enter().await.unwrap();
+            tokio::task::yield_now().await;
+        }
+    };
+    compare(
+        "monitor hand-over among 1,000 entrants / among 10",
+        "ns",
+        Target::None,
+        || hand_overs(1000, visit.clone()),
+        || hand_overs(10, visit.clone()),
     );
 }

@@ -19,3 +19,15 @@ pub fn together<T: Send>(
     outcomes.sort_by_key(|outcome| matches!(outcome, Err(Error::Closed)));
     outcomes.into_iter().collect()
 }
+
+/// Runs two parties at once.
+#[allow(dead_code, reason = "not every example has two kinds of party")]
+pub fn both<A: Send, B: Send>(
+    space: &Space,
+    a: impl Fn() -> Result<A> + Sync,
+    b: impl Fn() -> Result<B> + Sync,
+) -> Result<(A, B)> {
+    let run = |me| Ok(if me == 0 { (Some(a()?), None) } else { (None, Some(b()?)) });
+    let (a, b): (Vec<_>, Vec<_>) = together(space, 2, run)?.into_iter().unzip();
+    Ok(a.into_iter().flatten().zip(b.into_iter().flatten()).next().expect("each has returned"))
+}

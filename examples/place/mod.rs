@@ -3,9 +3,8 @@
 use std::path::PathBuf;
 
 use clap::Parser;
-use tuplespace::{Credentials, Result, Space, Wait};
+use tuplespace::{Credentials, Result, Space, Template, Wait};
 
-/// Runs the example in this process, or on a node.
 #[derive(Parser)]
 pub struct Place {
     /// Use a space on one of these nodes, such as 127.0.0.1:7401 after `linda serve --memory`
@@ -28,11 +27,27 @@ impl Place {
             None => connect.wait(),
         }
     }
+
+    /// Ends the program if it cannot. Tuples from an interrupted run would spoil this one.
+    #[allow(dead_code, reason = "matmul's processes share a space")]
+    pub fn open_empty(&self) -> Space {
+        let opened =
+            self.open().and_then(|space| Ok((space.count(Template::any()).wait()?, space)));
+        match opened {
+            Ok((0, space)) => return space,
+            Ok(_) => eprintln!(
+                "the space is not empty: give another --space, or empty it with\n  linda drain '?tuple' --space {}",
+                self.space
+            ),
+            Err(error) => eprintln!("{error}"),
+        }
+        std::process::exit(1)
+    }
 }
 
 #[allow(dead_code, reason = "some examples have arguments of their own")]
-pub fn from_arguments() -> Result<Space> {
-    Place::parse().open()
+pub fn from_arguments() -> Space {
+    Place::parse().open_empty()
 }
 
 /// Runs `test` in this process, and then over QUIC. It must end in time, and leave no tuples.
@@ -41,7 +56,6 @@ pub fn on_each_kind(test: impl Fn(&Space)) {
     use std::sync::mpsc::{RecvTimeoutError, channel};
     use std::time::Duration;
 
-    use tuplespace::Template;
     use tuplespace_node::{Authority, Identity, Node, Role};
 
     let credentials =

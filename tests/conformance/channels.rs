@@ -11,6 +11,7 @@ on_every_space! {
     each_message_arrives_once_and_in_its_senders_order,
     a_full_channel_holds_senders_back_and_serves_them_in_turn,
     a_synchronous_send_needs_a_receiver,
+    a_stalled_receiver_holds_up_no_senders_timeout_or_success,
     closing_fails_senders_and_lets_receivers_drain,
     a_dropped_receiver_leaves_its_message_at_the_head,
     a_choice_does_one_enabled_arm,
@@ -73,9 +74,20 @@ fn a_synchronous_send_needs_a_receiver(space: &Space) -> Outcome {
     assert_eq!(channel.recv().timeout(MOMENT).wait(), Err(Error::Timeout));
 
     let receiver = park(space, channel.recv());
-    assert_eq!(beside(receiver, channel.send(4).try_now()), (Ok(Some(4)), Ok(Some(()))));
+    assert_eq!(beside(receiver, channel.send(4)), (Ok(Some(4)), Ok(())));
     let sender = park(space, channel.send(5));
     assert_eq!((channel.recv().try_now().wait(), sender.wait()), (Ok(Some(Some(5))), Ok(())));
+    Ok(())
+}
+
+fn a_stalled_receiver_holds_up_no_senders_timeout_or_success(space: &Space) -> Outcome {
+    let [other, _, channel] = each_kind(space)?;
+    let (receiver, _stalled) = (park(space, channel.recv()), park(space, channel.recv()));
+    let chooser =
+        park(space, choose(space, [channel.sending(1, true), other.receiving(|_| false)]));
+    let _later = park(space, channel.send(2));
+    assert_eq!((receiver.wait()?, chooser.wait()?), (Some(1), true));
+    assert_eq!(channel.send(3).try_now().wait(), Ok(None));
     Ok(())
 }
 
@@ -152,7 +164,10 @@ fn nonsense_is_refused(space: &Space) -> Outcome {
     let [a, _, c] = each_kind(space)?;
     assert!(matches!(Numbers::bounded(space, "bounded", 2).wait(), Err(Error::Conflict(_))));
     assert!(matches!(Numbers::bounded(space, "none", 0).wait(), Err(Error::Invalid(_))));
-    for arms in [vec![a.sending(1, ()).when(false)], vec![c.sending(1, ()), c.receiving(drop)]] {
+    let too_many = Vec::from_iter((0..257).map(|n| a.sending(n, ())));
+    for arms in
+        [too_many, vec![a.sending(1, ()).when(false)], vec![c.sending(1, ()), c.receiving(drop)]]
+    {
         assert!(matches!(choose(space, arms).wait(), Err(Error::Invalid(_))));
     }
     let wide = Channel::<u64>::unbounded(space, "unbounded").wait()?;

@@ -2,8 +2,8 @@
 
 use std::sync::Barrier;
 
-use tuplespace::patterns::graph::{Graph, Node, Worker};
-use tuplespace::{BoxError, Error, Space, Value, Wait};
+use tuplespace::patterns::graph::{Graph, Task, Worker};
+use tuplespace::{BoxError, Error, Space, Value, Wait, template};
 
 use crate::harness::{MOMENT, Outcome, assert_empty, die_holding, on_threads, park};
 use crate::support::seed;
@@ -16,6 +16,7 @@ on_every_space! {
     a_node_that_fails_ends_the_run with tuplespace::Limits::default().tuple_bytes(1000),
     a_vanished_workers_node_is_run_again_and_at_last_given_up,
     dropping_a_run_stops_its_workers_and_frees_its_name,
+    a_token_for_no_node_is_discarded,
 }
 
 fn a_node_runs_after_all_before_it_and_sees_their_results(space: &Space) -> Outcome {
@@ -30,7 +31,7 @@ fn a_node_runs_after_all_before_it_and_sees_their_results(space: &Space) -> Outc
             earlier.iter().fold(graph.node(&name(node)), |it, n| it.edge(&name(*n), &name(node)));
         paths.push(1 + earlier.iter().map(|n| paths[*n]).sum::<i64>());
     }
-    let count_paths = |node: &Node| {
+    let count_paths = |node: &Task| {
         let earlier = &before[99 - node.name()[1..].parse::<usize>()?];
         earlier.iter().try_fold(1, |sum, n| Ok(sum + node.result_of::<i64>(&name(*n)).wait()?))
     };
@@ -45,7 +46,7 @@ fn a_node_runs_after_all_before_it_and_sees_their_results(space: &Space) -> Outc
 
 fn the_branches_of_a_fork_run_at_once(space: &Space) -> Outcome {
     let all_three = Barrier::new(3);
-    let body = move |node: &Node| Ok(node.name().len() == 1 && all_three.wait().is_leader());
+    let body = move |node: &Task| Ok(node.name().len() == 1 && all_three.wait().is_leader());
     let results = Graph::fork_join("fork", ["a", "b", "c"], "join").run(space, body).wait()?;
     assert_eq!((&results[0].0[..], &results[4].0[..]), ("fork", "join"));
     assert_eq!(results.iter().filter(|(_, is_leader)| *is_leader).count(), 1);
@@ -73,7 +74,7 @@ fn a_cycle_is_named_and_nothing_runs(space: &Space) -> Outcome {
 }
 
 fn a_node_that_fails_ends_the_run(space: &Space) -> Outcome {
-    type Body = fn(&Node) -> Result<Value, BoxError>;
+    type Body = fn(&Task) -> Result<Value, BoxError>;
     let bodies: [(Body, _); 5] = [
         (|_| Err("no luck".into()), "no luck"),
         (|_| std::panic::resume_unwind(Box::new("on purpose")), "panicked: on purpose"),
@@ -93,7 +94,7 @@ fn a_vanished_workers_node_is_run_again_and_at_last_given_up(space: &Space) -> O
     for deaths in [2, 3] {
         let run = Graph::cobegin(["a"]).start(space, "g").wait()?;
         let worker = Worker::join(space, "g").wait()?;
-        (0..deaths).for_each(|_| die_holding(|| worker.next_node().wait().unwrap().unwrap()));
+        (0..deaths).for_each(|_| die_holding(|| worker.next_task().wait().unwrap().unwrap()));
         worker.work(|node| Ok(node.attempt())).wait()?;
         let given_up = Error::Broken(r#"node "a" failed: "its workers vanished""#.into());
         let expected = if deaths == 2 { Ok(vec![("a".into(), 3)]) } else { Err(given_up) };
@@ -106,7 +107,7 @@ fn dropping_a_run_stops_its_workers_and_frees_its_name(space: &Space) -> Outcome
     let graph = Graph::new().edge("a", "b");
     let (run, worker) = (graph.start(space, "g").wait()?, Worker::join(space, "g").wait()?);
     assert!(matches!(graph.start(space, "g").wait(), Err(Error::Conflict(_))));
-    let (node, idle) = (worker.next_node().wait()?.unwrap(), park(space, worker.next_node()));
+    let (node, idle) = (worker.next_task().wait()?.unwrap(), park(space, worker.next_task()));
     assert_eq!(run.results::<()>().timeout(MOMENT).wait(), Err(Error::Timeout));
     drop(run);
     let next_run = graph.start(space, "g").wait()?;
@@ -114,4 +115,12 @@ fn dropping_a_run_stops_its_workers_and_frees_its_name(space: &Space) -> Outcome
     assert_eq!(node.finish(()).wait(), Err(Error::Removed(r#"graph "g""#.into())));
     drop(next_run);
     assert_empty(space)
+}
+
+fn a_token_for_no_node_is_discarded(space: &Space) -> Outcome {
+    let _run = Graph::cobegin(["a"]).start(space, "g").wait()?;
+    let header = space.rd(template!["graph", "g", _, _]).wait()?;
+    space.out(("graph.token", header.get::<&str>(2)?, "nobody")).wait()?;
+    assert_eq!(Worker::join(space, "g").wait()?.work(|_| Ok(())).wait()?, 1);
+    Ok(())
 }

@@ -88,9 +88,12 @@ pub fn until(space: &Space, holds: impl Fn(&Report) -> bool) {
 
 /// Starts an operation, and returns once it waits in the space.
 pub fn park<F: IntoFuture>(space: &Space, operation: F) -> Pin<Box<F::IntoFuture>> {
-    let waiters = || space.inspect().wait().unwrap().waiters.len();
-    let (before, mut future) = (waiters(), Box::pin(operation.into_future()));
-    while waiters() == before {
+    // By what they wait for and not by their number, since the operation may also end another's wait.
+    let waiters = || space.inspect().wait().unwrap().waiters.into_iter().map(|it| it.description);
+    let (before, mut future) = (Vec::from_iter(waiters()), Box::pin(operation.into_future()));
+    let count = |all: &[String], one: &String| all.iter().filter(|it| *it == one).count();
+    let has_new = |now: Vec<String>| now.iter().any(|it| count(&now, it) > count(&before, it));
+    while !has_new(waiters().collect()) {
         let poll = future.as_mut().poll(&mut Context::from_waker(Waker::noop()));
         assert!(poll.is_pending(), "the operation did not wait");
     }

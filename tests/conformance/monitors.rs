@@ -17,7 +17,7 @@ on_every_space! {
     removal_fails_whoever_waits,
 }
 
-async fn sign(space: &Space, inside: &Inside<'_>, name: &str) -> Result<()> {
+async fn sign(space: &Space, inside: &Inside, name: &str) -> Result<()> {
     space.step(Step::new().holding(inside).put(tuple!["log", name])).await.map(drop)
 }
 

@@ -12,7 +12,9 @@ on_every_space! {
     a_caller_that_gave_up_gets_no_reply_and_causes_no_effect,
     a_timed_call_is_withdrawn_only_until_it_is_accepted,
     a_conditional_call_needs_a_waiting_server,
-    a_guard_that_can_match_no_call_is_refused,
+    a_call_that_fails_or_whose_reply_is_refused_ends_with_the_reason with tuplespace::Limits::default().tuple_bytes(1000),
+    any_call_can_be_accepted_and_handed_to_another_thread,
+    nonsense_is_refused,
     removal_fails_callers_and_servers,
 }
 
@@ -76,7 +78,12 @@ fn a_caller_that_gave_up_gets_no_reply_and_causes_no_effect(space: &Space) -> Ou
     assert!(!pay(call)?);
 
     let server = park(space, service.accept(template!["pay"]));
-    assert_eq!(service.call(("pay",)).timeout(MOMENT).wait(), Err(Error::Timeout));
+    // On a slow machine the time may be up before the call is sent, which is not the case in hand.
+    let mut patience = MOMENT;
+    while space.inspect().wait()?.claims.is_empty() {
+        assert_eq!(service.call(("pay",)).timeout(patience).wait(), Err(Error::Timeout));
+        patience *= 2;
+    }
     assert!(!pay(server.wait()?)?);
     assert_eq!(space.in_(template!["balance", _]).wait()?, tuple!["balance", 10]);
     service.remove().wait()?;
@@ -101,16 +108,41 @@ fn a_conditional_call_needs_a_waiting_server(space: &Space) -> Outcome {
     let service = Service::open(space, "s").wait()?;
     let server = park(space, service.accept(template![2]));
     assert_eq!(service.try_call((1,)).wait()?, None);
+    assert_eq!(service.call((2,)).try_now().wait()?, None);
     let both = beside(service.try_call((2,)), async { echo(server.await) });
     assert_eq!(both, (Ok(Some(tuple![2])), Ok(tuple![2])));
     Ok(())
 }
 
-fn a_guard_that_can_match_no_call_is_refused(space: &Space) -> Outcome {
+fn a_call_that_fails_or_whose_reply_is_refused_ends_with_the_reason(space: &Space) -> Outcome {
     let service = Service::open(space, "s").wait()?;
-    for guards in [vec![Template::any().into()], vec![template![_].least(usize::MAX)], vec![]] {
+    let callers = [1, 2, 3].map(|n| park(space, service.call((n,))));
+    let next = || service.accept(template![_]).wait();
+    assert!(next()?.fail("no luck").wait()? && next()?.fail(&"long".repeat(1000)).wait()?);
+    assert!(matches!(next()?.reply((vec![0_u8; 1000],)).wait(), Err(Error::Limit(_))));
+    for (caller, reason) in callers.into_iter().zip(["no luck", r#"failed: """#, "tuple_bytes"]) {
+        assert!(matches!(caller.wait(), Err(Error::Broken(why)) if why.contains(reason)));
+    }
+    Ok(())
+}
+
+fn any_call_can_be_accepted_and_handed_to_another_thread(space: &Space) -> Outcome {
+    let service = Service::open(space, "s").wait()?;
+    for arguments in [0, 1, 16].map(|len| Tuple::from_iter(0..len)) {
+        let caller = park(space, service.call(arguments.clone()));
+        let call = service.accept(Template::any()).wait();
+        std::thread::spawn(|| echo(call)).join().unwrap()?;
+        assert_eq!(caller.wait()?, arguments);
+    }
+    Ok(())
+}
+
+fn nonsense_is_refused(space: &Space) -> Outcome {
+    let service = Service::open(space, "s").wait()?;
+    for guards in [vec![Template::any().least(0)], vec![template![_].least(usize::MAX)], vec![]] {
         assert!(matches!(service.accept_any(guards).wait(), Err(Error::Invalid(_))));
     }
+    assert!(matches!(service.call(Tuple::from_iter(0..17)).wait(), Err(Error::Invalid(_))));
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/guide.md")]
+#[doc = include_str!("../../docs/patterns.md")]
 #[doc = include_str!("../../docs/explorer.md")]
 #[doc = include_str!("../../docs/operations.md")]
 #[cfg(doctest)]

@@ -14,7 +14,7 @@ async fn work(space: &Space) -> Result<()> {
     let Some(worker) = granted(Worker::join(space, "g").timeout(HOUR).await)? else {
         return Ok(());
     };
-    while let Some(node) = worker.next_node().await? {
+    while let Some(node) = worker.next_task().await? {
         for (before, _) in EDGES.iter().filter(|edge| edge.1 == node.name()) {
             granted(node.result_of::<()>(before).await)?;
         }

@@ -18,7 +18,7 @@ enum Discipline {
 
 use Discipline::{Continue, Exit, UrgentWait, Wait};
 
-async fn signal(inside: Inside<'_>, discipline: Discipline) -> Result<Option<Inside<'_>>> {
+async fn signal(inside: Inside, discipline: Discipline) -> Result<Option<Inside>> {
     match discipline {
         Continue => inside.signal("c").await.map(|_| Some(inside)),
         Wait => inside.signal_and_wait("c").await.map(Some),

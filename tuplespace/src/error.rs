@@ -11,7 +11,8 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// Why an operation failed.
 ///
 /// An operation on a space that fails has changed nothing, unless the error is
-/// [`OutcomeUnknown`](Self::OutcomeUnknown).
+/// [`OutcomeUnknown`](Self::OutcomeUnknown). One of a [pattern](crate::patterns) is made of several,
+/// and its docs say if a failure leaves anything behind.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -54,7 +55,7 @@ pub enum Error {
     /// A pattern was removed from the space.
     #[error("{0} was removed")]
     Removed(String),
-    /// A party has left a barrier that cannot do without it, or a node of a graph has failed.
+    /// Another party has failed: it left a barrier that needs it, or failed a call or a graph's node.
     #[error("broken: {0}")]
     Broken(String),
     /// Text is not a tuple or template.

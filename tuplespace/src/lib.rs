@@ -27,7 +27,7 @@
 //! Every operation is a lazy value. `.await` it under any runtime, or block with [`Wait::wait`].
 //!
 //! To coordinate processes and machines, run `linda serve --memory` and open the space with
-//! `Space::connect("127.0.0.1:7401")`. Nothing else changes. That needs the default feature `remote`.
+//! `Space::connect("127.0.0.1:7401")`. The operations stay the same. That needs the default feature `remote`.
 //!
 //! # Surviving failure
 //!

@@ -109,11 +109,3 @@ impl Instance {
 pub(super) fn sole_claim(outcome: Outcome) -> Claim {
     outcome.into_claims().pop().expect("the step has a guard that claims")
 }
-
-/// The error of a party that could not withdraw what it had put, which somebody may have taken.
-pub(super) fn in_doubt(error: Error) -> Error {
-    match error {
-        Error::Closed | Error::OutcomeUnknown(_) => error,
-        other => Error::OutcomeUnknown(format!("it could not be withdrawn ({other})")),
-    }
-}

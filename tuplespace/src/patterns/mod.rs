@@ -18,6 +18,7 @@ pub mod bag;
 pub mod barrier;
 pub mod channel;
 mod door;
+mod failures;
 pub mod graph;
 mod instance;
 pub mod matmul;

@@ -5,7 +5,7 @@
 //! | `("rpc", name, id, {})` | The service exists. |
 //! | `("rpc.call", id, who, arguments…)`, leased | A call. To have accepted it is to have claimed it. |
 //! | `("rpc.caller", id, who)`, leased | Its caller still wants a reply. |
-//! | `("rpc.reply", id, who, result)`, leased | The reply. |
+//! | `("rpc.reply", id, who, result)`, leased | The reply: a tuple, or a string that says why there is none. |
 //!
 //! **Invariant.** Replying and giving up both take the caller's tuple, so exactly one of them happens.
 //!
@@ -31,7 +31,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::instance::{Instance, in_doubt, sole_claim};
+use super::failures::{in_doubt, with_reason};
+use super::instance::{Instance, sole_claim};
 use crate::{
     Claim, Error, Map, Matcher, Put, Query, Result, Space, Step, Template, Timed, Tuple, Value,
     template, tuple,
@@ -44,6 +45,9 @@ const REPLY: &str = "rpc.reply";
 /// How many fields of a call come before its arguments.
 const HEAD: usize = 3;
 
+/// A guard for any call must list every length that a call can have.
+const MAX_ARGUMENTS: usize = 16;
+
 /// A handle for the callers and servers of one service. Clones reach the same one.
 #[derive(Clone, Debug)]
 pub struct Service(Instance);
@@ -51,8 +55,8 @@ pub struct Service(Instance);
 /// An accepted call. If it is dropped, it goes back to its place for the next server.
 #[derive(Debug)]
 #[must_use = "dropping a call gives it back"]
-pub struct Call<'a> {
-    service: &'a Instance,
+pub struct Call {
+    service: Instance,
     claim: Claim,
     arguments: Tuple,
 }
@@ -69,8 +73,11 @@ impl Service {
     /// Calls, and waits for the reply. By custom the first argument names the operation.
     ///
     /// # Errors
-    /// [`Error::Timeout`] and [`Error::Removed`], after which a server may be at work but cannot
-    /// reply. [`Error::OutcomeUnknown`] if the lease is lost meanwhile.
+    /// - [`Error::Timeout`] and [`Error::Removed`], after which a server may be at work but cannot
+    ///   reply. With no time at all, nothing is sent: see [`try_call`](Self::try_call).
+    /// - [`Error::Broken`] with the reason, if the server [fails](Call::fail) the call.
+    /// - [`Error::Invalid`] for more than 16 arguments. Nest them.
+    /// - [`Error::OutcomeUnknown`] if the lease is lost meanwhile.
     ///
     /// # Cancel safety
     /// Dropping it withdraws the call, which may have been served.
@@ -108,13 +115,22 @@ impl Service {
         deadline: Option<Instant>,
     ) -> Result<Option<Tuple>> {
         let Self(service @ Instance { space, id, .. }) = self;
+        if arguments.len() > MAX_ARGUMENTS {
+            let count = arguments.len();
+            return Err(Error::Invalid(format!(
+                "a call has at most {MAX_ARGUMENTS} arguments, not {count}"
+            )));
+        }
+        if service.only_tries(deadline) {
+            return Err(Error::Timeout);
+        }
         let (lease, who) = (space.lease().await?, space.unique_id());
         let (head, caller) = (tuple![CALL, id, &who], tuple![CALLER, id, &who]);
         let call: Tuple = head.fields().iter().chain(arguments.fields()).collect();
         let mine = [call, caller.clone()].map(|tuple| Put::from(tuple).leased(&lease));
         service.select([service.while_open().put_all(mine)], None).await?;
 
-        let replied = Step::new().holding(&lease).read(template![REPLY, id, &who, ?tuple]);
+        let replied = Step::new().holding(&lease).read(template![REPLY, id, &who, ?tuple | ?str]);
         let give_up = Step::new().take(caller);
         let sooner = accept_by.into_iter().chain(deadline).min();
         let mut waited = service.select([replied.clone()], sooner).await;
@@ -131,18 +147,26 @@ impl Service {
                 .filter(|outcome| outcome.index() == 0)
                 .ok_or(error)?,
         };
-        (outcome.index() == 0).then(|| outcome.tuples()[0].get(HEAD)).transpose()
+        match (outcome.index(), outcome.tuples()[0].fields()) {
+            (0, [.., Value::Tuple(result)]) => Ok(Some(result.clone())),
+            (0, [.., reason]) => {
+                Err(Error::Broken(format!("{} failed: {reason}", service.describe())))
+            }
+            _ => Ok(None),
+        }
     }
 
     /// Waits for a call whose arguments match `guard`: the oldest, unless that has a
     /// [priority](crate::Template::least). Servers take turns in the order in which they came.
     ///
+    /// [`Template::any`] accepts every call, those with the fewest arguments first.
+    ///
     /// # Errors
-    /// [`Error::Timeout`], [`Error::Removed`], and as for [`Query::prefixed`].
+    /// [`Error::Timeout`], [`Error::Removed`], and [`Error::Invalid`] for a priority in no field.
     ///
     /// # Cancel safety
     /// Dropping it loses nothing.
-    pub fn accept(&self, guard: impl Into<Query>) -> Timed<'_, Call<'_>> {
+    pub fn accept(&self, guard: impl Into<Query>) -> Timed<'_, Call> {
         self.accept_any([guard])
     }
 
@@ -150,13 +174,20 @@ impl Service {
     pub fn accept_any(
         &self,
         guards: impl IntoIterator<Item = impl Into<Query>>,
-    ) -> Timed<'_, Call<'_>> {
+    ) -> Timed<'_, Call> {
         let Self(service) = self;
         let step = |guard: Query| {
             let calls = guard.prefixed([CALL.into(), (&service.id).into(), Matcher::any()])?;
             Ok(Step::new().claim(calls).read(&service.header))
         };
-        let steps: Result<Vec<_>> = guards.into_iter().map(Into::into).map(step).collect();
+        let of_each_length = |guard: Query| match guard == Template::any().into() {
+            true => (0..=MAX_ARGUMENTS)
+                .map(|len| Template::from_iter(vec![Matcher::any(); len]).into())
+                .collect(),
+            false => vec![guard],
+        };
+        let steps: Result<Vec<_>> =
+            guards.into_iter().map(Into::into).flat_map(of_each_length).map(step).collect();
         Timed::new(&service.space, move |deadline| async move {
             let steps = steps?;
             if steps.is_empty() {
@@ -164,7 +195,7 @@ impl Service {
             }
             let claim = sole_claim(service.select(steps, deadline).await?);
             let arguments = claim.tuple().fields()[HEAD..].iter().collect();
-            Ok(Call { service, claim, arguments })
+            Ok(Call { service: service.clone(), claim, arguments })
         })
     }
 
@@ -180,14 +211,14 @@ impl Service {
     }
 }
 
-impl<'a> Call<'a> {
+impl Call {
     /// What the caller passed.
     pub fn arguments(&self) -> &Tuple {
         &self.arguments
     }
 
     /// How many times the call has been accepted, this time included. One that keeps killing its
-    /// servers can be told by this, and answered with a refusal.
+    /// servers can be told by this, and [failed](Self::fail).
     pub fn attempt(&self) -> u32 {
         self.claim.attempt()
     }
@@ -196,30 +227,57 @@ impl<'a> Call<'a> {
     ///
     /// # Errors
     /// [`Error::ClaimLost`] if the call has gone to another server, and [`Error::Removed`].
+    /// [`Error::Limit`] if the result is refused, which [fails](Self::fail) the call.
     ///
     /// # Cancel safety
     /// If dropped, it has either happened or the call goes back.
-    pub fn reply(self, result: impl Into<Tuple>) -> Timed<'a, bool> {
+    pub fn reply(self, result: impl Into<Tuple>) -> Timed<'static, bool> {
         self.reply_with(result, |step| step)
     }
 
     /// As [`reply`](Self::reply), in one step with the guards and effects that `also` adds. It waits
-    /// until those guards hold, and does none of it if the caller has left.
+    /// until those guards hold, and does none of it if the caller has left. After a timeout the
+    /// call goes back, and a step that cannot be carried out fails it.
     ///
     /// The step has one match already, so yours are [numbered](crate::matched) from 1.
     pub fn reply_with(
         self,
         result: impl Into<Tuple>,
         also: impl FnOnce(Step) -> Step,
-    ) -> Timed<'a, bool> {
-        let Self { service, claim, .. } = self;
-        let who: &Value = &claim.tuple().fields()[HEAD - 1];
-        let (end, caller) = (Step::new().complete(&claim), tuple![CALLER, &service.id, who]);
-        let reply = Put::from(tuple![REPLY, &service.id, who, result.into()]).inherit(0);
-        let reply = also(end.clone().take(&caller).count(&service.header, 1..).put(reply));
-        Timed::new(&service.space, move |deadline| async move {
-            let _until_it_ends = claim;
-            Ok(service.select([reply, end.absent(caller)], deadline).await?.index() == 0)
+    ) -> Timed<'static, bool> {
+        let reply = also(self.ending(result.into().into()));
+        Timed::new(&self.service.space.clone(), move |deadline| async move {
+            let ended = self.end(reply, deadline).await;
+            if let Err(refused @ (Error::Limit(_) | Error::Overflow | Error::Invalid(_))) = &ended {
+                self.fail(&refused.to_string()).await?;
+            }
+            ended
         })
+    }
+
+    /// Ends the call with an error for its caller, and returns whether that still waited.
+    ///
+    /// # Errors
+    /// [`Error::ClaimLost`] and [`Error::Removed`], as for [`reply`](Self::reply).
+    ///
+    /// # Cancel safety
+    /// As for [`reply`](Self::reply).
+    pub async fn fail(self, reason: &str) -> Result<bool> {
+        with_reason(reason, |reason| self.end(self.ending(reason.into()), None)).await
+    }
+
+    fn caller(&self) -> Tuple {
+        tuple![CALLER, &self.service.id, &self.claim.tuple().fields()[HEAD - 1]]
+    }
+
+    fn ending(&self, result: Value) -> Step {
+        let reply = Put::from(tuple![REPLY, &self.service.id, &self.caller().fields()[2], result]);
+        let end = Step::new().complete(&self.claim).take(self.caller());
+        end.count(&self.service.header, 1..).put(reply.inherit(0))
+    }
+
+    async fn end(&self, ending: Step, deadline: Option<Instant>) -> Result<bool> {
+        let unwanted = Step::new().complete(&self.claim).absent(self.caller());
+        Ok(self.service.select([ending, unwanted], deadline).await?.index() == 0)
     }
 }

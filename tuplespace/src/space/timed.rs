@@ -14,7 +14,7 @@ type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + 'a>>;
 /// The [patterns](crate::patterns) return these, and yours can too.
 #[must_use = "an operation does nothing until it is awaited or waited for"]
 pub struct Timed<'a, T> {
-    space: &'a Space,
+    space: Space,
     limit: Option<TimeLimit>,
     body: Box<dyn FnOnce(Option<Instant>) -> BoxFuture<'a, T> + Send + 'a>,
 }
@@ -42,11 +42,15 @@ impl<'a, T: 'a> Timed<'a, T> {
     /// let outcome = both_ready(&Space::new()).timeout(Duration::from_millis(1)).wait();
     /// assert_eq!(outcome, Err(Error::Timeout));
     /// ```
-    pub fn new<F>(space: &'a Space, body: impl FnOnce(Option<Instant>) -> F + Send + 'a) -> Self
+    pub fn new<F>(space: &Space, body: impl FnOnce(Option<Instant>) -> F + Send + 'a) -> Self
     where
         F: Future<Output = Result<T>> + Send + 'a,
     {
-        Self { space, limit: None, body: Box::new(|deadline| Box::pin(body(deadline))) }
+        Self {
+            space: space.clone(),
+            limit: None,
+            body: Box::new(|deadline| Box::pin(body(deadline))),
+        }
     }
 
     /// Gives up with [`Error::Timeout`] this long after starting. With zero it tries once.
@@ -60,6 +64,8 @@ impl<'a, T: 'a> Timed<'a, T> {
     }
 
     /// Tries once, and returns `None` where the operation would have had to wait.
+    ///
+    /// That is a timeout of zero, and leaves behind whatever the operation says that a timeout does.
     ///
     /// # Errors
     /// Those of the operation, other than [`Error::Timeout`].

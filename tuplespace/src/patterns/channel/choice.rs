@@ -5,15 +5,18 @@ use std::time::Instant;
 use itertools::Itertools;
 
 use super::arm::Action;
-use super::{Arm, Line, MESSAGE, OPEN, TURN, UNDECIDED};
-use crate::patterns::instance::in_doubt;
-use crate::{Error, Lease, Matcher, Outcome, Put, Result, Space, Step, Timed, Tuple, Value, tuple};
+use super::{Arm, Line, MESSAGE, OPEN, RECEIPT, TURN, UNDECIDED};
+use crate::patterns::failures::in_doubt;
+use crate::{Error, Lease, Outcome, Put, Result, Space, Step, Timed, Tuple, Value, tuple};
+
+/// An arm has up to four steps, and a select room for 1,024.
+const MAX_ARMS: usize = 256;
 
 /// Waits until one of the enabled `arms` can happen, and does that one alone.
 ///
-/// Of several that can, it picks the first, except that a receiver may take up a synchronous send
-/// at any time. Sends and receives mix freely, on both sides of a synchronous channel. The channels
-/// must be in `space`.
+/// Of several that can, it picks the first. A synchronous send has no place in that order, since its
+/// receiver takes it up. Sends and receives mix freely, on both sides of a synchronous channel. The
+/// channels must be in `space`.
 ///
 /// ```
 /// use tuplespace::patterns::channel::{Channel, choose};
@@ -35,11 +38,12 @@ use crate::{Error, Lease, Matcher, Outcome, Put, Result, Space, Step, Timed, Tup
 /// - [`Error::Conflict`] for a send on a closed channel, and [`Error::Removed`].
 /// - [`Error::Convert`] if a message is unfit. One that has arrived stays in its channel, and can be
 ///   received as a [`Value`].
-/// - [`Error::Invalid`] if no arm is enabled, or two are on one synchronous channel.
+/// - [`Error::Invalid`] unless 1 to 256 arms are enabled, or if two are on one synchronous channel.
 /// - [`Error::OutcomeUnknown`] if the lease is lost while an offer is out.
 ///
 /// # Cancel safety
-/// If dropped, it has received nothing, but may have done one send.
+/// If dropped, it has received nothing, but may have done one send. Poll it or drop it: once it is
+/// woken, others on its channels may have to wait for it.
 pub fn choose<'a, R: Send + 'a>(
     space: &'a Space,
     arms: impl IntoIterator<Item = Arm<'a, R>>,
@@ -88,7 +92,6 @@ enum Event {
     LookAgain(usize),
     Closed(usize),
     Removed(usize),
-    NoReceiver,
 }
 
 /// The number of an arm, and the message that it has received.
@@ -110,8 +113,11 @@ impl Wish<'_> {
 impl<'a> Choice<'a> {
     /// Puts the offers, if there are any to make.
     async fn new(space: &'a Space, wishes: Vec<Wish<'a>>) -> Result<Self> {
-        if wishes.is_empty() {
-            return Err(Error::Invalid("no arm of the choice is enabled".into()));
+        if !(1..=MAX_ARMS).contains(&wishes.len()) {
+            let count = wishes.len();
+            return Err(Error::Invalid(format!(
+                "a choice has 1 to {MAX_ARMS} enabled arms, not {count}"
+            )));
         }
         let lines = wishes.iter().map(|wish| wish.line).filter(|line| line.is_synchronous());
         if let Some((_, line)) =
@@ -126,37 +132,30 @@ impl<'a> Choice<'a> {
         let (lease, who) = (space.lease().await?, Value::from(space.unique_id()));
         let offers = (wishes.iter())
             .filter_map(|wish| Some(tuple![MESSAGE, &wish.line.instance.id, &who, wish.offer()?]));
-        let puts = offers.chain([tuple![UNDECIDED, &who]]).map(|it| Put::from(it).leased(&lease));
+        let tuples = offers.chain([tuple![UNDECIDED, &who], tuple![RECEIPT, &who]]);
+        let puts = tuples.map(|tuple| Put::from(tuple).leased(&lease));
         space.step(Step::new().put_all(puts)).await?;
         Ok(Self { space, wishes, offers: Some(Offers { who, lease }) })
     }
 
     async fn decide(&mut self, deadline: Option<Instant>) -> Result<Decision> {
-        let only_tries = self.wishes[0].line.instance.only_tries(deadline);
         loop {
-            let mut steps = Vec::from_iter((0..self.wishes.len()).flat_map(|arm| self.steps(arm)));
-            let mut deadline = deadline;
-            if only_tries && self.offers.is_some() {
-                // A receiver that was waiting has the turn by now, and must be let finish.
-                let offered = self.wishes.iter().filter(|wish| wish.offer().is_some());
-                let idle = offered.fold(Step::new(), |step, wish| step.read(wish.token(TURN)));
-                steps.push((idle, Event::NoReceiver));
-                deadline = None;
-            }
+            let steps = (0..self.wishes.len()).flat_map(|arm| self.steps(arm));
             let describe = |choice: &Self, arm: usize| choice.wishes[arm].line.instance.describe();
-            match self.select(steps, deadline).await? {
-                (Event::Done(arm), _) => return Ok((arm, None)),
-                (Event::HasTurn(arm), turn) => {
-                    if let Some(message) = self.receive(arm, turn).await? {
+            let (steps, events): (Vec<_>, Vec<_>) = steps.unzip();
+            let outcome = self.space.select(steps).deadline(deadline).await?;
+            match events[outcome.index()] {
+                Event::Done(arm) => return Ok((arm, None)),
+                Event::HasTurn(arm) => {
+                    if let Some(message) = self.receive(arm, outcome).await? {
                         return Ok((arm, Some(message)));
                     }
                 }
-                (Event::LookAgain(arm), _) => self.wishes[arm].spoken_for = None,
-                (Event::Closed(arm), _) => {
+                Event::LookAgain(arm) => self.wishes[arm].spoken_for = None,
+                Event::Closed(arm) => {
                     return Err(Error::Conflict(format!("{} is closed", describe(self, arm))));
                 }
-                (Event::Removed(arm), _) => return Err(Error::Removed(describe(self, arm))),
-                (Event::NoReceiver, _) => return Err(Error::Timeout),
+                Event::Removed(arm) => return Err(Error::Removed(describe(self, arm))),
             }
         }
     }
@@ -164,8 +163,8 @@ impl<'a> Choice<'a> {
     /// All that can happen next to one arm.
     fn steps(&self, arm: usize) -> Vec<(Step, Event)> {
         let wish @ Wish { line, action, spoken_for } = &self.wishes[arm];
-        let (open, turn, all) = (wish.token(OPEN), wish.token(TURN), line.messages(Matcher::any()));
-        let mut steps = self.arrivals(arm);
+        let (open, turn, all) = (wish.token(OPEN), wish.token(TURN), line.all_messages());
+        let mut steps = Vec::from_iter(self.arrival(wish).map(|step| (step, Event::Done(arm))));
         steps.push((Step::new().absent(&line.instance.header), Event::Removed(arm)));
         match (action, spoken_for) {
             (Action::Send(message), _) => {
@@ -199,14 +198,10 @@ impl<'a> Choice<'a> {
         steps
     }
 
-    /// The steps which show that this arm's offer, if it has one, was taken for good.
-    fn arrivals(&self, arm: usize) -> Vec<(Step, Event)> {
-        let wish = &self.wishes[arm];
-        let (Some(offers), Some(_)) = (&self.offers, wish.offer()) else { return Vec::new() };
-        let taken = Step::new().holding(&offers.lease).absent(wish.line.messages(&offers.who));
-        let steps =
-            [taken.clone().read(wish.token(TURN)), taken.absent(&wish.line.instance.header)];
-        steps.map(|step| (step, Event::Done(arm))).into()
+    /// The step which shows that this offer, if it is one, has been taken for good.
+    fn arrival(&self, wish: &Wish) -> Option<Step> {
+        let (Offers { who, lease }, _) = self.offers.as_ref().zip(wish.offer())?;
+        Some(Step::new().holding(lease).absent(wish.line.messages(who)).read(tuple![RECEIPT, who]))
     }
 
     /// Takes the message that `turn` has read, unless either party has decided otherwise since.
@@ -217,10 +212,12 @@ impl<'a> Choice<'a> {
         if let Action::Receive(fits) = action {
             fits(&message)?;
         }
-        // It only takes, so it is undone if dropped, and that happens before the turn goes back.
+        // It only takes and claims, so it is undone if dropped, and that happens before the turn goes back.
         let take =
             turn.iter().fold(self.deciding(), Step::holding).take(line.messages(sender.clone()));
-        let take = sender.iter().fold(take, |take, sender| take.take(tuple![UNDECIDED, sender]));
+        let take = sender.iter().fold(take, |take, sender| {
+            take.take(tuple![UNDECIDED, sender]).claim(tuple![RECEIPT, sender])
+        });
         let taken = self.space.try_step(take).await?;
         self.wishes[arm].spoken_for = sender;
         Ok(taken.map(|_| message))
@@ -231,12 +228,11 @@ impl<'a> Choice<'a> {
         if self.offers.is_none() {
             return Ok(None);
         }
-        let mut steps = Vec::from_iter((0..self.wishes.len()).flat_map(|arm| self.arrivals(arm)));
-        steps.push((self.deciding(), Event::NoReceiver));
-        match self.select(steps, None).await.map_err(in_doubt)? {
-            (Event::Done(arm), _) => Ok(Some(arm)),
-            _ => Ok(None),
-        }
+        let arrivals =
+            (0..).zip(&self.wishes).filter_map(|(arm, it)| Some((arm, self.arrival(it)?)));
+        let (arms, steps): (Vec<_>, Vec<_>) = arrivals.unzip();
+        let select = self.space.select(steps.into_iter().chain([self.deciding()]));
+        Ok(arms.get(select.await.map_err(in_doubt)?.index()).copied())
     }
 
     fn undecided(&self) -> impl Iterator<Item = Tuple> {
@@ -246,15 +242,5 @@ impl<'a> Choice<'a> {
     /// A step that runs only if no offer has been taken, and after which none can be.
     fn deciding(&self) -> Step {
         self.undecided().fold(Step::new(), Step::take)
-    }
-
-    async fn select(
-        &self,
-        steps: Vec<(Step, Event)>,
-        deadline: Option<Instant>,
-    ) -> Result<(Event, Outcome)> {
-        let (steps, events): (Vec<_>, Vec<_>) = steps.into_iter().unzip();
-        let outcome = self.space.select(steps).deadline(deadline).await?;
-        Ok((events[outcome.index()], outcome))
     }
 }

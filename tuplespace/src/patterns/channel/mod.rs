@@ -8,14 +8,16 @@
 //! | `("channel.message", id, null, message)` | A message in the buffer. |
 //! | `("channel.message", id, who, message)`, leased | A synchronous sender's offer. |
 //! | `("channel.undecided", who)`, leased | None of that sender's offers is taken. Whoever takes one takes this too. |
+//! | `("channel.receipt", who)`, leased | Claimed along with that, until the receiver has seen the message. |
 //!
 //! **Invariant.** Only the holder of the turn takes a message, and it takes the oldest. So a message
 //! that a cancelled receiver gives back is still the next, and a synchronous sender knows that its
-//! message has arrived when the offer is gone and the turn is free.
+//! message has arrived when the offer is gone and the receipt is back.
 //!
-//! **A crash** of a sender withdraws its offer, and leaves the channel open. A receiver that dies
-//! gives back the turn, which on a node holds up the other receivers until its lease ends. If it had
-//! taken its message, that is lost with it: for work that must be done, use a [bag](super::bag).
+//! **A crash** leaves the channel open, and withdraws the party's offers. On a node that takes until
+//! its lease ends, and meanwhile a receiver that had the turn holds up the others, as does a sender
+//! whose offer is the oldest though its choice has gone another way. A message that a dead receiver
+//! had taken is lost with it: for work that must be done, use a [bag](super::bag).
 //!
 //! ```
 //! use tuplespace::patterns::channel::Channel;
@@ -46,13 +48,14 @@ pub use self::arm::Arm;
 pub use self::choice::choose;
 use super::instance::{Instance, count};
 use crate::{
-    FromValue, IntoValue, Map, Matcher, Result, Space, Step, Template, Text, Timed, Value,
+    FromValue, IntoValue, Kind, Map, Matcher, Result, Space, Step, Template, Text, Timed, Value,
     template, tuple,
 };
 
 const OPEN: &str = "channel.open";
 const TURN: &str = "channel.turn";
 const MESSAGE: &str = "channel.message";
+const RECEIPT: &str = "channel.receipt";
 const UNDECIDED: &str = "channel.undecided";
 
 /// A handle on both ends of a channel of `T`. Clones reach the same one.
@@ -73,6 +76,10 @@ struct Line {
 impl Line {
     fn is_synchronous(&self) -> bool {
         self.capacity == Some(0)
+    }
+
+    fn all_messages(&self) -> Template {
+        self.messages(if self.is_synchronous() { Kind::Str } else { Kind::Null })
     }
 
     fn messages(&self, sender: impl Into<Matcher>) -> Template {
@@ -116,7 +123,8 @@ impl<T> Channel<T> {
 
     /// Sends `message`, waiting for room or for a receiver. First come, first served.
     ///
-    /// [Tried once](Timed::try_now), a synchronous send succeeds if a receiver is waiting.
+    /// A receiver needs a moment to take up a synchronous send, so give that a timeout rather than
+    /// [try it once](Timed::try_now).
     ///
     /// # Errors
     /// As for [`choose`].

@@ -38,7 +38,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use itertools::Itertools;
 
 pub use self::run::Run;
-pub use self::worker::{Node, Worker};
+pub use self::worker::{Task, Worker};
 use crate::{Error, Result};
 
 const HEADER: &str = "graph";

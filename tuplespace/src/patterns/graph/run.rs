@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{DONE, Graph, HEADER, NODE, Node, Worker};
+use super::{DONE, Graph, HEADER, NODE, Task, Worker};
 use crate::patterns::threads::spawn;
 use crate::{
     BoxError, Error, FromValue, IntoValue, Lease, Put, Result, Space, Step, Timed, Tuple, Wait,
@@ -25,16 +25,16 @@ impl Graph {
     /// be started.
     ///
     /// # Cancel safety
-    /// If it is dropped or fails, no more nodes start. Those that are running go on to their end.
+    /// If it is dropped, fails or times out, no more nodes start. Those that are running go on to their end.
     pub fn run<'a, R, F>(&'a self, space: &'a Space, body: F) -> Timed<'a, Vec<(String, R)>>
     where
         R: IntoValue + for<'v> FromValue<'v> + 'a,
-        F: Fn(&Node) -> Result<R, BoxError> + Send + Sync + 'static,
+        F: Fn(&Task) -> Result<R, BoxError> + Send + Sync + 'static,
     {
         let body = Arc::new(body);
         Timed::new(space, move |deadline| async move {
             let run = self.start(space, &space.unique_id()).await?;
-            while let Some(node) = run.worker.next_node().deadline(deadline).await? {
+            while let Some(node) = run.worker.next_task().deadline(deadline).await? {
                 let body = Arc::clone(&body);
                 // A node that cannot end goes back, and this loop then meets the same error.
                 spawn("graph-node", move || _ = node.run(&*body).wait())?;
@@ -67,7 +67,7 @@ impl Graph {
 }
 
 impl Run {
-    /// Waits until every node has finished, and returns their names and results in that order.
+    /// Waits until every node has finished, and returns their names and results, first finished first.
     ///
     /// # Errors
     /// [`Error::Broken`] with the node and the reason, if one has failed. [`Error::Convert`] if a

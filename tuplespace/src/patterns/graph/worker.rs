@@ -1,6 +1,7 @@
 //! Running the nodes that are ready.
 
 use super::{DONE, FAILED, HEADER, NODE, TOKEN};
+use crate::patterns::failures::with_reason;
 use crate::patterns::instance::sole_claim;
 use crate::{
     BoxError, Claim, Error, FromValue, IntoValue, Matcher, Put, Result, Space, Step, Template,
@@ -20,8 +21,8 @@ pub struct Worker {
 
 /// The right to run one node. If it is dropped, the node goes to another worker.
 #[derive(Debug)]
-#[must_use = "dropping a node gives it back"]
-pub struct Node {
+#[must_use = "dropping a task gives it back"]
+pub struct Task {
     worker: Worker,
     name: Text,
     claim: Claim,
@@ -47,7 +48,7 @@ impl Worker {
     /// Runs `body` for one node after another until the run is over, and returns for how many.
     ///
     /// If `body` fails or panics, or its result is refused, the run fails. It runs on the caller's
-    /// thread, so where it needs to await, use [`next_node`](Self::next_node).
+    /// thread, so where it needs to await, use [`next_task`](Self::next_task).
     ///
     /// # Errors
     /// Only those of the space.
@@ -56,10 +57,10 @@ impl Worker {
     /// If dropped, its node goes to another worker.
     pub async fn work<R: IntoValue>(
         &self,
-        mut body: impl FnMut(&Node) -> Result<R, BoxError>,
+        mut body: impl FnMut(&Task) -> Result<R, BoxError>,
     ) -> Result<usize> {
         let mut count = 0;
-        while let Some(node) = self.next_node().await? {
+        while let Some(node) = self.next_task().await? {
             node.run(&mut body).await?;
             count += 1;
         }
@@ -74,7 +75,7 @@ impl Worker {
     ///
     /// # Cancel safety
     /// Dropping it loses nothing.
-    pub fn next_node(&self) -> Timed<'_, Option<Node>> {
+    pub fn next_task(&self) -> Timed<'_, Option<Task>> {
         let Self { space, id, .. } = self;
         Timed::new(space, move |deadline| async move {
             loop {
@@ -91,7 +92,7 @@ impl Worker {
                     _ => {
                         let claim = sole_claim(found);
                         let node =
-                            Node { worker: self.clone(), name: claim.tuple().get(2)?, claim };
+                            Task { worker: self.clone(), name: claim.tuple().get(2)?, claim };
                         if node.attempt() <= ATTEMPTS {
                             return Ok(Some(node));
                         }
@@ -106,7 +107,8 @@ impl Worker {
         let (id, node) = (&self.id, token.tuple().get::<&Value>(2)?);
         let fewer = put![NODE, id, node, matched(0, 3) - 1, matched(0, 4)].inherit(0);
         let step = Step::new().complete(&token).take(template![NODE, id, node, _, _]).put(fewer);
-        self.space.try_step(step).await.map(drop)
+        // The node is not there if the run has been dropped, or somebody else made the token.
+        self.space.try_select([step, Step::new().complete(&token)]).await.map(drop)
     }
 
     pub(super) fn header(&self, unfinished: impl Into<Matcher>) -> Template {
@@ -130,7 +132,7 @@ fn unless_too_late(outcome: Result<()>) -> Result<()> {
     }
 }
 
-impl Node {
+impl Task {
     /// The node's name in the graph.
     pub fn name(&self) -> &str {
         &self.name
@@ -182,7 +184,7 @@ impl Node {
         }
     }
 
-    /// Fails the run. To have the node tried again instead, drop it.
+    /// Fails the run. Dropping the task instead has it tried again, up to three times in all.
     ///
     /// # Errors
     /// [`Error::ClaimLost`] and [`Error::Removed`], as for [`finish`](Self::finish).
@@ -191,11 +193,7 @@ impl Node {
     /// As for [`finish`](Self::finish).
     pub async fn fail(self, reason: &str) -> Result<()> {
         let failure = |reason: &str| vec![tuple![FAILED, &self.worker.id, &self.name, reason]];
-        match self.end(0, failure(reason)).await {
-            // Without the reason it is smaller than the node that it replaces, so it fits.
-            Err(Error::Limit(_)) => self.end(0, failure("")).await,
-            other => other,
-        }
+        with_reason(reason, |reason| self.end(0, failure(reason))).await
     }
 
     pub(super) async fn run<R: IntoValue>(

@@ -1,8 +1,8 @@
 //! What a party can do inside a monitor.
 
+use super::Monitor;
 use super::line::Section;
-use super::{Monitor, WAITER};
-use crate::{Claim, Error, Held, Put, Result, Step, Timed, tuple};
+use crate::{Claim, Error, Held, Result, Step, Timed};
 
 /// Being inside a monitor. Dropping it leaves.
 ///
@@ -11,14 +11,14 @@ use crate::{Claim, Error, Held, Put, Result, Step, Timed, tuple};
 /// is no longer inside, as after losing its lease.
 #[derive(Debug)]
 #[must_use = "dropping it leaves the monitor"]
-pub struct Inside<'a> {
-    pub(super) monitor: &'a Monitor,
+pub struct Inside {
+    pub(super) monitor: Monitor,
     pub(super) key: Claim,
 }
 
-impl<'a> Inside<'a> {
+impl Inside {
     /// As [`wait_ranked`](Self::wait_ranked), with rank 0.
-    pub fn wait_on(self, condition: &str) -> Timed<'a, Self> {
+    pub fn wait_on(self, condition: &str) -> Timed<'static, Self> {
         self.wait_ranked(condition, 0)
     }
 
@@ -33,15 +33,10 @@ impl<'a> Inside<'a> {
     ///
     /// # Cancel safety
     /// If it is dropped or times out, a signal that it had been sent goes to the next waiter.
-    pub fn wait_ranked(self, condition: &str, rank: i64) -> Timed<'a, Self> {
-        let (monitor, condition) = (self.monitor, condition.to_owned());
-        let (space, id) = (&monitor.0.space, &monitor.0.id);
-        Timed::new(space, move |deadline| async move {
-            let (lease, who) = (space.lease().await?, space.unique_id());
-            let waiter = Put::from(tuple![WAITER, id, condition, rank, &who]).leased(&lease);
-            space.step(Step::new().holding(&self).put(waiter)).await?;
-            drop(self);
-            monitor.admit(monitor.woken(&who, lease, deadline).await?, deadline).await
+    pub fn wait_ranked(self, condition: &str, rank: i64) -> Timed<'static, Self> {
+        let (Self { monitor, key }, condition) = (self, condition.to_owned());
+        Timed::new(&monitor.0.space.clone(), move |deadline| async move {
+            monitor.admit(monitor.sleep(key, &condition, rank, deadline).await?, deadline).await
         })
     }
 
@@ -83,12 +78,12 @@ impl<'a> Inside<'a> {
     ///
     /// # Errors
     /// [`Error::Timeout`] and [`Error::Removed`], though the signal has been sent.
-    pub fn signal_and_wait(self, condition: &str) -> Timed<'a, Self> {
+    pub fn signal_and_wait(self, condition: &str) -> Timed<'static, Self> {
         self.make_way(condition, Section::Back)
     }
 
     /// As [`signal_and_wait`](Self::signal_and_wait), but comes back before all who want to enter.
-    pub fn signal_and_urgent_wait(self, condition: &str) -> Timed<'a, Self> {
+    pub fn signal_and_urgent_wait(self, condition: &str) -> Timed<'static, Self> {
         self.make_way(condition, Section::Urgent)
     }
 
@@ -100,14 +95,14 @@ impl<'a> Inside<'a> {
         self.monitor.wake(&self.key, condition, Section::Front).await
     }
 
-    fn make_way(self, condition: &str, to: Section) -> Timed<'a, Self> {
-        let (monitor, condition) = (self.monitor, condition.to_owned());
-        Timed::new(&monitor.0.space, move |deadline| async move {
-            if !monitor.wake(&self.key, &condition, Section::Front).await? {
-                return Ok(self);
+    fn make_way(self, condition: &str, to: Section) -> Timed<'static, Self> {
+        let (Self { monitor, key }, condition) = (self, condition.to_owned());
+        Timed::new(&monitor.0.space.clone(), move |deadline| async move {
+            if !monitor.wake(&key, &condition, Section::Front).await? {
+                return Ok(Self { monitor, key });
             }
             let place = monitor.line_up(to).await?;
-            drop(self);
+            drop(key);
             monitor.admit(place, deadline).await
         })
     }
@@ -132,8 +127,8 @@ impl<'a> Inside<'a> {
 }
 
 /// For [`Step::holding`].
-impl From<&Inside<'_>> for Held {
-    fn from(inside: &Inside<'_>) -> Self {
+impl From<&Inside> for Held {
+    fn from(inside: &Inside) -> Self {
         Self::from(&inside.key)
     }
 }

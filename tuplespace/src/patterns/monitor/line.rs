@@ -26,7 +26,7 @@ pub(super) struct Place {
 
 impl Monitor {
     pub(super) fn signals(&self, place: impl Into<Matcher>) -> Template {
-        template![SIGNAL, &self.0.id, place.into(), _]
+        template![SIGNAL, &self.0.id, place.into(), ?str]
     }
 
     pub(super) fn waiters(&self, condition: &str) -> Template {
@@ -37,21 +37,21 @@ impl Monitor {
         template![LINE, &self.0.id, place.into(), _]
     }
 
-    /// A step whose first match holds a new ticket in its third field.
-    fn draw_ticket(&self) -> Step {
-        let id = &self.0.id;
-        Step::new().take(template![TICKETS, id, ?i64]).put(put![TICKETS, id, matched(0, 2) + 1])
+    /// A step whose first match has a new ticket in field 2, and a new waiter's number in field 3.
+    fn draw(&self, tickets: i64, numbers: i64) -> Step {
+        let next = put![TICKETS, &self.0.id, matched(0, 2) + tickets, matched(0, 3) + numbers];
+        Step::new().take(template![TICKETS, &self.0.id, ?i64, ?i64]).put(next)
     }
 
     /// Enters if nobody is inside or in line, and otherwise times out.
-    pub(super) async fn walk_in(&self) -> Result<Inside<'_>> {
+    pub(super) async fn walk_in(&self) -> Result<Inside> {
         self.claim_key(i64::MAX, Step::new(), Some(self.0.space.now())).await
     }
 
     pub(super) async fn line_up(&self, section: Section) -> Result<Place> {
         let lease = self.0.space.lease().await?;
         let party = put![LINE, &self.0.id, matched(0, 2) + section as i64, Value::Null];
-        let drawn = self.0.select([self.draw_ticket().put(party.leased(&lease))], None).await?;
+        let drawn = self.0.select([self.draw(1, 0).put(party.leased(&lease))], None).await?;
         let number = drawn.tuples()[0].get::<i64>(2)?.saturating_add(section as i64);
         Ok(Place { number, lease, is_signalled: false })
     }
@@ -59,30 +59,34 @@ impl Monitor {
     /// Moves the first waiter on `condition` into the line, and returns whether there was one.
     pub(super) async fn wake(&self, key: &Claim, condition: &str, to: Section) -> Result<bool> {
         let (id, place) = (&self.0.id, matched(0, 2) + to as i64);
-        let wake = (self.draw_ticket().holding(key).take(self.waiters(condition).least(3)))
+        let wake = (self.draw(1, 0).holding(key).take(self.waiters(condition).least(3)))
             .put(put![LINE, id, place, matched(1, 4)].inherit(1))
             .put(put![SIGNAL, id, place, condition]);
         Ok(self.0.space.try_step(wake).await?.is_some())
     }
 
-    /// Waits until a signal has put the waiter `who` in the line.
-    pub(super) async fn woken(
+    /// Gives up the key, and waits until a signal has put the party in the line.
+    pub(super) async fn sleep(
         &self,
-        who: &str,
-        lease: Lease,
+        key: Claim,
+        condition: &str,
+        rank: i64,
         deadline: Option<Instant>,
     ) -> Result<Place> {
-        let in_line = Step::new().holding(&lease).read(template![LINE, &self.0.id, _, who]);
-        let found = self.once_clear(i64::MAX, in_line, deadline).await?;
+        let (id, lease) = (&self.0.id, self.0.space.lease().await?);
+        let waiter = put![WAITER, id, condition, rank, matched(0, 3)].leased(&lease);
+        let drawn = self.0.select([self.draw(0, 1).holding(&key).put(waiter)], None).await?;
+        drop(key);
+        let who: i64 = drawn.tuples()[0].get(3)?;
+        let in_line = Step::new().holding(&lease).read(template![LINE, id, _, who]);
+        // One waiter is enough to watch for lost signals, and each that does makes every signal dearer.
+        let is_watcher = Step::new().absent(template![WAITER, id, _, _, who.saturating_sub(1)]);
+        let found = self.once_clear(in_line, self.orphan(i64::MAX, is_watcher), deadline).await?;
         Ok(Place { number: found.tuples()[0].get(2)?, lease, is_signalled: true })
     }
 
     /// Waits at `place` until it is inside.
-    pub(super) async fn admit(
-        &self,
-        place: Place,
-        deadline: Option<Instant>,
-    ) -> Result<Inside<'_>> {
+    pub(super) async fn admit(&self, place: Place, deadline: Option<Instant>) -> Result<Inside> {
         let mut leave_line = Step::new().holding(&place.lease).take(self.parties(place.number));
         if place.is_signalled {
             leave_line = leave_line.take(self.signals(place.number));
@@ -90,15 +94,11 @@ impl Monitor {
         self.claim_key(place.number, leave_line, deadline).await
     }
 
-    async fn claim_key(
-        &self,
-        place: i64,
-        step: Step,
-        deadline: Option<Instant>,
-    ) -> Result<Inside<'_>> {
+    async fn claim_key(&self, place: i64, step: Step, deadline: Option<Instant>) -> Result<Inside> {
         let enter = self.first(place, step).absent(self.signals(..place)).claim(self.0.token(KEY));
-        let key = sole_claim(self.once_clear(place, enter, deadline).await?);
-        Ok(Inside { monitor: self, key })
+        let key =
+            sole_claim(self.once_clear(enter, self.orphan(place, Step::new()), deadline).await?);
+        Ok(Inside { monitor: self.clone(), key })
     }
 
     /// Makes `step` wait until nobody is ahead of `place`.
@@ -107,14 +107,18 @@ impl Monitor {
         step.absent(self.parties(place.saturating_sub(1))).absent(self.parties(..place))
     }
 
-    /// Runs `step`. Meanwhile it passes on any signal ahead of `place` whose waiter has vanished.
+    /// Makes `step` find a signal ahead of `place` whose waiter has vanished.
+    fn orphan(&self, place: i64, step: Step) -> Step {
+        self.first(place, step).read(self.signals(..place).least(2))
+    }
+
+    /// Runs `step`, and meanwhile passes on whatever signal `orphan` finds.
     async fn once_clear(
         &self,
-        place: i64,
         step: Step,
+        orphan: Step,
         deadline: Option<Instant>,
     ) -> Result<Outcome> {
-        let orphan = self.first(place, Step::new()).read(self.signals(..place).least(2));
         loop {
             let outcome = self.0.select([step.clone(), orphan.clone()], deadline).await?;
             if outcome.index() == 0 {

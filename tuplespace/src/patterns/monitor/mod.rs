@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `("monitor", name, id, {})` | It exists. |
 //! | `("monitor.key", id)` | To be inside is to have claimed this. |
-//! | `("monitor.tickets", id, next)` | The source of places in the line. |
+//! | `("monitor.tickets", id, place, who)` | The next place in the line, and the next waiter's number. |
 //! | `("monitor.line", id, place, who)`, leased | A party that wants to be inside. |
 //! | `("monitor.waiter", id, condition, rank, who)`, leased | A party that waits for a signal. |
 //! | `("monitor.signal", id, place, condition)` | A signal whose waiter has this place, and is not yet back inside. |
@@ -21,7 +21,7 @@
 //!
 //! **A crash** inside gives back the key, and what was left half-done is not undone. A party that
 //! dies or gives up anywhere else loses its place. If it had been signalled, the next waiter on that
-//! condition gets the signal and the place.
+//! condition gets the signal and the place, even one that began to wait after a plain `signal`.
 //!
 //! ```
 //! use tuplespace::patterns::monitor::Monitor;
@@ -69,7 +69,7 @@ impl Monitor {
     /// # Errors
     /// Only those of the space.
     pub async fn open(space: &Space, name: &str) -> Result<Self> {
-        let initial = |id: &Text| vec![tuple![KEY, id], tuple![TICKETS, id, 0]];
+        let initial = |id: &Text| vec![tuple![KEY, id], tuple![TICKETS, id, 0, 0]];
         Instance::open(space, "monitor", name, Map::default(), initial).await.map(Self)
     }
 
@@ -80,7 +80,7 @@ impl Monitor {
     ///
     /// # Cancel safety
     /// Dropping it loses only the place in line.
-    pub fn enter(&self) -> Timed<'_, Inside<'_>> {
+    pub fn enter(&self) -> Timed<'_, Inside> {
         Timed::new(&self.0.space, move |deadline| async move {
             match self.walk_in().await {
                 Err(Error::Timeout) if !self.0.only_tries(deadline) => {
@@ -103,7 +103,7 @@ impl Monitor {
         Timed::new(&monitor.space, move |deadline| async move {
             let inside = self.enter().deadline(deadline).await?;
             let remove = Step::new().complete(&inside.key).take(&monitor.header);
-            let remove = remove.clear(template![TICKETS, &monitor.id, _]);
+            let remove = remove.clear(template![TICKETS, &monitor.id, _, _]);
             monitor.select([remove.clear(self.signals(Matcher::any()))], None).await.map(drop)
         })
     }
