@@ -3,13 +3,14 @@
 pub use crate::engine::{ClientId, Time};
 pub use crate::remote::client::connect::{default_credentials, random};
 pub use crate::remote::client::link::{explain, reach};
+pub use crate::remote::credentials::default_credentials_folder;
 pub use crate::remote::frames::Frames;
 pub use crate::remote::machine::{
     Asker, Freezing, Grant, Input, Machine, Output, Snapshot, Vitals,
 };
+pub use crate::remote::names::{check_space_name, with_port};
 pub use crate::remote::transport::{
-    Farewell, NODE_NAME, check_space_name, client_config, default_credentials_folder, endpoint,
-    server_config, transport, with_port,
+    Farewell, NODE_NAME, client_config, endpoint, server_config, transport,
 };
 pub use crate::remote::wire::{
     Beat, Directory, Hello, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Malformed, Outgoing, PREAMBLE,

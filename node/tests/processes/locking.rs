@@ -84,6 +84,21 @@ fn scripts_and_programs_share_locks_and_barriers() -> Outcome {
 }
 
 #[test]
+fn removing_a_name_waits_for_its_holders_and_leaves_nothing() -> Outcome {
+    let site = Site::start();
+    site.ok(&["lock", "n", "--", "true"]);
+    site.ok(&["lock", "n", "--permits", "2", "--", "true"]);
+    site.ok(&["barrier", "n", "--parties", "1"]);
+    let permit = Semaphore::open(&site.space(), "n", 2).wait()?.acquire().wait()?;
+    assert_eq!(site.run(&["remove", "n", "--timeout", "10ms"]).status, 1);
+    permit.release().wait()?;
+    site.ok(&["remove", "n"]);
+    assert_eq!((&site.ok(&["list"])[..], site.run(&["remove", "n"]).status), ("", 1));
+    site.ok(&["lock", "n", "--permits", "3", "--", "true"]);
+    Ok(())
+}
+
+#[test]
 fn the_command_gets_the_signals_and_gives_the_status() {
     let site = Site::start();
     let mut lock =

@@ -1,6 +1,6 @@
 //! Who a client or node is, and whom it trusts.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fmt, fs};
 
@@ -59,4 +59,9 @@ impl fmt::Debug for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Credentials").finish_non_exhaustive()
     }
+}
+
+/// Where `linda serve` keeps the credentials that it makes for this user.
+pub fn default_credentials_folder() -> Option<PathBuf> {
+    Some(dirs::config_dir()?.join("linda"))
 }

@@ -1,9 +1,10 @@
 //! Spaces on other machines: the protocol, its client, and the state machine behind a node.
 
 pub(crate) mod client;
-mod credentials;
+pub(crate) mod credentials;
 pub(crate) mod frames;
 pub(crate) mod machine;
+pub(crate) mod names;
 pub(crate) mod transport;
 pub(crate) mod wire;
 

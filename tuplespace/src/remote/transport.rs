@@ -1,8 +1,7 @@
 //! QUIC and TLS as both ends set them up: always mutual, and never with replayable early data.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::path::PathBuf;
+use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,8 +16,6 @@ use quinn::{
 
 use super::Credentials;
 use crate::{BoxError, Error, Result};
-
-const DEFAULT_PORT: u16 = 7401;
 
 const ALPN: &[u8] = b"tuplespace";
 
@@ -57,39 +54,6 @@ impl Farewell {
     /// The code on the wire.
     pub fn code(self) -> VarInt {
         VarInt::from_u32(self as u32)
-    }
-}
-
-/// Where `linda serve` keeps the credentials that it makes for this user.
-pub fn default_credentials_folder() -> Option<PathBuf> {
-    Some(dirs::config_dir()?.join("linda"))
-}
-
-/// Names stay plain, since they appear in certificates, logs and labels.
-pub fn check_space_name(name: &str) -> Result<()> {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
-    if (1..=64).contains(&name.len()) && name.chars().all(is_plain) {
-        return Ok(());
-    }
-    let start = &name[..name.floor_char_boundary(80)];
-    Err(Error::Invalid(format!(
-        "the name {start:?} is not 1 to 64 of A-Z, a-z, 0-9, '.', '_' and '-'"
-    )))
-}
-
-/// Checks a node's address, and gives it the default port if it has none.
-pub fn with_port(node: &str) -> Result<String> {
-    let node = node.trim();
-    if let Ok(ip) = node.trim_matches(['[', ']']).parse::<IpAddr>() {
-        return Ok(SocketAddr::new(ip, DEFAULT_PORT).to_string());
-    }
-    let (host, port) =
-        node.rsplit_once(':').map_or((node, Ok(DEFAULT_PORT)), |(host, port)| (host, port.parse()));
-    let is_plain = !host.is_empty()
-        && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_:[]%".contains(c));
-    match port {
-        Ok(port @ 1..) if is_plain => Ok(format!("{host}:{port}")),
-        _ => Err(Error::Invalid(format!("{node:?} is not a node's address, such as host:7401"))),
     }
 }
 

@@ -1,13 +1,13 @@
 //! The commands that talk to a node.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tuplespace::{Blocking, Connect, Credentials, Error, Event, Out, Space, Tuple, tuple};
 
 use crate::args::{self, ClientCommand, With};
 use crate::exit::{Exit, Outcome};
 use crate::terminal::{Printer, Signals};
-use crate::{cluster, input, load, lock, take, top, waiters, work};
+use crate::{barrier, cluster, input, load, lock, remove, take, top, waiters, work};
 
 pub struct Shell {
     pub space: Space,
@@ -53,6 +53,10 @@ async fn session(
         shell.signals.interrupt(work(&shell.space, &mut shell.printer)).await
     })
     .await
+}
+
+pub fn deadline(timeout: Option<Duration>) -> Option<Instant> {
+    Instant::now().checked_add(timeout?)
 }
 
 /// The node keeps the timeout, so if it falls silent the command must keep one of its own.
@@ -143,7 +147,8 @@ pub async fn run(command: ClientCommand) -> Outcome {
         ClientCommand::Work(options) => work::work(options).await,
         ClientCommand::Revive(options) => work::revive(options).await,
         ClientCommand::Lock(options) => lock::lock(options).await,
-        ClientCommand::Barrier(options) => lock::barrier(options).await,
+        ClientCommand::Barrier(options) => barrier::barrier(options).await,
+        ClientCommand::Remove(options) => remove::remove(options).await,
         ClientCommand::Top(With { client, .. }) => top::run(client).await,
         ClientCommand::Status(With { client, .. }) => cluster::status(client).await,
         ClientCommand::Waiters(With { client, .. }) => {

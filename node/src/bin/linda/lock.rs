@@ -1,25 +1,24 @@
-//! `linda lock` and `linda barrier`.
+//! `linda lock`.
 
 use std::ffi::OsString;
-use std::fs::File;
 use std::io;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use nix::sys::signal::{SigSet, Signal, killpg};
-use nix::unistd::{getpgrp, tcgetpgrp, tcsetpgrp};
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::getpgrp;
 use tokio::signal::unix::{SignalKind, signal};
-use tuplespace::patterns::barrier::Barrier;
 use tuplespace::patterns::mutex::{Mutex, MutexGuard};
 use tuplespace::patterns::rwlock::{ReadGuard, RwLock, WriteGuard};
 use tuplespace::patterns::semaphore::{Permit, Semaphore};
 use tuplespace::{Error, Result, Space};
 
 use crate::args::{self, With};
-use crate::client::{Shell, connected, within};
+use crate::client::{Shell, connected, deadline, within};
 use crate::exit::{Exit, Outcome};
+use crate::foreground::Terminal;
 use crate::group::{self, Event, Group};
 
 /// Beside the two that every command catches.
@@ -30,10 +29,6 @@ enum Guard {
     Exclusive(#[expect(dead_code, reason = "it is only held")] MutexGuard, WriteGuard),
     Shared(ReadGuard),
     Permit(Permit),
-}
-
-fn deadline(timeout: Option<Duration>) -> Option<Instant> {
-    Instant::now().checked_add(timeout?)
 }
 
 impl Guard {
@@ -149,48 +144,4 @@ async fn run_holding(
         // A stopped command would not act on it.
         passed_on.into_iter().flat_map(|it| [it, Signal::SIGCONT]).for_each(|it| group.signal(it));
     }
-}
-
-/// The terminal, while the command has it. That is only once it has tried to use it, since the rest of
-/// a pipeline may need it too.
-struct Terminal(File);
-
-impl Terminal {
-    fn open() -> Option<(File, bool)> {
-        let terminal = File::open("/dev/tty").ok()?;
-        let is_ours = tcgetpgrp(&terminal).ok()? == getpgrp();
-        Some((terminal, is_ours))
-    }
-
-    /// As any program in the background does.
-    fn ask() {
-        if let Some((_, false)) = Self::open() {
-            _ = killpg(getpgrp(), Signal::SIGTTIN);
-        }
-    }
-
-    fn lend(group: &Group) -> Option<File> {
-        let (terminal, true) = Self::open()? else { return None };
-        // Or else it could not be taken back.
-        SigSet::from(Signal::SIGTTOU).thread_block().ok()?;
-        tcsetpgrp(&terminal, group.id).ok().map(|()| terminal)
-    }
-}
-
-impl Drop for Terminal {
-    fn drop(&mut self) {
-        _ = (tcsetpgrp(&self.0, getpgrp()), killpg(getpgrp(), Signal::SIGCONT));
-    }
-}
-
-pub async fn barrier(With { own, client }: With<args::Barrier>) -> Outcome {
-    connected(client, async |shell| {
-        let pass = async {
-            let (deadline, barrier) =
-                (deadline(own.timeout), Barrier::open(&shell.space, &own.name, own.parties).await?);
-            barrier.arrive().deadline(deadline).await.map(drop)
-        };
-        shell.signals.interrupt(within(own.timeout, pass)).await
-    })
-    .await
 }

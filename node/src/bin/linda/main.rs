@@ -1,16 +1,19 @@
 //! The `linda` command.
 
 mod args;
+mod barrier;
 mod client;
 mod cluster;
 mod creds;
 mod exit;
+mod foreground;
 mod group;
 mod input;
 mod job;
 mod load;
 mod lock;
 mod manual;
+mod remove;
 mod serve;
 mod take;
 mod terminal;

@@ -14,10 +14,10 @@ use super::search::Search;
 use super::session::Session;
 use super::{IO_THREAD, Remote, Shared};
 use crate::remote::Credentials;
+use crate::remote::credentials::default_credentials_folder;
 use crate::remote::machine::check_lease;
-use crate::remote::transport::{
-    check_space_name, client_config, default_credentials_folder, provider, with_port,
-};
+use crate::remote::names::{check_space_name, with_port};
+use crate::remote::transport::{client_config, provider};
 use crate::remote::wire::{Directory, Hello};
 use crate::space::driver::new_client_id;
 use crate::{Error, Result, Space};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Input, check_lease, shortened};
-use crate::remote::transport::check_space_name;
+use crate::remote::names::check_space_name;
 use crate::remote::wire::{Action, Hello, Request};
 use crate::{Error, Result, Text};
 

@@ -8,7 +8,7 @@ use super::session::{Call, Session};
 use super::spaces::Spaces;
 use crate::engine::image::{Copying, Image};
 use crate::engine::{ClientId, Engine, Reply, Time};
-use crate::remote::transport::check_space_name;
+use crate::remote::names::check_space_name;
 use crate::{Limits, Text};
 
 /// How many tuples are copied at a time: about a millisecond's work.

@@ -144,6 +144,15 @@ pub struct Barrier {
     pub timeout: Option<Duration>,
 }
 
+#[derive(Args)]
+pub struct Remove {
+    /// The name, as it was given to `lock` or `barrier`
+    pub name: String,
+    /// Stop waiting for holders after this long, with status 1
+    #[arg(long, value_name = "D", value_parser = parse_duration)]
+    pub timeout: Option<Duration>,
+}
+
 impl Client {
     /// An empty one is none.
     pub fn label(&self) -> Option<&str> {

@@ -121,6 +121,11 @@ pub enum ClientCommand {
     /// Wait until so many parties have arrived
     #[command(after_help = "Example:\n  linda barrier deploy --parties 3 --timeout 5m")]
     Barrier(With<Barrier>),
+    /// Remove the locks and the barrier of a name, once nobody holds them
+    #[command(
+        after_help = "Example:\n  linda remove uploads && linda lock uploads --permits 5 -- ./upload.sh"
+    )]
+    Remove(With<Remove>),
     /// Show the members, the load, the tuples and who waits, live
     #[command(after_help = "Example:\n  linda top --space jobs")]
     Top(With<Nothing>),

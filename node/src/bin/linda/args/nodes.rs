@@ -121,7 +121,7 @@ pub struct Hosting {
     /// The node's credentials [default: a set that is made in this user's config folder]
     #[arg(long, value_name = "FILE")]
     pub creds: Option<PathBuf>,
-    /// The least important messages to log: error, warn, info or debug
+    /// The least important messages to log: error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log: tracing::Level,
     /// The size of the largest tuple [default: 8MiB]

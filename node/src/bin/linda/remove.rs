@@ -1,0 +1,44 @@
+//! `linda remove`.
+
+use std::time::Instant;
+
+use tuplespace::patterns::barrier::Barrier;
+use tuplespace::patterns::mutex::Mutex;
+use tuplespace::patterns::rwlock::RwLock;
+use tuplespace::patterns::semaphore::Semaphore;
+use tuplespace::{FromValue, Map, Result, Space, Value, template};
+
+use crate::args::{self, With};
+use crate::client::{connected, deadline, within};
+use crate::exit::{Exit, Outcome};
+
+pub async fn remove(With { own, client }: With<args::Remove>) -> Outcome {
+    connected(client, async |shell| {
+        let remove = remove_each_kind(&shell.space, &own.name, deadline(own.timeout));
+        match shell.signals.interrupt(within(own.timeout, remove)).await? {
+            true => Ok(()),
+            false => Err(Exit::NO_MATCH),
+        }
+    })
+    .await
+}
+
+/// Returns whether there was any.
+async fn remove_each_kind(space: &Space, name: &str, deadline: Option<Instant>) -> Result<bool> {
+    let headers = template!["mutex" | "rwlock" | "semaphore" | "barrier", name, ?str, ?map];
+    let headers = space.read_all(headers).await?;
+    for header in &headers {
+        let (kind, _, _, settings): (&str, &str, &str, &Map) = header.unpack()?;
+        let count = |what| usize::from_value(settings.get(what).unwrap_or(&Value::Null));
+        match kind {
+            "mutex" => Mutex::open(space, name).await?.remove().deadline(deadline).await?,
+            "rwlock" => RwLock::open(space, name).await?.remove().deadline(deadline).await?,
+            "barrier" => Barrier::open(space, name, count("parties")?).await?.remove().await?,
+            _ => {
+                let semaphore = Semaphore::open(space, name, count("permits")?).await?;
+                semaphore.remove().deadline(deadline).await?;
+            }
+        }
+    }
+    Ok(!headers.is_empty())
+}
