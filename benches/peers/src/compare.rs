@@ -54,7 +54,9 @@ fn cells(samples: &[Sample]) -> Result<String> {
 
 impl Table {
     pub fn new() -> Self {
-        println!("| Workload | Ours | p50 | p99 | Peer | Its | p50 | p99 | Ratio | Target |");
+        println!(
+            "| Workload | Ours | Our p50 | Our p99 | Peer | Peer's | Its p50 | Its p99 | Ratio | Target |"
+        );
         println!("|---|--:|--:|--:|---|--:|--:|--:|--:|---|");
         Self { rows: Vec::new() }
     }
