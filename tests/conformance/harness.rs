@@ -4,10 +4,11 @@ use std::any::Any;
 use std::panic;
 use std::pin::Pin;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::task::{Context, Waker};
+use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::Duration;
 
+use itertools::Itertools;
 use tuplespace::{BoxError, Limits, Report, Space, Template, Tuple, Wait};
 use tuplespace_node::{Authority, Identity, LocalCluster, Node, Role};
 
@@ -98,6 +99,21 @@ pub fn park<F: IntoFuture>(space: &Space, operation: F) -> Pin<Box<F::IntoFuture
         assert!(poll.is_pending(), "the operation did not wait");
     }
     future
+}
+
+/// Puts each tuple by itself and in order, but starts 50 at a time, which a cluster commits together.
+pub fn out_each(space: &Space, tuples: impl Iterator<Item = Tuple>) -> Outcome {
+    for batch in &tuples.chunks(50) {
+        let mut under_way = Vec::new();
+        for mut put in batch.map(|tuple| space.out(tuple).into_future()) {
+            match Pin::new(&mut put).poll(&mut Context::from_waker(Waker::noop())) {
+                Poll::Ready(outcome) => outcome?,
+                Poll::Pending => under_way.push(put),
+            }
+        }
+        under_way.into_iter().try_for_each(Wait::wait)?;
+    }
+    Ok(())
 }
 
 /// Every visible tuple, sorted.

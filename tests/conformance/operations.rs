@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tuplespace::{Error, Space, Template, Tuple, Wait, template, tuple};
 
-use crate::harness::{MOMENT, Outcome, contents, on_threads, park, until};
+use crate::harness::{MOMENT, Outcome, contents, on_threads, out_each, park, until};
 
 on_every_space! {
     the_six_operations_work_under_tokio,
@@ -100,7 +100,7 @@ fn t7_a_put_goes_to_every_reader_and_then_the_longest_waiting_taker(space: &Spac
 
 fn a_template_need_not_fix_the_tag(space: &Space) -> Outcome {
     for round in 0..3 {
-        (0..2000).try_for_each(|i| space.out(tuple![format!("key{i}"), round, i]).wait())?;
+        out_each(space, (0..2000).map(|i| tuple![format!("key{i}"), round, i]))?;
         assert_eq!(space.inp(template![_, round, 77]).wait()?, Some(tuple!["key77", round, 77]));
         assert_eq!(space.count(template!["key1" | "key77", round, _]).wait()?, 1);
     }

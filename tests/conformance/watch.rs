@@ -3,7 +3,7 @@
 use tuplespace::Event::{Existing, Expired, Put, Taken};
 use tuplespace::{Error, Space, Wait, template, tuple};
 
-use crate::harness::{MOMENT, Outcome, on_threads, park};
+use crate::harness::{MOMENT, Outcome, on_threads, out_each, park};
 
 on_every_space! {
     events_that_were_read_are_no_backlog with tuplespace::Limits::default().watch_backlog_bytes(2000),
@@ -35,7 +35,7 @@ fn a_watch_shows_existing_matches_and_then_every_change(space: &Space) -> Outcom
 fn a_watch_begun_amid_puts_has_no_gap_or_repeat(space: &Space) -> Outcome {
     on_threads(3, |number| {
         if number == 0 {
-            return Ok((0..5000).try_for_each(|i| space.out(tuple!["t", i]).wait())?);
+            return out_each(space, (0..5000).map(|i| tuple!["t", i]));
         }
         space.rd(template!["t", 1500]).wait()?;
         let mut watch =
