@@ -10,8 +10,7 @@ pub fn together<T: Send>(
     count: i64,
     party: impl Fn(i64) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
-    // If one fails, the others must not wait for it for ever.
-    let party = &|me| party(me).inspect_err(|_| space.close());
+    let party = &|me| or_close(space, party(me));
     let mut outcomes: Vec<_> = thread::scope(|scope| {
         let threads: Vec<_> = (0..count).map(|me| scope.spawn(move || party(me))).collect();
         threads.into_iter().map(|thread| thread.join().expect("a party panicked")).collect()
@@ -22,12 +21,22 @@ pub fn together<T: Send>(
 
 /// Runs two parties at once.
 #[allow(dead_code, reason = "not every example has two kinds of party")]
-pub fn both<A: Send, B: Send>(
+pub fn both<A: Send, B>(
     space: &Space,
-    a: impl Fn() -> Result<A> + Sync,
-    b: impl Fn() -> Result<B> + Sync,
+    a: impl FnOnce() -> Result<A> + Send,
+    b: impl FnOnce() -> Result<B>,
 ) -> Result<(A, B)> {
-    let run = |me| Ok(if me == 0 { (Some(a()?), None) } else { (None, Some(b()?)) });
-    let (a, b): (Vec<_>, Vec<_>) = together(space, 2, run)?.into_iter().unzip();
-    Ok(a.into_iter().flatten().zip(b.into_iter().flatten()).next().expect("each has returned"))
+    thread::scope(|scope| {
+        let a = scope.spawn(|| or_close(space, a()));
+        let b = or_close(space, b());
+        match (a.join().expect("a party panicked"), b) {
+            (Err(Error::Closed), Err(cause)) => Err(cause),
+            (a, b) => Ok((a?, b?)),
+        }
+    })
+}
+
+/// If one party fails, the others must not wait for it for ever.
+fn or_close<T>(space: &Space, outcome: Result<T>) -> Result<T> {
+    outcome.inspect_err(|_| space.close())
 }

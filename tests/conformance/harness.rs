@@ -145,7 +145,8 @@ where
 }
 
 pub fn assert_empty(space: &Space) -> Outcome {
-    assert_eq!(contents(space), []);
+    let report = space.inspect().wait()?;
+    assert!(report.is_empty(), "{report:?} holds {:?}", contents(space));
     Ok(())
 }
 

@@ -69,14 +69,13 @@ impl Instance {
     /// As [`Space::select`], but fails if the instance is gone and none of `steps` can run.
     pub(super) async fn select(
         &self,
-        steps: impl IntoIterator<Item = Step>,
+        steps: impl IntoIterator<Item = Step, IntoIter: ExactSizeIterator>,
         deadline: Option<Instant>,
     ) -> Result<Outcome> {
-        let mut gone = 0;
-        let steps =
-            steps.into_iter().inspect(|_| gone += 1).chain([Step::new().absent(&self.header)]);
-        let select = self.space.select(steps).deadline(deadline);
-        let outcome = select.await?;
+        let steps = steps.into_iter();
+        let gone = steps.len();
+        let steps = steps.chain([Step::new().absent(&self.header)]);
+        let outcome = self.space.select(steps).deadline(deadline).await?;
         if outcome.index() < gone { Ok(outcome) } else { Err(Error::Removed(self.describe())) }
     }
 

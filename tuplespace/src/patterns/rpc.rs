@@ -266,12 +266,16 @@ impl Call {
         with_reason(reason, |reason| self.end(self.ending(reason.into()), None)).await
     }
 
+    fn who(&self) -> &Value {
+        &self.claim.tuple().fields()[HEAD - 1]
+    }
+
     fn caller(&self) -> Tuple {
-        tuple![CALLER, &self.service.id, &self.claim.tuple().fields()[HEAD - 1]]
+        tuple![CALLER, &self.service.id, self.who()]
     }
 
     fn ending(&self, result: Value) -> Step {
-        let reply = Put::from(tuple![REPLY, &self.service.id, &self.caller().fields()[2], result]);
+        let reply = Put::from(tuple![REPLY, &self.service.id, self.who(), result]);
         let end = Step::new().complete(&self.claim).take(self.caller());
         end.count(&self.service.header, 1..).put(reply.inherit(0))
     }

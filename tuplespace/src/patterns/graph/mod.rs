@@ -97,9 +97,10 @@ impl Graph {
         all
     }
 
-    /// Fails with a cycle, if there is one.
-    fn check(&self) -> Result<()> {
+    /// Each node with its number of predecessors. Fails with a cycle, if there is one.
+    fn awaited(&self) -> Result<Vec<(&str, usize)>> {
         let mut left = self.predecessors();
+        let counts = left.iter().map(|(node, before)| (*node, before.len())).collect();
         let mut ready = Vec::from_iter(left.iter().filter(|it| it.1.is_empty()).map(|it| *it.0));
         while let Some(node) = ready.pop() {
             left.remove(node);
@@ -111,7 +112,9 @@ impl Graph {
         }
         // Each node that is left has a predecessor that is left, so going back leads into a cycle.
         let back = |from| std::iter::successors(from, |node: &&str| left[node].first().copied());
-        let Some(start) = back(left.keys().next().copied()).nth(left.len()) else { return Ok(()) };
+        let Some(start) = back(left.keys().next().copied()).nth(left.len()) else {
+            return Ok(counts);
+        };
         let cycle = back(Some(start)).skip(1).take_while_inclusive(|node| *node != start);
         let names =
             cycle.collect_vec().into_iter().rev().chain([start]).map(|it| format!("{it:?}"));

@@ -51,11 +51,11 @@ impl Graph {
     /// # Cancel safety
     /// If dropped, it leaves nothing in the space, though a worker may have begun a node.
     pub async fn start(&self, space: &Space, name: &str) -> Result<Run> {
-        self.check()?;
+        let awaited = self.awaited()?;
         let (lease, id) = (space.lease().await?, format!("{name}#{}", space.unique_id()));
         let header = tuple![HEADER, name, &id, self.successors.len() as i64];
-        let nodes = self.predecessors().into_iter().map(|(node, awaited)| {
-            tuple![NODE, &id, node, awaited.len() as i64, Tuple::from_iter(&self.successors[node])]
+        let nodes = awaited.into_iter().map(|(node, awaited)| {
+            tuple![NODE, &id, node, awaited as i64, Tuple::from_iter(&self.successors[node])]
         });
         let tuples = nodes.chain([header.clone()]).map(|tuple| Put::from(tuple).leased(&lease));
         let start = Step::new().absent(template![HEADER, name, _, _]).put_all(tuples);

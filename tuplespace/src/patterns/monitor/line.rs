@@ -5,7 +5,8 @@ use std::time::Instant;
 use super::{Inside, KEY, LINE, Monitor, SIGNAL, TICKETS, WAITER};
 use crate::patterns::instance::sole_claim;
 use crate::{
-    Claim, Lease, Matcher, Outcome, Result, Step, Template, Tuple, Value, matched, put, template,
+    Claim, Lease, Matcher, Outcome, PutField, Result, Step, Template, Tuple, Value, matched, put,
+    template,
 };
 
 /// A part of the line. A place is a ticket plus one of these, so each part is first come, first served.
@@ -58,11 +59,16 @@ impl Monitor {
 
     /// Moves the first waiter on `condition` into the line, and returns whether there was one.
     pub(super) async fn wake(&self, key: &Claim, condition: &str, to: Section) -> Result<bool> {
-        let (id, place) = (&self.0.id, matched(0, 2) + to as i64);
-        let wake = (self.draw(1, 0).holding(key).take(self.waiters(condition).least(3)))
-            .put(put![LINE, id, place, matched(1, 4)].inherit(1))
-            .put(put![SIGNAL, id, place, condition]);
+        let place = matched(0, 2) + to as i64;
+        let wake = self.call_up(self.draw(1, 0).holding(key), condition, place);
+        let wake = wake.put(put![SIGNAL, &self.0.id, place, condition]);
         Ok(self.0.space.try_step(wake).await?.is_some())
+    }
+
+    /// Makes `step`, which has one match, move the first waiter on `condition` to `place` in the line.
+    fn call_up(&self, step: Step, condition: &str, place: impl Into<PutField>) -> Step {
+        let party = put![LINE, &self.0.id, place.into(), matched(1, 4)];
+        step.take(self.waiters(condition).least(3)).put(party.inherit(1))
     }
 
     /// Gives up the key, and waits until a signal has put the party in the line.
@@ -130,10 +136,9 @@ impl Monitor {
 
     /// Gives `signal` to the next waiter or discards it, unless somebody else has by now.
     async fn pass_on(&self, signal: &Tuple) -> Result<()> {
-        let (_, id, place, condition): (&str, &str, i64, &str) = signal.unpack()?;
+        let (_, _, place, condition): (&str, &str, i64, &str) = signal.unpack()?;
         let orphan = Step::new().read(signal).absent(self.parties(place));
-        let next = orphan.clone().take(self.waiters(condition).least(3));
-        let next = next.put(put![LINE, id, place, matched(1, 4)].inherit(1));
+        let next = self.call_up(orphan.clone(), condition, place);
         self.0.space.try_select([next, orphan.clear(signal)]).await.map(drop)
     }
 }
