@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use tuplespace::{Connect, Credentials, Map, Space, Tuple, Value, Wait};
 
 use crate::relay::{Relay, Weather};
-use crate::site::{self, Process, Run, deadline, eventually, linda};
+use crate::site::{self, Build, Process, Run, deadline, eventually, linda};
 
 pub const FOUNDERS: [u32; 3] = [1, 2, 3];
 pub const IDS: RangeInclusive<u32> = 1..=5;
@@ -38,6 +38,8 @@ pub struct Fleet {
     /// Those that have joined, and not founded the cluster.
     joiners: BTreeSet<u32>,
     adjust: Adjust,
+    /// What a node runs when it is next started.
+    pub build: Build,
     pub home: TempDir,
     _watchdog: mpsc::Sender<()>,
 }
@@ -62,11 +64,19 @@ impl Fleet {
 
     /// Its nodes take a snapshot after little log.
     pub fn compacting() -> Self {
-        Self::with(|serve, _| _ = serve.args(["--snapshot-after", "16KiB"]))
+        Self::compacting_on(Build::today())
+    }
+
+    pub fn compacting_on(build: Build) -> Self {
+        Self::of(build, |serve, _| _ = serve.args(["--snapshot-after", "16KiB"]))
     }
 
     /// `adjust` gets each `serve` command, and its data folder.
     pub fn with(adjust: impl Fn(&mut Command, &Path) + Sync + 'static) -> Self {
+        Self::of(Build::today(), adjust)
+    }
+
+    fn of(build: Build, adjust: impl Fn(&mut Command, &Path) + Sync + 'static) -> Self {
         let (watchdog, ended) = mpsc::channel();
         let test = thread::current().name().map(String::from);
         thread::spawn(move || {
@@ -81,6 +91,7 @@ impl Fleet {
             weather: Weather::CLEAR,
             joiners: BTreeSet::new(),
             adjust: Box::new(adjust),
+            build,
             home: tempfile::tempdir().unwrap(),
             _watchdog: watchdog,
         };
@@ -102,7 +113,7 @@ impl Fleet {
     }
 
     pub fn serve(&self, id: u32) -> Command {
-        let mut serve = linda(&self.home);
+        let mut serve = self.build.linda(&self.home);
         serve.args(["serve", "--listen", "127.0.0.1:0", "--id", &id.to_string(), "--data"]);
         serve.arg(self.data(id));
         match self.joiners.contains(&id) {

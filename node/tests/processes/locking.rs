@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::os::unix::process::ExitStatusExt;
-use std::process::Command;
 
 use rustix::process::Signal;
 use tuplespace::patterns::barrier::Barrier;
@@ -13,7 +12,7 @@ use tuplespace::{Map, Tuple, Value, Wait};
 
 use crate::fleet::Fleet;
 use crate::relay::{Relay, Weather};
-use crate::site::{Outcome, Process, Site, at_home, eventually, until};
+use crate::site::{Build, Outcome, Process, Site, eventually, until};
 use crate::working::has_ended;
 
 fn holding(site: &Site, options: &[&str], script: &str) -> Process {
@@ -33,7 +32,8 @@ fn eight_scripts_lose_no_update_although_the_leader_is_killed() -> Outcome {
     );
     let scripts = [(); 8].map(|()| {
         Process::start(
-            at_home(&mut Command::new("sh"), &fleet.home)
+            Build::today()
+                .command("sh", &fleet.home)
                 .env("LINDA_NODES", fleet.nodes())
                 .args(["-c", &script]),
         )

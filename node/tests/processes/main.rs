@@ -12,6 +12,7 @@ mod hostile;
 mod locking;
 mod monitoring;
 mod relay;
+mod releases;
 mod site;
 mod walkthrough;
 mod working;

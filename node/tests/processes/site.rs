@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Mutex;
@@ -126,17 +126,31 @@ pub struct Run {
     pub err: String,
 }
 
-pub fn linda(home: &TempDir) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_linda"));
-    at_home(&mut command, home);
-    command
+/// The folder of one release's `linda`.
+#[derive(Clone)]
+pub struct Build(pub PathBuf);
+
+impl Build {
+    pub fn today() -> Self {
+        Self(Path::new(env!("CARGO_BIN_EXE_linda")).parent().unwrap().into())
+    }
+
+    pub fn linda(&self, home: &TempDir) -> Command {
+        self.command(self.0.join("linda"), home)
+    }
+
+    /// It has no environment but that home, and a path on which this build's `linda` comes first.
+    pub fn command(&self, program: impl AsRef<Path>, home: &TempDir) -> Command {
+        let mut command = Command::new(program.as_ref());
+        let path = format!("{}:{}", self.0.display(), env::var("PATH").unwrap());
+        command.env_clear().env("PATH", path).env("HOME", home.path());
+        command.current_dir(home.path()).stdin(Stdio::null());
+        command
+    }
 }
 
-/// Gives it no environment but that home, and a path on which `linda` comes first.
-pub fn at_home<'a>(command: &'a mut Command, home: &TempDir) -> &'a mut Command {
-    let own = std::path::Path::new(env!("CARGO_BIN_EXE_linda")).parent().unwrap().display();
-    command.env_clear().env("PATH", format!("{own}:{}", env::var("PATH").unwrap()));
-    command.env("HOME", home.path()).current_dir(home.path()).stdin(Stdio::null())
+pub fn linda(home: &TempDir) -> Command {
+    Build::today().linda(home)
 }
 
 /// Where a node makes its credentials.
@@ -179,7 +193,11 @@ impl Site {
     }
 
     pub fn serving(home: TempDir, options: &[&str]) -> Self {
-        let node = Process::start(linda(&home).arg("serve").args(options));
+        Self::of(&Build::today(), home, options)
+    }
+
+    pub fn of(build: &Build, home: TempDir, options: &[&str]) -> Self {
+        let node = Process::start(build.linda(&home).arg("serve").args(options));
         let address = node.line_after("listening on ").parse().unwrap();
         // Without its node, every wait of a test that hangs ends in an error.
         let ((watchdog, ended), pid) = (mpsc::channel(), Pid::from_child(&node.child));

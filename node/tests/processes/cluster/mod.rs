@@ -9,4 +9,4 @@ mod history;
 mod members;
 #[cfg(target_os = "linux")]
 mod power;
-mod workload;
+pub mod workload;

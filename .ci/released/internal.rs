@@ -1,0 +1,3 @@
+//! Where today's crates have the hidden functions that the release's tests use.
+
+pub use tuplespace::internal::{NODE_NAME, client_config, endpoint, server_config, status};

@@ -1,0 +1,148 @@
+//! Today's programs together with those of the release, which `.ci/released/mixed` builds.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::{env, fs};
+
+use rustix::process::Signal;
+
+use crate::cluster::workload::{Pace, Workload};
+use crate::fleet::{FOUNDERS, Fleet};
+use crate::site::{self, Build, Process, Run, Site, seed};
+use crate::walkthrough;
+
+fn released(path: &str) -> PathBuf {
+    PathBuf::from(env::var_os("RELEASED").expect("run `.ci/long releases`")).join(path)
+}
+
+fn release() -> Build {
+    Build(released("programs/debug"))
+}
+
+#[track_caller]
+fn output_of(command: &mut Command) -> String {
+    let Run { status, out, err } = site::run(command, b"");
+    assert_eq!(status, 0, "{command:?}: {err}");
+    out
+}
+
+/// Between them, the release's manual and examples use every operation and pattern.
+fn serve(clients: &Build, node: &Build) {
+    let site = Site::of(node, tempfile::tempdir().unwrap(), &["--listen", "127.0.0.1:0"]);
+    let address = site.address.to_string();
+    let linda = |arguments: &[&str]| {
+        let mut command = clients.linda(&site.home);
+        command.env("LINDA_NODES", &address).args(arguments);
+        command
+    };
+    walkthrough::follow(&released("tree/docs/shell.md"), clients, &site);
+
+    let sources = fs::read_dir(released("tree/examples")).unwrap();
+    let names = sources.map(|source| source.unwrap().path().file_stem().unwrap().to_owned());
+    let examples = names.map(|name| clients.0.join("examples").join(name));
+    let examples = Vec::from_iter(examples.filter(|it| it.is_file() && !it.ends_with("explore")));
+    assert_eq!(examples.len(), 19);
+    for example in examples {
+        let size: &[&str] = if example.ends_with("matmul") { &["--size", "200"] } else { &[] };
+        output_of(clients.command(example, &site.home).args(["--nodes", &address]).args(size));
+    }
+
+    let every_kind = r#"("v", null, true, -300, 0.5, "é", x"ff", (), {"k": 1}, f64[2.0])"#;
+    let matcher = r#"(/^v/, ?null, ?bool, ..0, 0.0..1.0, "e" | "é", ?bytes, (), {"k": ?}, ?)"#;
+    output_of(&mut linda(&["out", every_kind, "--ttl", "1h"]));
+    let watch = Process::start(&mut linda(&["watch", matcher]));
+    assert_eq!(watch.line_after("(\"existing\", "), format!("{every_kind})"));
+    output_of(&mut linda(&["backup", "backup"]));
+    assert!(output_of(&mut linda(&["status"])).contains(r#"("tag", "v", 1)"#));
+    assert_eq!(output_of(&mut linda(&["in", matcher])), format!("{every_kind}\n"));
+    assert_eq!(watch.line_after("(\"taken\", "), format!("{every_kind})"));
+
+    // Today's command restores a backup of either release.
+    output_of(site::linda(&site.home).args(["restore", "backup", "--data", "restored"]));
+}
+
+#[test]
+#[ignore = "needs the release's programs: run `.ci/long releases`"]
+fn old_clients_use_a_new_node() {
+    serve(&release(), &Build::today());
+}
+
+#[test]
+#[ignore = "needs the release's programs: run `.ci/long releases`"]
+fn new_clients_use_an_old_node() {
+    serve(&Build::today(), &release());
+}
+
+/// A worker and a lock's holder of the release, in a space of their own.
+struct OldClients {
+    worker: Process,
+    holder: Process,
+}
+
+impl OldClients {
+    fn linda(fleet: &Fleet, arguments: &[&str]) -> Command {
+        let mut command = release().linda(&fleet.home);
+        command.env("LINDA_NODES", fleet.nodes()).env("LINDA_SPACE", "old");
+        command.env("LINDA_LEASE", "40s").args(arguments);
+        command
+    }
+
+    fn start(fleet: &Fleet) -> Self {
+        let work = ["work", r#"("job", ?)"#, "--", "sed", "s/job/done/"];
+        let hold = ["lock", "kept", "--", "sh", "-c", "echo holding; read cue"];
+        let worker = Process::start(&mut Self::linda(fleet, &work));
+        let holder = Process::start(Self::linda(fleet, &hold).stdin(Stdio::piped()));
+        holder.line_after("holding");
+        Self { worker, holder }
+    }
+
+    /// Has the worker do some jobs while `meanwhile` runs, each of which must give one result.
+    fn work_during(&self, fleet: &mut Fleet, meanwhile: impl FnOnce(&mut Fleet)) {
+        let lines = |tag| Vec::from_iter((0..20).map(|n| format!("(\"{tag}\", {n})\n")));
+        let mut load = Self::linda(fleet, &["out", "--file", "-"]);
+        assert_eq!(site::run(&mut load, lines("job").concat().as_bytes()).status, 0);
+        meanwhile(fleet);
+        let take = |_| output_of(&mut Self::linda(fleet, &["in", r#"("done", ?)"#]));
+        assert_eq!(BTreeSet::from_iter((0..20).map(take)), BTreeSet::from_iter(lines("done")));
+    }
+
+    fn finish(mut self, fleet: &Fleet) {
+        let rival = ["lock", "kept", "--space", "old", "--timeout", "0s", "--", "true"];
+        assert_eq!(fleet.run(&rival).status, 1);
+        self.holder.give_cue();
+        self.worker.signal(Signal::TERM);
+        assert!(self.holder.wait().success() && self.worker.wait().success());
+        output_of(&mut fleet.command(&["remove", "kept", "--space", "old"]));
+    }
+}
+
+#[test]
+#[ignore = "needs the release's programs: run `.ci/long releases`"]
+fn a_cluster_is_upgraded_one_node_at_a_time_under_load() {
+    let mut fleet = Fleet::compacting_on(release());
+    let (workload, old) =
+        (Workload::start(&fleet, seed(), Pace::Patient), OldClients::start(&fleet));
+    workload.await_progress(1000);
+    fleet.build = Build::today();
+    for id in FOUNDERS {
+        assert!(fleet.data(id).join("snapshot").exists());
+        old.work_during(&mut fleet, |fleet| {
+            fleet.stop(id, Signal::TERM);
+            // Long enough that it will need a snapshot from a node of either release.
+            workload.await_progress(1000);
+            fleet.boot(id);
+            fleet.settled();
+        });
+        // Old nodes follow a new leader, and new ones an old leader.
+        for leader in FOUNDERS {
+            old.work_during(&mut fleet, |fleet| {
+                fleet.order(&["cluster", "transfer", &leader.to_string()]);
+                workload.await_progress(100);
+                fleet.settled();
+            });
+        }
+    }
+    old.finish(&fleet);
+    println!("{}", workload.finish(&fleet).unwrap());
+}
