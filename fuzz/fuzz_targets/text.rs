@@ -1,7 +1,7 @@
 //! No text panics the parser, and what is accepted prints and parses back in both forms.
 #![no_main]
 
-use tuplespace::{Template, Tuple};
+use tuplespace_core::{Template, Tuple};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     for tuple in [text.parse(), Tuple::from_json(text)].into_iter().flatten() {

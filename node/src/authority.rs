@@ -8,8 +8,9 @@ use rcgen::{
     Issuer, KeyPair, KeyUsagePurpose, SanType,
 };
 use time::OffsetDateTime;
-use tuplespace::internal::{NODE_NAME, check_space_name};
 use tuplespace::{BoxError, Credentials, Error, Result};
+use tuplespace_core::wire::check_space_name;
+use tuplespace_quic::NODE_NAME;
 
 use crate::identity::TEN_YEARS;
 use crate::{Identity, Role};

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::path::PathBuf;
 
-use tuplespace::internal::{server_config, with_port};
 use tuplespace::{Credentials, Error, Limits, Result};
+use tuplespace_core::wire::with_port;
+use tuplespace_quic::server_config;
 
 use crate::cluster::Settings;
 use crate::{Identity, Node, Role};

@@ -8,15 +8,17 @@ use quinn::rustls::pki_types::CertificateDer;
 use quinn::{Connection, ConnectionError, Incoming, RecvStream, SendStream, TransportErrorCode};
 use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::timeout;
-use tuplespace::internal::{
-    Beat, ClientId, Farewell, Frames, Grant, Hello, Input, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME,
-    Request, Welcome, check_preamble, greeting,
-};
 use tuplespace::{BoxError, Error};
+use tuplespace_core::engine::ClientId;
+use tuplespace_core::wire::{
+    Beat, Hello, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Request, Welcome, check_preamble, greeting,
+};
+use tuplespace_quic::{Farewell, Frames};
 
 use crate::cluster::{self, Cluster};
 use crate::desk::{Desk, Standing};
 use crate::hub::{Hub, Submission};
+use crate::machine::{Grant, Input};
 use crate::outbox::Outbox;
 use crate::{Identity, aside};
 

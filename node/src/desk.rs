@@ -4,7 +4,7 @@ use std::mem;
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::{Notify, Semaphore, SemaphorePermit, watch};
-use tuplespace::internal::Directory;
+use tuplespace_core::wire::Directory;
 
 use crate::hub::Submission;
 use crate::lock;

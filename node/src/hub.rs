@@ -6,10 +6,11 @@ use std::time::Instant;
 
 use tokio::sync::oneshot;
 use tuplespace::Result;
-use tuplespace::internal::{
-    Asker, ClientId, Farewell, Grant, Input, Machine, Output, Request, Time, Welcome,
-};
+use tuplespace_core::engine::{ClientId, Time};
+use tuplespace_core::wire::{Request, Welcome};
+use tuplespace_quic::Farewell;
 
+use crate::machine::{Asker, Grant, Input, Machine, Output};
 use crate::outbox::Outbox;
 
 /// What a connection asks of the machine, and who waits for it.

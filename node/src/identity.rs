@@ -6,8 +6,9 @@
 use std::time::{Duration, SystemTime};
 
 use tuplespace::BoxError;
-use tuplespace::internal::Grant;
 use x509_parser::extensions::GeneralName;
+
+use crate::machine::Grant;
 
 const ROLE_PREFIX: &str = "linda:v1:role:";
 const SPACE_PREFIX: &str = "linda:v1:space:";

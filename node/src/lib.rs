@@ -27,6 +27,7 @@ mod desk;
 mod hub;
 mod identity;
 mod local;
+mod machine;
 mod metrics;
 mod outbox;
 mod sequencer;

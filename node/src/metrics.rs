@@ -12,10 +12,10 @@ use prometheus::{IntCounter, IntGaugeVec, Opts, Registry, TextEncoder};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
-use tuplespace::internal::Vitals;
 
 use crate::connection::{Host, Keeper};
 use crate::lock;
+use crate::machine::Vitals;
 
 /// The largest spaces have a label each, and the rest share one.
 const LABELLED_SPACES: usize = 32;

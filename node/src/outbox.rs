@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard};
 
 use quinn::Connection;
 use tokio::sync::Notify;
-use tuplespace::internal::Outgoing;
+use tuplespace_core::wire::Outgoing;
 
 /// While more than this waits, the client's requests are not read.
 const FULL_BYTES: u64 = 16 << 20;

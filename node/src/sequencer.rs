@@ -10,12 +10,13 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
-use tuplespace::internal::{Input, Time};
 use tuplespace::{BoxError, Limits};
+use tuplespace_core::engine::Time;
 
 use crate::desk::{Desk, Standing};
 use crate::hub::{Hub, Submission, Times};
 use crate::lock;
+use crate::machine::Input;
 
 /// The most that time moves on between two looks at the clock. What takes longer was a stall, in
 /// which no client could renew its lease.

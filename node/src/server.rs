@@ -9,8 +9,8 @@ use std::{future, panic};
 use quinn::{Endpoint, ServerConfig};
 use tokio::runtime;
 use tokio::sync::{oneshot, watch};
-use tuplespace::internal::{Farewell, endpoint};
 use tuplespace::{Error, Limits, Result};
+use tuplespace_quic::{Farewell, endpoint};
 
 use crate::cluster::{Cluster, Settings};
 use crate::connection::{self, Host, Keeper};

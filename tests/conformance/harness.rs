@@ -1,12 +1,11 @@
 //! Running a test on each kind of space, and helpers that wait on events.
 
 use std::any::Any;
-use std::panic;
 use std::pin::Pin;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::task::{Context, Poll, Waker};
-use std::thread;
 use std::time::Duration;
+use std::{panic, thread};
 
 use itertools::Itertools;
 use tuplespace::{BoxError, Limits, Report, Space, Template, Tuple, Wait};

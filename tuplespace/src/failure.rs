@@ -1,8 +1,8 @@
-//! Putting a caller's error or panic into words that fit in a tuple.
+//! Putting failures into words.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use crate::BoxError;
+use crate::{BoxError, Error};
 
 const MAX_REASON_BYTES: usize = 4 << 10;
 
@@ -23,4 +23,8 @@ pub fn reason_if_failed<T>(body: impl FnOnce() -> Result<T, BoxError>) -> Result
         reason.truncate(reason.floor_char_boundary(MAX_REASON_BYTES));
         reason
     })
+}
+
+pub(crate) fn no_thread(cause: std::io::Error) -> Error {
+    Error::Unavailable(format!("cannot start a thread: {cause}"))
 }

@@ -53,34 +53,27 @@
 //! | Your own types | [`FromValue`], [`IntoValue`], [`Serde`] |
 //! | What is refused | [`Limits`], [`Error`] |
 
-// The engine has parts that only a node uses.
-#![cfg_attr(not(feature = "remote"), allow(dead_code, unused_imports))]
-
-mod engine;
-mod error;
 pub mod explore;
 mod failure;
-#[cfg(feature = "remote")]
-#[doc(hidden)]
-pub mod internal;
-mod limits;
 pub mod patterns;
 #[cfg(feature = "remote")]
-#[expect(clippy::missing_errors_doc, reason = "much of it is `pub` only for `internal`")]
 mod remote;
 mod space;
-mod tuple;
 
-pub use self::engine::{ClaimInfo, Event, LeasedInfo, Query, Report, WaiterInfo};
-pub use self::error::{BoxError, Error, ParseError, Result};
-pub use self::failure::reason_if_failed;
-pub use self::limits::{Limit, Limits};
+#[doc(inline)]
+pub use tuplespace_core::{
+    BoxError, ClaimInfo, Error, Event, FromValue, IntoValue, Kind, LeasedInfo, Limit, Limits, Map,
+    Matcher, ParseError, Query, Report, Result, Serde, Template, Text, Tuple, Value, WaiterInfo,
+    template, tuple,
+};
 #[cfg(feature = "remote")]
-pub use self::remote::{Connect, Credentials};
+#[doc(inline)]
+pub use tuplespace_quic::Credentials;
+
+pub use self::failure::reason_if_failed;
+#[cfg(feature = "remote")]
+pub use self::remote::Connect;
 pub use self::space::{
     Blocking, Claim, Held, Lease, Matched, Op, OpFuture, Out, Outcome, Pages, Put, PutField,
     Registration, Space, Step, Timed, Wait, Watch, matched,
-};
-pub use self::tuple::{
-    FromValue, IntoValue, Kind, Map, Matcher, Serde, Template, Text, Tuple, Value,
 };

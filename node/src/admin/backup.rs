@@ -11,13 +11,14 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use openraft::storage::{RaftLogStorage, RaftStateMachine};
 use openraft::{RaftLogReader, StoredMembership};
-use tuplespace::internal::{Snapshot, random};
 use tuplespace::{Error, Result, Wait};
+use tuplespace_quic::random;
 
 use super::{Admin, PATIENCE, in_memory};
 use crate::aside;
 use crate::cluster::messages::Order;
 use crate::cluster::{LogId, Member, Membership, Progress, Vote, folder_error, open_stores};
+use crate::machine::Snapshot;
 use crate::storage::sealed::{self, BACKUP, Draft};
 use crate::storage::snapshots::{self, Origin};
 use crate::storage::{Folder, Label, LogStore, damaged, in_file};

@@ -10,8 +10,9 @@ use futures_util::future::select_ok;
 use quinn::ClientConfig;
 use serde::de::DeserializeOwned;
 use tokio::time::{sleep, timeout};
-use tuplespace::internal::{client_config, explain, reach, transport, with_port};
 use tuplespace::{BoxError, Credentials, Error, Result};
+use tuplespace_core::wire::with_port;
+use tuplespace_quic::{client_config, explain, reach, transport};
 
 pub use self::backup::{Summary, restore, salvage};
 use crate::cluster::messages::{self, Envelope, Order, Receiver, Refusal};

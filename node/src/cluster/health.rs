@@ -1,10 +1,10 @@
 //! What a member tells its monitors.
 
 use openraft::RaftMetrics;
-use tuplespace::internal::Vitals;
 
 use super::Cluster;
 use super::types::{NodeId, Types};
+use crate::machine::Vitals;
 
 /// A follower that is further behind than this is still catching up.
 const MAX_READY_LAG: u64 = 1000;

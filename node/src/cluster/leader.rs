@@ -9,8 +9,8 @@ use openraft::type_config::alias::LeaderIdOf;
 use openraft::{ChangeMembers, Instant, ReadPolicy};
 use tokio::sync::watch;
 use tokio::time::sleep;
-use tuplespace::internal::Time;
 use tuplespace::{BoxError, Limits};
+use tuplespace_core::engine::Time;
 
 use super::Cluster;
 use super::types::{Applied, Member, Proposal, Types};

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use openraft::ChangeMembers;
 use tokio::time::{sleep, timeout};
-use tuplespace::internal::with_port;
+use tuplespace_core::wire::with_port;
 
 use super::Cluster;
 use super::messages::Refusal;

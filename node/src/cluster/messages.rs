@@ -12,7 +12,7 @@ use quinn::{Connection, RecvStream, SendStream};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tuplespace::BoxError;
-use tuplespace::internal::Frames;
+use tuplespace_quic::Frames;
 
 use super::types::{NodeId, Types, Vote};
 use crate::storage::codec;

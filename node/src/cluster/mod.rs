@@ -27,8 +27,9 @@ use openraft::storage::{RaftLogStorage, RaftStateMachine};
 use openraft::{Config, RaftMetrics, SnapshotPolicy};
 use quinn::Endpoint;
 use tokio::sync::{Mutex, watch};
-use tuplespace::internal::{Directory, random};
 use tuplespace::{BoxError, Credentials, Error, Limits};
+use tuplespace_core::wire::Directory;
+use tuplespace_quic::random;
 
 pub(crate) use self::messages::PREAMBLE;
 use self::messages::Refusal;

@@ -23,8 +23,8 @@ use openraft::type_config::alias::SnapshotOf;
 use openraft::{AnyError, RaftNetworkFactory};
 use quinn::{ClientConfig, Connection, Endpoint, VarInt};
 use serde::de::DeserializeOwned;
-use tuplespace::internal::{NODE_NAME, client_config, transport};
 use tuplespace::{BoxError, Credentials};
+use tuplespace_quic::{NODE_NAME, client_config, transport};
 
 use super::messages::{
     self, About, Addressee, Envelope, Message, Order, PIECE_BYTES, Receiver, Refusal, Sender,

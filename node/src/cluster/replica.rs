@@ -12,12 +12,13 @@ use futures_util::{Stream, TryStreamExt};
 use openraft::RaftSnapshotBuilder;
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock, oneshot};
-use tuplespace::internal::{Freezing, Input, Snapshot, Time, Vitals};
+use tuplespace_core::engine::Time;
 
 use super::types::{
     Applied, Entry, Payload, Progress, Proposal, StoredMembership, Types, size_of_payload,
 };
 use crate::hub::{Hub, Submission};
+use crate::machine::{Freezing, Input, Snapshot, Vitals};
 use crate::storage::{Folder, damaged, in_file, sealed, snapshots};
 use crate::{aside, lock};
 

@@ -35,7 +35,7 @@ pub(crate) struct Folder {
 
 impl Label {
     pub(crate) fn new(number: u32) -> io::Result<Self> {
-        let incarnation = tuplespace::internal::random().map_err(io::Error::other)? as u64;
+        let incarnation = tuplespace_quic::random().map_err(io::Error::other)? as u64;
         Ok(Self { id: NodeId { number, incarnation }, cluster: None, known: BTreeSet::new() })
     }
 

@@ -6,11 +6,11 @@ use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
-use tuplespace::internal::Snapshot;
 
 use super::sealed::{self, Kind, SNAPSHOT};
 use super::{Folder, codec, damaged, in_file};
 use crate::cluster::{LogId, Progress, StoredMembership};
+use crate::machine::Snapshot;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Origin {

@@ -137,7 +137,7 @@ fn a_client_cannot_pose_as_a_node() -> Outcome {
     let runtime = tokio::runtime::Runtime::new()?;
     let impostor = runtime.block_on(async {
         quinn::Endpoint::server(
-            tuplespace::internal::server_config(&site.admin()).unwrap().0,
+            tuplespace_quic::server_config(&site.admin()).unwrap().0,
             ([127, 0, 0, 1], 0).into(),
         )
     })?;

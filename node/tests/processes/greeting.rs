@@ -1,8 +1,8 @@
 //! A node that dies while a client waits for the answer to its hello.
 
 use quinn::ConnectionError;
-use tuplespace::internal::{endpoint, server_config};
 use tuplespace::{BoxError, Credentials, Space};
+use tuplespace_quic::{endpoint, server_config};
 
 use crate::relay::{Relay, Weather};
 use crate::site::{Outcome, Site, deadline};

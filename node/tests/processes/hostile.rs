@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use quinn::{Connection, ConnectionError, Endpoint, RecvStream, SendStream};
-use tuplespace::internal::{NODE_NAME, client_config};
 use tuplespace::{BoxError, Space, Step, template, tuple};
+use tuplespace_quic::{NODE_NAME, client_config};
 
 use crate::site::{Outcome, Site, seed};
 

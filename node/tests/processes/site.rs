@@ -13,9 +13,7 @@ use std::{env, fs, thread};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
-use tuplespace::{
-    BoxError, Connect, Credentials, Map, Report, Space, Template, Tuple, Wait, internal,
-};
+use tuplespace::{BoxError, Connect, Credentials, Map, Report, Space, Template, Tuple, Wait};
 
 pub type Outcome = Result<(), BoxError>;
 
@@ -262,7 +260,7 @@ impl Site {
 
 pub fn assert_nothing_is_left(connect: impl Fn() -> Space) {
     eventually(|| {
-        let status = internal::status(&connect()).wait().unwrap();
+        let status = connect().status().wait().unwrap();
         let count = |line: usize, what| {
             status[line].get::<&Map>(2).unwrap().get(what)
                 == Some(&i64::from(what == "sessions").into())

@@ -11,10 +11,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Instant;
 
+use tuplespace_core::engine::{CallId, ClientId, Reply, Time};
+
 use super::Ending;
 use super::program::{Running, Source};
 use super::recorder::{Recorder, Request};
-use crate::engine::{CallId, ClientId, Reply, Time};
 use crate::{Result, Space, reason_if_failed};
 
 pub(super) type NodeId = usize;

@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
 use std::time::Instant;
 
-use crate::engine::{CallId, ClientId, Command, Reply, Time};
+use tuplespace_core::engine::{CallId, ClientId, Command, Reply, Time};
+
 use crate::space::blocks_its_thread;
 use crate::space::driver::{Driver, Pending, Slot, Started};
 use crate::{Error, Result, Text};

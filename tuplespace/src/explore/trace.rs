@@ -1,9 +1,9 @@
 //! Commands and replies in words.
 
 use itertools::Itertools;
+use tuplespace_core::engine::{Command, Reply};
 
 use crate::Result;
-use crate::engine::{Command, Reply};
 
 pub(super) fn command(command: &Command) -> String {
     match command {

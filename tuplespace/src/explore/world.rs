@@ -7,13 +7,15 @@ use std::time::Instant;
 
 use itertools::Itertools;
 use siphasher::sip128::{Hasher128, SipHasher13};
+use tuplespace_core::engine::{
+    CallId, Caller, ClientId, Command, Engine, Grip, Order, Reply, Time,
+};
 
 use super::process::{Input, NodeId, Process, ROOT};
 use super::program::{Invariant, Phase};
 use super::recorder::Request;
 use super::schedule::Move;
 use super::{Cause, Ending, Program, State, trace};
-use crate::engine::{CallId, Caller, ClientId, Command, Engine, Grip, Order, Reply, Time};
 use crate::{Limits, Result, Text, reason_if_failed};
 
 /// How many faults may still happen.

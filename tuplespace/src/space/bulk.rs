@@ -1,7 +1,8 @@
 //! Reading, taking and counting many tuples at once.
 
+use tuplespace_core::engine::{Command, Reply, Seq};
+
 use super::{Op, Space, reply};
-use crate::engine::{Command, Reply, Seq};
 use crate::{Error, Query, Result, Template, Tuple};
 
 impl Space {

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use tuplespace_core::engine::{self, ClaimId, Command, Grip, Guard, Match, Mode, Patience};
+
 use super::op::Request;
 use super::{Blocking, Held, Op, Put, Space, Step, reply};
-use crate::engine::{self, ClaimId, Command, Grip, Guard, Match, Mode, Patience};
 use crate::{Error, Query, Result, Tuple};
 
 /// A tuple that is hidden while you work on it.

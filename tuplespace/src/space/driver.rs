@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
+use tuplespace_core::engine::{CallId, ClientId, Command, Reply};
+
 use super::sync::{Mutex, lock};
-use crate::engine::{CallId, ClientId, Command, Reply};
 use crate::{Result, Text};
 
 pub(crate) trait Driver: Send + Sync {

@@ -1,7 +1,8 @@
 //! Leases: tuples that last only as long as their owner.
 
+use tuplespace_core::engine::{self, Command, LeaseId};
+
 use super::{Held, Op, Space, reply};
-use crate::engine::{self, Command, LeaseId};
 use crate::{Error, Result};
 
 /// The owner of [leased](crate::Out::leased) tuples. They vanish when it is dropped, also by a panic.

@@ -22,6 +22,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tuplespace_core::engine::{Command, Mode, Patience, Reply};
+
 pub use self::bulk::Pages;
 pub use self::claim::Claim;
 use self::driver::Driver;
@@ -36,7 +38,6 @@ pub use self::timed::Timed;
 pub use self::wait::Wait;
 pub(crate) use self::wait::blocks_its_thread;
 pub use self::watch::Watch;
-use crate::engine::{Command, Mode, Patience, Reply};
 use crate::{Error, Limits, Query, Report, Result, Text, Tuple};
 
 /// A handle on one shared multiset of tuples. Clones are cheap and reach the same space.
@@ -181,8 +182,9 @@ impl Space {
         self.0.driver.unique_id()
     }
 
-    #[cfg(feature = "remote")]
-    pub(crate) fn status(&self) -> Op<'_, Vec<Tuple>> {
+    /// What a node says of itself and of the spaces that this client may see, for `linda status`.
+    #[doc(hidden)]
+    pub fn status(&self) -> Op<'_, Vec<Tuple>> {
         self.op(Command::Status, reply::tuples)
     }
 

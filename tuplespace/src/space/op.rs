@@ -5,11 +5,12 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 use std::{fmt, hint, mem};
 
+use tuplespace_core::engine::{Command, Guard, Mode, NeedsEngine, Patience, Query, Reply, Step};
+
 use super::driver::{Pending, Started};
 use super::local::Shelf;
 use super::wait::blocks_its_thread;
 use super::{Handle, Space, reply};
-use crate::engine::{Command, Guard, Mode, NeedsEngine, Patience, Query, Reply, Step};
 use crate::{Result, Template, Tuple};
 
 /// An operation that does not wait for other parties. `.await` it or call [`wait`](crate::Wait::wait).
@@ -62,11 +63,11 @@ pub(super) enum Request {
 impl Request {
     #[inline(always)]
     pub(super) fn find(query: Query, mode: Mode, patience: Patience) -> Self {
-        match (query.priority, mode) {
-            (None, Mode::Read | Mode::Take) => {
-                Self::Find { template: query.template, take: mode == Mode::Take, patience }
-            }
-            _ => Self::run(vec![Step::guard(Guard::Match(query, mode))], patience),
+        let plain =
+            if matches!(mode, Mode::Claim { .. }) { Err(query) } else { query.into_plain() };
+        match plain {
+            Ok(template) => Self::Find { template, take: mode == Mode::Take, patience },
+            Err(query) => Self::run(vec![Step::guard(Guard::Match(query, mode))], patience),
         }
     }
 

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use tuplespace_core::engine::{Body, Owner, Patience, Put, PutOptions, Step};
+
 use super::op::Request;
 use super::{Lease, OpFuture, Space};
-use crate::engine::{Body, Owner, Patience, Put, PutOptions, Step};
 use crate::{Result, Tuple};
 
 /// A put, from [`Space::out`] or [`Space::out_all`]. `.await` it or call [`wait`](crate::Wait::wait).

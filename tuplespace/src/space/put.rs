@@ -3,8 +3,9 @@
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
+use tuplespace_core::engine::{self, Body, Owner, Part, PutOptions};
+
 use super::Lease;
-use crate::engine::{self, Body, Owner, Part, PutOptions};
 use crate::{Tuple, Value};
 
 /// A tuple for [`Step::put`](crate::Step::put). Convert a [`Tuple`], or use [`put!`](crate::put!).

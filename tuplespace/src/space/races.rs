@@ -12,8 +12,11 @@ use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::thread::{self, JoinHandle};
 use shuttle::{Config, FailurePersistence, Runner};
 
+#[path = "../../../tests/support/mod.rs"]
+mod support;
+
+use self::support::seed;
 use super::{OpFuture, Space, Step, Wait};
-use crate::engine::tests::seed;
 use crate::{Error, Template, Tuple, template, tuple};
 
 const SCHEDULES: usize = 1000;

@@ -1,7 +1,8 @@
 //! Turning replies into the types that operations return.
 
+use tuplespace_core::engine::{CallId, Reply};
+
 use super::{Claim, Outcome, Space};
-use crate::engine::{CallId, Reply};
 use crate::{Error, Result, Tuple};
 
 /// The engine answers each command in kind, so only a faulty peer could cause this.

@@ -4,9 +4,10 @@ use std::fmt;
 use std::ops::{Bound, RangeBounds};
 use std::time::Duration;
 
+use tuplespace_core::engine::{self, Count, Fired, Guard, Mode, Patience, Reply};
+
 use super::op::Request;
 use super::{Blocking, Claim, Op, Put, Space, matched, reply};
-use crate::engine::{self, Count, Fired, Guard, Mode, Patience, Reply};
 use crate::{Query, Template, Tuple};
 
 /// `await guards then effects`, all or nothing. Run it with [`Space::step`] or [`Space::select`].

@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 
+use tuplespace_core::engine::{Command, Patience, Reply, WatchId};
+
 use super::{Op, Space, Timed, reply};
-use crate::engine::{Command, Patience, Reply, WatchId};
 use crate::{Event, Result, Template};
 
 /// The existing matches of a template, then every change to them, in order, with no gap or repeat.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use quinn::{ClientConfig, Endpoint, RecvStream, SendStream};
 use tuplespace::Credentials;
-use tuplespace::internal::{NODE_NAME, client_config, server_config};
+use tuplespace_quic::{NODE_NAME, client_config, server_config};
 
 use super::linda::Linda;
 use crate::server::{Server, free_address};

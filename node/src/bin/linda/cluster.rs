@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use tuplespace::{Credentials, Error, Tuple, internal};
+use tuplespace::{Credentials, Error, Tuple};
 use tuplespace_node::admin::{self, Admin, Summary};
 
 use crate::args::{self, Backup, Cluster, Restore, With};
@@ -11,8 +11,10 @@ use crate::exit::{Exit, Outcome};
 use crate::terminal::{Printer, Signals};
 
 pub fn admin(options: &args::Client) -> Outcome<Admin> {
-    let credentials =
-        options.creds.as_ref().map_or_else(internal::default_credentials, Credentials::from_file);
+    let credentials = options
+        .creds
+        .as_ref()
+        .map_or_else(tuplespace_quic::default_credentials, Credentials::from_file);
     Ok(Admin::new(&options.nodes, &credentials?)?)
 }
 
@@ -25,7 +27,7 @@ fn say(message: std::fmt::Arguments) -> Outcome {
 pub async fn status(options: args::Client) -> Outcome {
     let (admin, connect) = (admin(&options)?, client::connect(&options)?);
     let mut printer = Printer::new(options.json).map_err(|error| Exit::cannot_print(&error))?;
-    let spaces = async { internal::status(&connect.await?).await };
+    let spaces = async { connect.await?.status().await };
     let (spaces, members) = match tokio::join!(spaces, admin.status(true)) {
         // A node from before there were clusters does not know the question.
         (Ok(spaces), Err(Error::Denied(_))) => (Ok(spaces), Ok(Vec::new())),

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use tempfile::NamedTempFile;
-use tuplespace::internal::default_credentials_folder;
 use tuplespace_node::{Authority, Identity, Role};
+use tuplespace_quic::default_credentials_folder;
 
 use crate::args::{self, Creds};
 use crate::exit::{Exit, Outcome};

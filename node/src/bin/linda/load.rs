@@ -5,8 +5,8 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use tuplespace::internal::{self, MAX_REQUEST_FRAME, PUT_OVERHEAD};
 use tuplespace::{Error, FromValue, Map, Out, Space, Tuple};
+use tuplespace_core::wire::{MAX_REQUEST_FRAME, PUT_OVERHEAD};
 
 use crate::exit::{Exit, Outcome};
 use crate::input;
@@ -77,7 +77,7 @@ impl Loaded {
     fn batches(&self, tuple_limit: u64) -> Outcome<Vec<&[(usize, Tuple)]>> {
         let (mut batches, mut start, mut bytes) = (Vec::new(), 0, 0);
         for (at, (line, tuple)) in self.tuples.iter().enumerate() {
-            let size = internal::measure(tuple, tuple_limit).map_err(|limit| {
+            let size = tuple.measure(tuple_limit).map_err(|limit| {
                 Exit::bad_input(format!(
                     "{}: line {line}, column 1: {}; nothing was stored",
                     self.name,
@@ -97,7 +97,7 @@ impl Loaded {
 }
 
 async fn tuple_limit(space: &Space) -> Outcome<u64> {
-    let status = internal::status(space).await?;
+    let status = space.status().await?;
     let limit = status.first().and_then(|node| node.get::<&Map>(2).ok()?.get("tuple_bytes"));
     Ok(limit.map_or(Ok(u64::MAX), u64::from_value)?)
 }

@@ -10,8 +10,8 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
-use tuplespace::internal::with_port;
 use tuplespace::{Credentials, Error, Limits};
+use tuplespace_core::wire::with_port;
 use tuplespace_node::{LocalCluster, Node};
 
 use crate::args::{Dev, Hosting, Serve};

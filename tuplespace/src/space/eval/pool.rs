@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 
-use crate::{Error, Limit, Result};
+use crate::failure::no_thread;
+use crate::{Limit, Result};
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -25,7 +26,7 @@ pub(super) fn spawn(job: impl FnOnce() + Send + 'static) -> Result<()> {
             job();
         }
     });
-    started.map(drop).map_err(Error::no_thread)
+    started.map(drop).map_err(no_thread)
 }
 
 /// Counts a space's running evals against its limit.

@@ -12,12 +12,13 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use smallvec::SmallVec;
+use tuplespace_core::engine::{CallId, Caller, Command, Engine, Reply, Time};
 
 pub(super) use self::shelf::Shelf;
 use super::driver::{Driver, Pending, Slot, Started, new_client_id};
 use super::sync::{self, Condvar, Mutex, MutexGuard, lock, thread};
-use crate::engine::{CallId, Caller, Command, Engine, Reply, Time};
-use crate::{Error, Limits, Result, Text};
+use crate::failure::no_thread;
+use crate::{Limits, Result, Text};
 
 /// Closes the space when the last handle drops it.
 pub(super) struct Local(Arc<Shared>);
@@ -66,7 +67,7 @@ impl Local {
             let shared = Arc::clone(&self.0);
             (thread::Builder::new().name("tuplespace-timer".into()))
                 .spawn(move || shared.keep_time())
-                .map_err(Error::no_thread)?;
+                .map_err(no_thread)?;
             state.alarm_set_for = Some(Time::default());
         }
         Ok(())

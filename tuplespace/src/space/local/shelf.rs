@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
+use tuplespace_core::engine::{self, Bucket, NeedsEngine, Tag, Time, sole_tag, tag_of};
 
-use crate::engine::{self, Bucket, NeedsEngine, Tag, Time, sole_tag, tag_of};
 use crate::space::sync::{self, AtomicU64};
 use crate::{Template, Tuple};
 
@@ -85,5 +85,9 @@ impl engine::Shelf for Shelf {
     fn recall(&self, tag: &Tag) -> Option<Box<Bucket>> {
         sync::switch_point();
         self.buckets.remove(tag).map(|(_, bucket)| bucket)
+    }
+
+    fn capacity(&self) -> usize {
+        if cfg!(test) { 2 } else { 1024 }
     }
 }

@@ -10,13 +10,12 @@ use std::time::{Duration, Instant};
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{sleep, timeout};
-use tuplespace::{Error, Map, Report, Space, Tuple, Value, internal};
+use tuplespace::{Error, Map, Report, Space, Tuple, Value};
 use tuplespace_node::admin::Admin;
 
-use crate::args;
 use crate::client::{OVERTIME, connected};
-use crate::cluster;
 use crate::exit::{Exit, Outcome};
+use crate::{args, cluster};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -49,7 +48,7 @@ impl Top {
     async fn follow_space(&self, space: &Space) {
         let mut before: Option<(Instant, u64)> = None;
         loop {
-            let asking = async { Ok((internal::status(space).await?, space.inspect().await?)) };
+            let asking = async { Ok((space.status().await?, space.inspect().await?)) };
             let answer = timeout(OVERTIME, asking).await;
             self.update(|picture| match answer.unwrap_or(Err(Error::Timeout)) {
                 Ok((status, report)) => {

@@ -1,0 +1,424 @@
+//! Sessions on a virtual clock.
+
+use std::time::Duration;
+
+use tuplespace_core::engine::{
+    Body, ClaimId, Grip, Guard, Mode, Patience, Put, PutOptions, Query, Step,
+};
+use tuplespace_core::wire::{Hello, Response};
+use tuplespace_core::{Tuple, template, tuple};
+
+use super::*;
+
+const LEASE: Duration = Duration::from_secs(10);
+const TICK: Duration = Duration::from_nanos(1);
+
+struct Rig {
+    machine: Machine,
+    now: Time,
+    last_number: u64,
+    /// The latest reply to each call, and whether it was an offer.
+    replies: BTreeMap<u64, (bool, Result<Reply>)>,
+}
+
+fn grant(name: &str) -> Grant {
+    Grant { name: name.into(), may_write: true, may_administer: false, spaces: vec![] }
+}
+
+fn run(step: Step, patience: Patience) -> Command {
+    Command::Run { steps: vec![step], patience }
+}
+
+fn matching(query: impl Into<Query>, mode: Mode) -> Step {
+    Step::guard(Guard::Match(query.into(), mode))
+}
+
+fn putting(tuple: Tuple, options: PutOptions) -> Step {
+    Step { puts: vec![Put { body: Body::Whole(tuple), options }], ..Step::default() }
+}
+
+fn tuples_of(reply: Result<Reply>) -> Vec<Tuple> {
+    match reply {
+        Ok(Reply::Fired(fired)) => fired.matches.into_iter().map(|each| each.tuple).collect(),
+        Ok(Reply::NoMatch) => Vec::new(),
+        other => panic!("unexpected {other:?}"),
+    }
+}
+
+fn call(command: Command) -> Action {
+    Action::Call { label: None, command }
+}
+
+fn put() -> Action {
+    call(run(putting(tuple!["t"], PutOptions::default()), Patience::None))
+}
+
+fn wait_for(mode: Mode) -> Action {
+    call(run(matching(template!["t"], mode), Patience::Forever))
+}
+
+fn snapshot(machine: &mut Machine) -> Snapshot {
+    let mut freezing = machine.freeze();
+    while !freezing.advance(machine) {}
+    freezing.finish()
+}
+
+fn bytes_of(snapshot: Snapshot) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    snapshot.write_to(&mut bytes).unwrap();
+    bytes
+}
+
+fn stored(machine: &mut Machine) -> Vec<u8> {
+    bytes_of(snapshot(machine))
+}
+
+impl Rig {
+    fn new() -> Self {
+        let mut machine = Machine::default();
+        machine
+            .apply(Input::Settings { limits: Limits::default().waiters(10), fence_floor: 0 })
+            .count();
+        Self { machine, now: Time::default(), last_number: 0, replies: BTreeMap::new() }
+    }
+
+    /// Each input goes through its stored form, and the machine through a snapshot after it.
+    fn apply(&mut self, input: Input) -> Option<Result<ClientId>> {
+        let (mut greeting, mut logged) = (None, Vec::new());
+        input.encode(&mut logged);
+        let mut outputs = Vec::from_iter(self.machine.advance(self.now));
+        match (Input::decode_all(&logged).unwrap().pop(), input) {
+            (Some(input), _) => outputs.extend(self.machine.apply(input)),
+            (None, Input::Requests(client, probes)) => {
+                outputs.extend(
+                    self.machine.serve(&Asker { client, grant: &grant("a"), uptime: TICK }, probes),
+                );
+            }
+            (None, other) => panic!("{other:?} is not stored"),
+        }
+        if self.machine.sessions.values().all(|session| session.weight < 4 << 20) {
+            self.machine = Snapshot::read_from(&mut &stored(&mut self.machine)[..]).unwrap().thaw();
+        }
+        for output in outputs {
+            match output {
+                Output::Greeting(answer) => greeting = Some(answer.map(|(client, _)| client)),
+                Output::Response(client, mut outgoing) => {
+                    let mut frame = Vec::new();
+                    assert!(outgoing.write_frame(&mut frame));
+                    if let Ok(Response::Reply { number, is_offer, answer, tuples }) =
+                        Response::decode(&frame[4..])
+                    {
+                        let reply = answer
+                            .map(|it| it.into_reply(CallId { client, number }, tuples).unwrap());
+                        self.replies.insert(number, (is_offer, reply));
+                    }
+                }
+                Output::Ended(_) | Output::Deferred(_) => {}
+            }
+        }
+        greeting
+    }
+
+    fn hello(&mut self, name: &str, space: &str, resume: bool) -> Result<ClientId> {
+        let hello = Hello {
+            token: 1,
+            resume,
+            space: space.into(),
+            lease: LEASE,
+            process: String::new(),
+            cluster: None,
+        };
+        self.apply(grant(name).admit(&hello, "")?).unwrap()
+    }
+
+    fn open<const N: usize>(&mut self, names: [&str; N]) -> [ClientId; N] {
+        names.map(|name| self.hello(name, "s", false).unwrap())
+    }
+
+    fn send_as(&mut self, client: ClientId, number: u64, action: Action) {
+        let request = Request::decode(&action.to_frame(number)[4..], client).unwrap();
+        self.apply(Input::Requests(client, vec![request]));
+    }
+
+    fn send(&mut self, client: ClientId, action: Action) -> u64 {
+        self.last_number += 1;
+        self.send_as(client, self.last_number, action);
+        self.last_number
+    }
+
+    fn ask(&mut self, client: ClientId, action: Action) -> Result<Reply> {
+        let number = self.send(client, action);
+        self.replies[&number].1.clone()
+    }
+
+    fn count(&mut self, client: ClientId) -> usize {
+        let Ok(Reply::Count(count)) = self.ask(client, call(Command::Count(template!["t"]))) else {
+            panic!()
+        };
+        count
+    }
+
+    /// Lets a whole lease pass, in which only the `living` beat.
+    fn outlive(&mut self, living: &[ClientId]) {
+        for time in [LEASE - TICK, TICK] {
+            self.now = self.now.plus(time);
+            self.apply(Input::Beat(ClientId(0), Beat::default()));
+            living.iter().for_each(|client| _ = self.apply(Input::Beat(*client, Beat::default())));
+        }
+    }
+
+    fn claim_of(&self, number: u64) -> (ClaimId, u64, u32) {
+        let Ok(Reply::Fired(fired)) = &self.replies[&number].1 else { panic!() };
+        let Grip::Claimed { id, fence, attempt } = fired.matches[0].grip else { panic!() };
+        (id, fence, attempt)
+    }
+}
+
+#[test]
+fn t3_a_repeated_request_happens_once_and_its_reply_is_sent_again_until_acknowledged() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    let (first, _, take) =
+        (rig.send(client, put()), rig.send(client, put()), rig.send(client, wait_for(Mode::Take)));
+    rig.apply(Input::Beat(client, Beat(vec![first])));
+    rig.replies.clear();
+    assert_eq!(rig.hello("a", "s", true), Ok(client));
+    rig.send_as(client, first, put());
+    rig.send_as(client, take, wait_for(Mode::Take));
+    assert_eq!(Vec::from_iter(rig.replies.keys().copied()), [first + 1, take]);
+    assert_eq!(
+        (tuples_of(rig.replies[&take].1.clone()), rig.count(client)),
+        (vec![tuple!["t"]], 1)
+    );
+}
+
+#[test]
+fn t2_an_offer_goes_back_with_the_lease_unless_it_was_confirmed() {
+    let mut rig = Rig::new();
+    let [dead, confirming, putter] = rig.open(["a", "b", "c"]);
+    let takes = [dead, confirming].map(|client| rig.send(client, wait_for(Mode::Take)));
+    let claim = rig.send(dead, wait_for(Mode::Claim { hold_for: None }));
+    (0..3).for_each(|_| _ = rig.send(putter, put()));
+    assert!([takes[0], takes[1], claim].iter().all(|number| rig.replies[number].0));
+    rig.apply(Input::Beat(dead, Beat(vec![takes[0]])));
+    assert_eq!(rig.ask(confirming, Action::Confirm(takes[1])), Ok(Reply::Done));
+    rig.outlive(&[putter]);
+    assert_eq!(rig.count(putter), 2);
+    for _ in 0..2 {
+        let number = rig.send(putter, wait_for(Mode::Claim { hold_for: None }));
+        assert_eq!(rig.claim_of(number).2, 1);
+    }
+}
+
+#[test]
+fn l1_a_waiter_whose_lease_ends_with_the_holders_is_not_granted() {
+    let mut rig = Rig::new();
+    let [holder, waiter, witness] = rig.open(["a", "b", "c"]);
+    rig.send(holder, put());
+    rig.send(holder, wait_for(Mode::Claim { hold_for: None }));
+    let effects = putting(tuple!["granted"], PutOptions::default());
+    let step = Step { guards: matching(template!["t"], Mode::Take).guards, ..effects };
+    let queued = rig.send(waiter, call(run(step, Patience::Forever)));
+    rig.outlive(&[witness]);
+    assert!(!rig.replies.contains_key(&queued) && rig.count(witness) == 1);
+    assert_eq!(rig.hello("b", "s", true), Err(Error::LeaseLost));
+}
+
+#[test]
+fn one_client_cannot_touch_what_another_holds_even_knowing_its_numbers_and_token() {
+    let mut rig = Rig::new();
+    let [owner, other] = rig.open(["a", "b"]);
+    rig.send(owner, put());
+    let claimed = rig.send(owner, wait_for(Mode::Claim { hold_for: None }));
+    let (claim, parked) = (rig.claim_of(claimed).0, rig.send(owner, wait_for(Mode::Take)));
+    let complete = run(Step::guard(Guard::Complete(claim)), Patience::None);
+    for command in [complete.clone(), Command::Release(claim), Command::Extend(claim, TICK)] {
+        assert_eq!(rig.ask(other, call(command)), Err(Error::ClaimLost));
+    }
+    rig.send(other, Action::Abandon(parked));
+    rig.send(other, Action::Abandon(claimed));
+    assert_eq!(rig.hello("c", "s", true), Err(Error::LeaseLost));
+    assert!(rig.ask(owner, call(complete)).is_ok());
+    rig.send(other, put());
+    assert!(
+        rig.ask(other, Action::Confirm(parked)).is_err()
+            && rig.ask(owner, Action::Confirm(parked)).is_ok()
+    );
+}
+
+#[test]
+fn spaces_share_nothing_and_an_unused_one_is_dropped_without_lowering_its_fences() {
+    let mut rig = Rig::new();
+    let elsewhere = rig.hello("b", "other", false).unwrap();
+    let fences = [(); 2].map(|()| {
+        let [client] = rig.open(["a"]);
+        rig.send(client, put());
+        assert_eq!(rig.count(elsewhere), 0);
+        let claimed = rig.send(client, wait_for(Mode::Claim { hold_for: None }));
+        let (claim, fence, _) = rig.claim_of(claimed);
+        rig.send(client, call(run(Step::guard(Guard::Complete(claim)), Patience::None)));
+        rig.send(client, Action::Goodbye);
+        fence
+    });
+    assert!(fences[0] < fences[1]);
+    rig.outlive(&[]);
+    assert_eq!(Vec::<Tuple>::from_iter(rig.machine.spaces.status(|_| true)), []);
+    assert!(rig.machine.sessions.is_empty() && rig.machine.keys.is_empty());
+    assert_eq!(rig.machine.next_deadline(), Time::NEVER);
+}
+
+#[test]
+fn a_client_that_never_acknowledges_is_refused_and_then_ended() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    rig.send(
+        client,
+        call(run(putting(tuple![vec![0u8; 8_000_000]], PutOptions::default()), Patience::None)),
+    );
+    let read = || call(run(matching(template![_], Mode::Read), Patience::Forever));
+    let served = (0..100).take_while(|_| rig.ask(client, read()).is_ok()).count();
+    assert_eq!((served, rig.ask(client, read())), (34, Err(Limit::ClientBytes.into())));
+    (0..100).for_each(|_| _ = rig.send(client, read()));
+    assert_eq!(rig.hello("a", "s", true), Err(Error::LeaseLost));
+}
+
+#[test]
+fn t1_a_large_take_is_only_offered_so_a_client_that_leaves_before_it_arrives_loses_nothing() {
+    let mut rig = Rig::new();
+    let [taker, other] = rig.open(["a", "b"]);
+    let large = tuple![vec![0u8; 2 << 20]];
+    rig.send(other, call(run(putting(large.clone(), PutOptions::default()), Patience::None)));
+    let take = call(run(matching(template![_], Mode::Take), Patience::None));
+    rig.send(taker, take.clone());
+    rig.outlive(&[other]);
+    assert!(tuples_of(rig.ask(other, take)) == [large]);
+}
+
+#[test]
+fn open_watches_count_against_their_client_until_they_end() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    let watch = || call(Command::Watch(template![vec![0u8; 8_000_000]]));
+    let opened = Vec::from_iter((0..50).map_while(|_| rig.ask(client, watch()).ok()));
+    assert_eq!(opened.len(), 34);
+    let Reply::Opened(first) = opened[0] else { panic!() };
+    rig.send(client, call(Command::Unwatch(first)));
+    assert!(rig.ask(client, watch()).is_ok());
+}
+
+#[test]
+fn a_probe_leaves_no_trace() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    rig.send(client, put());
+    let before = stored(&mut rig.machine);
+    let read = run(matching(template!["t"], Mode::Read), Patience::None);
+    for command in [read, Command::Count(template![_]), Command::Inspect, Command::Status] {
+        assert!(rig.ask(client, call(command)).is_ok());
+    }
+    assert_eq!(stored(&mut rig.machine), before);
+}
+
+#[test]
+fn a_snapshot_is_of_its_instant_even_if_its_space_is_dropped_and_made_again() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    (0..5).for_each(|_| _ = rig.send(client, put()));
+    let (expected, mut machine) = (stored(&mut rig.machine), rig.machine);
+    let mut freezing = machine.freeze();
+    assert!(!freezing.advance(&mut machine));
+    let hello = Hello {
+        token: 2,
+        resume: false,
+        space: "s".into(),
+        lease: LEASE,
+        process: String::new(),
+        cluster: None,
+    };
+    let request = |client, number, action: Action| {
+        Input::Requests(
+            client,
+            vec![Request::decode(&action.to_frame(number)[4..], client).unwrap()],
+        )
+    };
+    let take_all = call(Command::TakeMany { query: template![_].into(), limit: 9 });
+    let other = || call(run(putting(tuple!["t", 2], PutOptions::default()), Patience::None));
+    let inputs = [
+        request(client, 10, take_all),
+        request(client, 11, Action::Goodbye),
+        grant("a").admit(&hello, "").unwrap(),
+    ];
+    let refill = (1..9).map(|number| request(ClientId(2), number, other()));
+    inputs.into_iter().chain(refill).for_each(|input| _ = machine.apply(input).count());
+    while !freezing.advance(&mut machine) {}
+    assert_eq!(bytes_of(freezing.finish()), expected);
+}
+
+#[test]
+fn a_deserted_snapshot_is_what_is_left_when_every_lease_has_ended() {
+    let mut rig = Rig::new();
+    let [holder, taker] = rig.open(["a", "b"]);
+    let claim = || wait_for(Mode::Claim { hold_for: None });
+    for action in [claim(), wait_for(Mode::Take)] {
+        rig.send(taker, action);
+    }
+    (0..4).for_each(|_| _ = rig.send(holder, put()));
+    rig.send(holder, claim());
+    let Ok(Reply::Opened(lease)) = rig.ask(holder, call(Command::OpenLease)) else { panic!() };
+    let leased = PutOptions {
+        owner: Some(tuplespace_core::engine::Owner::Lease(lease)),
+        ..PutOptions::default()
+    };
+    rig.send(holder, call(run(putting(tuple!["leased"], leased), Patience::None)));
+    let mut deserted = snapshot(&mut rig.machine).deserted().unwrap();
+    rig.outlive(&[]);
+    deserted.now = rig.now;
+    assert_eq!((deserted.tuples(), bytes_of(deserted)), (4, stored(&mut rig.machine)));
+}
+
+#[test]
+fn no_damage_to_a_snapshot_makes_restoring_it_panic() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    let delayed = PutOptions { delay: LEASE, ttl: Some(LEASE), ..PutOptions::default() };
+    rig.send(client, wait_for(Mode::Take));
+    (0..3).for_each(|_| _ = rig.send(client, put()));
+    (0..2).for_each(|_| {
+        _ = rig.send(client, call(run(putting(tuple![1], delayed.clone()), Patience::None)))
+    });
+    rig.send(client, wait_for(Mode::Claim { hold_for: Some(LEASE) }));
+    let (intact, mut restored) = (stored(&mut rig.machine), 0);
+    for (at, bit) in (0..intact.len()).flat_map(|at| (0..8).map(move |bit| (at, bit))) {
+        let mut bytes = intact.clone();
+        bytes[at] ^= 1 << bit;
+        if let Some(snapshot) =
+            Snapshot::read_from(&mut &bytes[..]).ok().and_then(Snapshot::deserted)
+        {
+            restored += 1;
+            snapshot.thaw().advance(Time(u64::MAX - 1)).count();
+        }
+    }
+    assert!((1..8 * intact.len()).contains(&restored));
+}
+
+#[test]
+fn a_replica_that_sees_no_probes_defers_the_same_requests() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    let large = putting(tuple![vec![0u8; 6 << 20]], PutOptions::default());
+    rig.send(client, call(run(large, Patience::None)));
+    let mut replica = snapshot(&mut rig.machine).thaw();
+    let requests = Vec::from_iter((10..30).map(|number| {
+        let patience = if number % 4 == 0 { Patience::Forever } else { Patience::None };
+        let frame = call(run(matching(template![_], Mode::Read), patience)).to_frame(number);
+        Request::decode(&frame[4..], client).unwrap()
+    }));
+    let mut logged = Vec::new();
+    Input::Requests(client, requests.clone()).encode(&mut logged);
+    replica.apply(Input::decode_all(&logged).unwrap().remove(0)).count();
+    let asker = Asker { client, grant: &grant("a"), uptime: TICK };
+    let Some(Output::Deferred(rest)) = rig.machine.serve(&asker, requests).last() else { panic!() };
+    let numbers = Vec::from_iter(rest.iter().map(|request| request.number));
+    assert_eq!(numbers, [14, 15, 17, 18, 19, 21, 22, 23, 24, 25, 26, 27, 28, 29]);
+    assert!(stored(&mut replica) == stored(&mut rig.machine));
+}

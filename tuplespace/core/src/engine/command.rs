@@ -1,0 +1,232 @@
+//! What goes into the engine, and what comes out.
+
+use std::time::Duration;
+
+use super::{
+    Body, CallId, ClaimId, ClientId, Event, Guard, Held, LeaseId, Mode, Put, PutOptions, Query,
+    Report, Seq, Step, Tag, Terms, WatchId, sole_tag, tag_of,
+};
+use crate::limits::MAX_SELECT_STEPS;
+use crate::{Error, Limit, Limits, Result, Template, Tuple};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Command {
+    /// Runs the first step whose guards hold. The six operations are all steps.
+    Run {
+        steps: Vec<Step>,
+        patience: Patience,
+    },
+    TakeMany {
+        query: Query,
+        limit: usize,
+    },
+    ReadPage {
+        template: Template,
+        from: Seq,
+        limit: usize,
+    },
+    Count(Template),
+    /// Withdraws a blocked call, which then gets no reply.
+    Cancel(CallId),
+    /// Gives back what a reply carried, because the caller never saw it.
+    Undo(Reply),
+    Release(ClaimId),
+    Extend(ClaimId, Duration),
+    OpenLease,
+    EndLease(LeaseId),
+    Watch(Template),
+    /// Asks for the events after the first `seen`. Only this forgets events, so it is safe to lose
+    /// the reply.
+    NextEvents {
+        watch: WatchId,
+        seen: u64,
+        patience: Patience,
+    },
+    Unwatch(WatchId),
+    Inspect,
+    /// For the node around the engine.
+    Status,
+    /// Ends all that the client has: its blocked calls, watches, leases and claims.
+    Disconnect,
+    Close,
+}
+
+impl Command {
+    pub fn set_patience(&mut self, new: Patience) {
+        if let Self::Run { patience, .. } | Self::NextEvents { patience, .. } = self {
+            *patience = new;
+        }
+    }
+
+    /// The tag, if this is a put, take or read of the kind that a lent bucket can serve.
+    pub fn plain_tag(&self) -> Option<&Tag> {
+        let Self::Run { steps, .. } = self else { return None };
+        let [Step { guards, clears, puts }] = &steps[..] else { return None };
+        match (&guards[..], &clears[..], &puts[..]) {
+            (
+                [Guard::Match(Query { template, priority: None }, Mode::Read | Mode::Take)],
+                [],
+                [],
+            ) => sole_tag(template),
+            ([], [], [Put { body: Body::Whole(tuple), options }]) => {
+                (*options == PutOptions::default()).then(|| tag_of(tuple))
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether the command may set a timer, so that the driver will have to advance the time.
+    pub fn needs_clock(&self) -> bool {
+        let is_timed = |patience| matches!(patience, Patience::For(timeout) if !timeout.is_zero());
+        match self {
+            Self::Run { steps, patience } => {
+                is_timed(*patience) || steps.iter().any(Step::is_timed)
+            }
+            Self::NextEvents { patience, .. } => is_timed(*patience),
+            Self::Extend(..) => true,
+            _ => false,
+        }
+    }
+
+    /// Whether the reply can depend on more than the order of the tuples within each tag.
+    pub fn sees_exact_order(&self) -> bool {
+        let spans_tags = |template| sole_tag(template).is_none();
+        match self {
+            Self::Run { steps, .. } => {
+                steps.iter().flat_map(Step::matches).any(|(query, _)| spans_tags(&query.template))
+            }
+            Self::TakeMany { query, .. } => spans_tags(&query.template),
+            Self::ReadPage { template, limit, .. } => spans_tags(template) || *limit != usize::MAX,
+            Self::Watch(template) => spans_tags(template),
+            _ => false,
+        }
+    }
+
+    /// Refuses what is wrong in any state of the space.
+    pub fn validate(&self, limits: &Limits, client: ClientId) -> Result<()> {
+        let mut target = None;
+        match self {
+            Self::Run { steps, .. } if steps.len() > MAX_SELECT_STEPS => Err(Limit::SelectSteps)?,
+            Self::Run { steps, .. } => steps.iter().try_for_each(|step| step.validate(limits))?,
+            Self::TakeMany { query, .. } => query.validate(limits)?,
+            Self::ReadPage { template, .. } | Self::Count(template) | Self::Watch(template) => {
+                template.check_size(limits.tuple_bytes)?;
+            }
+            Self::Cancel(id) | Self::Unwatch(id) | Self::NextEvents { watch: id, .. } => {
+                target = Some(*id)
+            }
+            _ => {}
+        }
+        if self.needs().map(Held::call).chain(target).all(|id| id.client == client) {
+            return Ok(());
+        }
+        Err(Error::Denied("the claim or lease belongs to another client or space".into()))
+    }
+
+    /// The claims and leases without which the command fails.
+    pub fn needs(&self) -> impl Iterator<Item = Held> {
+        let own = match self {
+            Self::Release(claim) | Self::Extend(claim, _) => Some(Held::Claim(*claim)),
+            Self::EndLease(lease) => Some(Held::Lease(*lease)),
+            _ => None,
+        };
+        self.steps().iter().flat_map(Step::needs).chain(own)
+    }
+
+    /// The most that the command can do.
+    pub fn effect(&self) -> Effect {
+        let of_step = |step: &Step| match step.matches().map(|(_, mode)| mode) {
+            _ if !step.only_matches() => Effect::Lasting,
+            modes => Iterator::max(modes.map(|mode| match mode {
+                Mode::Read => Effect::None,
+                Mode::Claim { .. } => Effect::Leased,
+                Mode::Take => Effect::Takes,
+            }))
+            .unwrap_or(Effect::None),
+        };
+        match self {
+            Self::Run { steps, .. } => steps.iter().map(of_step).max().unwrap_or(Effect::None),
+            Self::TakeMany { .. } => Effect::Takes,
+            Self::ReadPage { .. }
+            | Self::Count(_)
+            | Self::NextEvents { .. }
+            | Self::Inspect
+            | Self::Status => Effect::None,
+            _ => Effect::Leased,
+        }
+    }
+
+    /// Whether it neither waits nor changes anything, in any state of the space.
+    pub fn is_probe(&self) -> bool {
+        match self {
+            Self::Run { patience: Patience::None, .. } => self.effect() == Effect::None,
+            Self::ReadPage { .. } | Self::Count(_) | Self::Inspect | Self::Status => true,
+            _ => false,
+        }
+    }
+
+    /// Whether the command is more than a reader may do.
+    pub fn writes(&self) -> bool {
+        self.effect() != Effect::None && !matches!(self, Self::Watch(_) | Self::Unwatch(_))
+    }
+
+    fn steps(&self) -> &[Step] {
+        if let Self::Run { steps, .. } = self { steps } else { &[] }
+    }
+}
+
+/// What a command can leave behind, from the least to the most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Effect {
+    None,
+    /// Only what ends with its client.
+    Leased,
+    /// Tuples are taken, which can be undone.
+    Takes,
+    Lasting,
+}
+
+/// What a command does when it cannot happen at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Patience {
+    /// Replies [`Reply::NoMatch`].
+    None,
+    For(Duration),
+    Forever,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Reply {
+    Done,
+    NoMatch,
+    Fired(Fired),
+    Page { tuples: Vec<Tuple>, next: Seq },
+    Count(usize),
+    Opened(CallId),
+    Events(Vec<Event>),
+    Report(Box<Report>),
+}
+
+/// A step that has happened.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Fired {
+    /// Which of the command's steps it was.
+    pub step: usize,
+    pub matches: Vec<Match>,
+    /// Whether it did nothing but match, so that putting its tuples back undoes it.
+    pub reversible: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Match {
+    pub tuple: Tuple,
+    pub grip: Grip,
+}
+
+/// What the caller has of a matched tuple.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Grip {
+    Read,
+    Taken { seq: Seq, terms: Option<Box<Terms>> },
+    Claimed { id: ClaimId, fence: u64, attempt: u32 },
+}

@@ -1,0 +1,236 @@
+//! The state machine behind every space: a command and the time go in, and replies come out.
+//!
+//! It has no I/O, clock or threads, and no reply depends on hash order. So engines given the same
+//! commands stay alike, which is what replicas and a model checker need.
+//!
+//! Every operation on tuples is a [`Step`]. `guards` decides whether one can run and `effects`
+//! runs it. If it cannot, `waiters` parks it in `queues` until `listeners` reports a change that
+//! may help. Tuples live in one `store` for each tag, and `lending` lets a driver use those in
+//! parallel.
+
+mod assign;
+mod bucket;
+mod claims;
+mod command;
+mod cycles;
+mod effects;
+mod fingerprint;
+mod guards;
+mod ids;
+pub mod image;
+mod journal;
+mod leases;
+mod lending;
+mod lifetime;
+mod listeners;
+mod probe;
+mod query;
+mod queues;
+mod report;
+mod step;
+mod store;
+#[cfg(test)]
+pub(crate) mod tests;
+mod timers;
+mod tuples;
+mod waiters;
+mod watches;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::hash::Hash;
+use std::sync::Arc;
+
+pub use self::bucket::{Bucket, NeedsEngine, Tag, sole_tag, tag_of, weight};
+pub use self::command::{Command, Effect, Fired, Grip, Match, Patience, Reply};
+pub use self::fingerprint::Order;
+pub use self::ids::{CallId, Caller, ClaimId, ClientId, LeaseId, Seq, Time, WatchId};
+pub use self::lending::Shelf;
+pub use self::query::{Priority, Query};
+pub use self::report::{ClaimInfo, LeasedInfo, Report, WaiterInfo};
+pub use self::step::{Body, Count, Guard, Held, Mode, Owner, Part, Put, PutOptions, Step};
+pub use self::store::Terms;
+pub use self::watches::Event;
+use crate::{Error, Limits, Result, Template, Tuple};
+
+#[derive(Clone)]
+pub struct Engine {
+    limits: Limits,
+    now: Time,
+    closed: bool,
+    tuples: tuples::Tuples,
+    delayed: BTreeMap<u64, lifetime::Pending>,
+    claims: BTreeMap<ClaimId, claims::Claim>,
+    leases: leases::Leases,
+    watches: BTreeMap<WatchId, watches::Watch>,
+    waiters: waiters::Waiters,
+    queues: queues::Queues,
+    timers: timers::Timers,
+    journals: journal::Journals,
+    last_fence: u64,
+    /// Numbers waiters and delayed tuples in order of arrival.
+    last_ticket: u64,
+    /// Blocked readers of watches that this command has brought news.
+    readers: Vec<(CallId, WatchId)>,
+    answers: Vec<(CallId, Result<Reply>)>,
+}
+
+impl Engine {
+    /// With a `shelf`, the driver may [borrow](Self::lend) buckets.
+    pub fn new(limits: Limits, shelf: Option<Arc<dyn Shelf>>) -> Self {
+        Self {
+            limits: limits.clone(),
+            now: Time::default(),
+            closed: false,
+            tuples: tuples::Tuples::new(limits, shelf),
+            delayed: BTreeMap::new(),
+            claims: BTreeMap::new(),
+            leases: leases::Leases::default(),
+            watches: BTreeMap::new(),
+            waiters: waiters::Waiters::default(),
+            queues: queues::Queues::default(),
+            timers: timers::Timers::default(),
+            journals: journal::Journals::default(),
+            last_fence: 0,
+            last_ticket: 0,
+            readers: Vec::new(),
+            answers: Vec::new(),
+        }
+    }
+
+    /// Advances to `now` and applies `command`. Returns `None` if the call now waits, in which case
+    /// its answer will be among the [`answers`](Self::answers) after some later command.
+    pub fn apply(&mut self, now: Time, caller: Caller, command: Command) -> Option<Result<Reply>> {
+        self.advance(now);
+        let reply = if self.closed { Err(Error::Closed) } else { self.execute(caller, command) };
+        self.settle();
+        reply.transpose()
+    }
+
+    /// The answers to blocked calls that have not been collected yet.
+    pub fn answers(&mut self) -> impl Iterator<Item = (CallId, Result<Reply>)> {
+        self.answers.drain(..)
+    }
+
+    /// Puts the bucket of `tag` on the shelf, if that is safe.
+    pub fn lend(&mut self, tag: &Tag) {
+        self.tuples.lend(tag);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    /// Changes the limits, and makes all later fences higher than `fence_floor`.
+    pub fn configure(&mut self, limits: &Limits, fence_floor: u64) {
+        self.tuples.buckets.set_limits(limits.clone());
+        (self.limits, self.last_fence) = (limits.clone(), self.last_fence.max(fence_floor));
+    }
+
+    pub fn last_fence(&self) -> u64 {
+        self.last_fence
+    }
+
+    /// The weight of all tuples, visible or not.
+    pub fn bytes(&mut self) -> u64 {
+        self.tuples.buckets.bytes()
+    }
+
+    pub fn is_claimed(&self, claim: ClaimId) -> bool {
+        self.claims.contains_key(&claim)
+    }
+
+    /// Every visible tuple, in no particular order.
+    pub fn visible(&mut self) -> impl Iterator<Item = Tuple> {
+        let entries = self.tuples.buckets.all().flat_map(|(_, bucket)| bucket.store.iter());
+        entries.map(|(_, entry)| entry.tuple.clone())
+    }
+
+    fn execute(&mut self, caller: Caller, command: Command) -> Result<Option<Reply>> {
+        let id = caller.id;
+        command.validate(&self.limits, id.client)?;
+        command.needs().try_for_each(|held| self.check_held(held))?;
+        let mut reply = Reply::Done;
+        match command {
+            Command::Run { steps, patience } => return self.run(caller, steps, patience),
+            Command::NextEvents { watch, seen, patience } => {
+                return self.next_events(caller, watch, seen, patience);
+            }
+            Command::TakeMany { query, limit } => {
+                reply = Reply::Fired(self.take_many(&query, limit))
+            }
+            Command::ReadPage { template, from, limit } => {
+                reply = self.read_page(template, from, limit)
+            }
+            Command::Count(template) => {
+                reply = Reply::Count(self.tuples.count(&template, usize::MAX))
+            }
+            Command::Cancel(call) => _ = self.unpark(call),
+            Command::Undo(Reply::Fired(fired)) => self.undo(fired),
+            Command::Undo(Reply::Opened(opened)) => {
+                self.end_lease(opened);
+                self.unwatch(opened);
+            }
+            Command::Undo(_) => {}
+            Command::Release(claim) => self.release(claim),
+            Command::Extend(claim, duration) => self.extend(claim, duration),
+            Command::OpenLease => {
+                self.leases.open(id);
+                reply = Reply::Opened(id);
+            }
+            Command::EndLease(lease) => self.end_lease(lease),
+            Command::Watch(template) => {
+                self.watch(id, template)?;
+                reply = Reply::Opened(id);
+            }
+            Command::Unwatch(watch) => self.unwatch(watch),
+            Command::Inspect => reply = Reply::Report(Box::new(self.report())),
+            Command::Status => return Err(Error::Invalid("the space is not on a node".into())),
+            Command::Disconnect => self.disconnect(id.client),
+            Command::Close => self.close(),
+        }
+        Ok(Some(reply))
+    }
+
+    fn read_page(&mut self, template: Template, from: Seq, limit: usize) -> Reply {
+        let hits = self.tuples.find(&template.into(), from, limit);
+        let next = hits.last().map_or(from, |last| last.seq + 1);
+        Reply::Page { tuples: hits.into_iter().map(|hit| hit.tuple).collect(), next }
+    }
+
+    /// The client's waiters go first, so that nothing which it held can be granted to it again.
+    fn disconnect(&mut self, client: ClientId) {
+        self.waiters.of(client).into_iter().for_each(|call| _ = self.unpark(call));
+        let watches = Vec::from_iter(self.watches.range(CallId::all_of(client)).map(|(id, _)| *id));
+        watches.into_iter().for_each(|watch| self.unwatch(watch));
+        self.leases.of(client).into_iter().for_each(|lease| self.end_lease(lease));
+        let claims = Vec::from_iter(self.claims.range(ClaimId::all_of(client)).map(|(id, _)| *id));
+        claims.into_iter().for_each(|claim| self.release(claim));
+    }
+
+    /// Ends every waiter and forgets everything.
+    fn close(&mut self) {
+        self.tuples.buckets.recall_all();
+        let mut answers = std::mem::take(&mut self.answers);
+        answers.extend(self.waiters.iter().map(|waiter| (waiter.caller.id, Err(Error::Closed))));
+        *self = Self { closed: true, answers, ..Self::new(self.limits.clone(), None) };
+    }
+
+    fn next_ticket(&mut self) -> u64 {
+        self.last_ticket += 1;
+        self.last_ticket
+    }
+}
+
+/// Gives back the memory of a table that has become mostly empty.
+fn trim<K: Eq + Hash, V>(table: &mut foldhash::HashMap<K, V>) {
+    if table.capacity() > 64 + 8 * table.len() {
+        table.shrink_to(2 * table.len());
+    }
+}
+
+impl fmt::Debug for Engine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Engine").finish_non_exhaustive()
+    }
+}

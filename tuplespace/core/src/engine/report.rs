@@ -1,0 +1,208 @@
+//! Inspection: what is in a space, and who waits for or holds what.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use foldhash::HashSet;
+use itertools::Itertools;
+
+use super::waiters::{Blocked, Wants};
+use super::{ClientId, Count, Engine, Guard, Held, LeaseId, Step};
+use crate::{FromValue, Template, Text, Tuple};
+
+/// A space at one instant, from `Space::inspect`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+#[derive(Hash)]
+pub struct Report {
+    /// How many visible tuples have each tag. Those without one are under `None`.
+    pub tags: BTreeMap<Option<String>, usize>,
+    /// The blocked calls, longest waiting first.
+    pub waiters: Vec<WaiterInfo>,
+    /// The claims, oldest first.
+    pub claims: Vec<ClaimInfo>,
+    /// Leased tuples that some blocked call wants to be fewer, as a writer does a lock's readers.
+    pub leased: Vec<LeasedInfo>,
+    /// How many tuples wait for their delay to pass.
+    pub delayed: usize,
+    /// How many leases are open.
+    pub leases: usize,
+    /// How many watches are open.
+    pub watches: usize,
+    /// What counts against [`Limits::space_bytes`](crate::Limits::space_bytes).
+    pub bytes: u64,
+}
+
+impl Report {
+    /// Whether the space holds no tuple, waiter, claim, lease or watch.
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// One blocked call.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[derive(Hash)]
+pub struct WaiterInfo {
+    /// The label of the handle that made the call.
+    pub label: Option<String>,
+    /// On a node, the address from which its client connected.
+    pub host: Option<String>,
+    /// On a node, its client's process, such as `pid 4711`.
+    pub process: Option<String>,
+    /// The call in words, such as `take ("job", ?int)`. The wording may change.
+    pub description: String,
+    /// The templates of its guards.
+    pub templates: Vec<Template>,
+    /// How long it has waited.
+    pub waited: Duration,
+}
+
+/// One claim.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[derive(Hash)]
+pub struct ClaimInfo {
+    /// The label of the handle that holds it.
+    pub label: Option<String>,
+    /// On a node, the address from which its client connected.
+    pub host: Option<String>,
+    /// On a node, its client's process, such as `pid 4711`.
+    pub process: Option<String>,
+    /// The hidden tuple.
+    pub tuple: Tuple,
+    /// As `Claim::fence`.
+    pub fence: u64,
+    /// As `Claim::attempt`.
+    pub attempt: u32,
+    /// How long it has been held.
+    pub held: Duration,
+}
+
+/// One leased tuple.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct LeasedInfo {
+    /// The label of a call that waits under its lease, such as `lost`. Failing that, its client's.
+    pub label: Option<String>,
+    /// On a node, the address from which its client connected.
+    pub host: Option<String>,
+    /// On a node, its client's process, such as `pid 4711`.
+    pub process: Option<String>,
+    /// The tuple.
+    pub tuple: Tuple,
+}
+
+/// The most leased tuples that are listed for one template.
+const MAX_LEASED: usize = 64;
+
+/// Gives a client's own label, which on a node is `name@host process`.
+pub type Labels<'a> = &'a dyn Fn(ClientId) -> Option<&'a str>;
+
+fn host_and_process(labels: Labels, client: ClientId) -> (Option<String>, Option<String>) {
+    let parts = labels(client).and_then(|label| label.split_once('@')?.1.split_once(' '));
+    parts.map(|(host, process)| (host.into(), process.into())).unzip()
+}
+
+impl Engine {
+    pub fn tags(&mut self) -> BTreeMap<Option<String>, usize> {
+        let occupied = self.tuples.buckets.all().filter(|(_, bucket)| bucket.store.len() > 0);
+        occupied.map(|(tag, bucket)| (String::from_value(tag).ok(), bucket.store.len())).collect()
+    }
+
+    pub fn report(&mut self) -> Report {
+        self.report_with(&|_| None)
+    }
+
+    pub fn report_with(&mut self, labels: Labels) -> Report {
+        let (tags, leased) = (self.tags(), self.leased_in_the_way(labels));
+        let waiters = self.waiters.iter().sorted_by_key(|waiter| waiter.ticket);
+        let claims =
+            self.claims.iter().sorted_by_key(|(_, claim)| claim.fence).map(|(id, claim)| {
+                let (host, process) = host_and_process(labels, id.call.client);
+                ClaimInfo {
+                    label: claim.label.as_ref().map(Text::to_string),
+                    host,
+                    process,
+                    tuple: claim.entry.tuple.clone(),
+                    fence: claim.fence,
+                    attempt: claim.attempt(),
+                    held: self.now.since(claim.since),
+                }
+            });
+        Report {
+            tags,
+            waiters: waiters.map(|waiter| self.describe(waiter, labels)).collect(),
+            claims: claims.collect(),
+            leased,
+            delayed: self.delayed.len(),
+            leases: self.leases.ids().len(),
+            watches: self.watches.len(),
+            bytes: self.tuples.buckets.bytes(),
+        }
+    }
+
+    fn leased_in_the_way(&mut self, labels: Labels) -> Vec<LeasedInfo> {
+        let guards = self.waiters.iter().flat_map(|it| it.wants.steps()).flat_map(|it| &it.guards);
+        let unwanted = guards.filter_map(|guard| match guard {
+            Guard::Count(Count { template, below: Some(_), .. }) => Some(template),
+            _ => None,
+        });
+        let mut found = BTreeMap::new();
+        for template in HashSet::from_iter(unwanted) {
+            for hit in self.tuples.find(&template.into(), 0, MAX_LEASED) {
+                let lease = self.tuples.get(&hit.tuple, hit.seq).and_then(|it| it.terms().lease);
+                found.extend(lease.map(|lease| (hit.seq, (lease, hit.tuple))));
+            }
+        }
+        let describe = |(lease, tuple): (LeaseId, Tuple)| {
+            let label =
+                self.waiters.under(Held::Lease(lease)).and_then(|it| it.caller.label.as_deref());
+            let (host, process) = host_and_process(labels, lease.client);
+            LeasedInfo {
+                label: label.or(labels(lease.client)).map(String::from),
+                host,
+                process,
+                tuple,
+            }
+        };
+        found.into_values().map(describe).collect()
+    }
+
+    /// A report's totals, without its lists.
+    pub fn counts(&mut self) -> [(&'static str, u64); 5] {
+        let tuples: usize = self.tuples.buckets.all().map(|(_, bucket)| bucket.store.len()).sum();
+        [
+            ("tuples", tuples as u64),
+            ("delayed", self.delayed.len() as u64),
+            ("claims", self.claims.len() as u64),
+            ("waiters", self.waiters.iter().len() as u64),
+            ("bytes", self.tuples.buckets.bytes()),
+        ]
+    }
+
+    fn describe(&self, waiter: &Blocked, labels: Labels) -> WaiterInfo {
+        let (description, templates) = match &waiter.wants {
+            Wants::Steps(steps) if steps.is_empty() => ("sleep".into(), Vec::new()),
+            Wants::Steps(steps) => (
+                steps.iter().join("; or "),
+                steps.iter().flat_map(Step::templates).cloned().collect(),
+            ),
+            Wants::Events(watch) => {
+                let template = &self.watches[watch].template;
+                (format!("watch {template}"), vec![template.clone()])
+            }
+        };
+        let label = waiter.caller.label.as_ref().map(Text::to_string);
+        let (host, process) = host_and_process(labels, waiter.caller.id.client);
+        WaiterInfo {
+            label,
+            host,
+            process,
+            description,
+            templates,
+            waited: self.now.since(waiter.since),
+        }
+    }
+}

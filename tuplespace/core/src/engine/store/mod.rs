@@ -1,0 +1,114 @@
+//! Visible tuples in order of age, with the indexes that searches have asked for.
+//!
+//! Indexes are caches: a search gives the same answer with any set of them.
+
+mod entries;
+mod index;
+mod search;
+
+use smallvec::SmallVec;
+
+use self::entries::Entries;
+use self::index::Indexes;
+use super::{LeaseId, Seq, Time};
+use crate::Tuple;
+
+/// A tuple with what the space remembers about it.
+#[derive(Clone, Debug, Hash)]
+pub struct Entry {
+    pub tuple: Tuple,
+    /// Boxed, since most tuples have none.
+    pub terms: Option<Box<Terms>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Terms {
+    /// How often the tuple has been claimed and has come back.
+    pub attempts: u32,
+    pub expires: Option<Time>,
+    pub lease: Option<LeaseId>,
+}
+
+impl Terms {
+    pub(super) fn boxed(self) -> Option<Box<Self>> {
+        (self != Self::default()).then(|| Box::new(self))
+    }
+}
+
+impl Entry {
+    pub(super) fn terms(&self) -> Terms {
+        self.terms.as_deref().cloned().unwrap_or_default()
+    }
+}
+
+/// A match found by a search.
+#[derive(Clone, Debug)]
+pub(super) struct Hit {
+    pub seq: Seq,
+    pub tuple: Tuple,
+}
+
+pub(super) type Hits = SmallVec<[Hit; 1]>;
+
+#[derive(Clone)]
+#[repr(C)] // See `Bucket`.
+pub(super) struct Store {
+    entries: Entries,
+    indexes: Indexes,
+    /// Whether the first field is the same throughout, and so not worth an index.
+    one_tag: bool,
+    /// The length of every tuple, until two have differed.
+    one_len: Option<usize>,
+}
+
+impl Store {
+    pub(super) fn new(one_tag: bool) -> Self {
+        Self { entries: Entries::default(), indexes: Indexes::default(), one_tag, one_len: None }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Seq, &Entry)> {
+        self.entries.iter_from(0)
+    }
+
+    pub(super) fn iter_from(&self, from: Seq) -> impl Iterator<Item = (Seq, &Entry)> {
+        self.entries.iter_from(from)
+    }
+
+    pub(super) fn get(&self, seq: Seq) -> Option<&Entry> {
+        self.entries.get(seq)
+    }
+
+    #[inline]
+    pub(super) fn insert(&mut self, seq: Seq, entry: Entry) {
+        let len = Some(entry.tuple.len());
+        if self.one_len != len {
+            self.one_len = len.filter(|_| self.entries.is_empty());
+        }
+        self.indexes.insert(seq, &entry.tuple);
+        self.entries.insert(seq, entry);
+    }
+
+    pub(super) fn remove(&mut self, seq: Seq) -> Option<Entry> {
+        self.remove_if(seq, |_| true)
+    }
+
+    #[inline]
+    pub(super) fn remove_if(
+        &mut self,
+        seq: Seq,
+        allow: impl FnOnce(&Entry) -> bool,
+    ) -> Option<Entry> {
+        let entry = self.entries.remove_if(seq, allow)?;
+        if !self.indexes.all().is_empty() {
+            self.indexes.remove(seq, &entry.tuple);
+            if self.entries.is_empty() {
+                self.indexes = Indexes::default();
+            }
+        }
+        Some(entry)
+    }
+}

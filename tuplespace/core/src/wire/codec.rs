@@ -1,0 +1,338 @@
+//! The encoding: bincode's standard configuration, with the bounds that bincode lacks.
+//!
+//! This is the only module that calls bincode. Types are spelled out over its primitives and not
+//! derived, so that no reordering of a Rust type can change the protocol, and so that a reader can
+//! count memory and depth before it allocates or recurses.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use crate::engine::ClientId;
+use crate::{Limit, Matcher, Text};
+
+/// Lists within lists. Enough for 64 levels with a choice at each; the exact limit is checked later.
+const MAX_DEPTH: usize = 140;
+
+/// Why a frame cannot be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Malformed {
+    /// It breaks the protocol.
+    #[error("malformed frame: {0}")]
+    Frame(&'static str),
+    /// It is well-formed as far as it was read, but too large to take in.
+    #[error("limit reached: {0}")]
+    Limit(Limit),
+}
+
+pub type Read<T> = Result<T, Malformed>;
+
+pub trait Wire: Sized {
+    fn write(&self, out: &mut Vec<u8>);
+    fn read(input: &mut Reader) -> Read<Self>;
+}
+
+#[derive(Debug)]
+pub struct Reader<'a> {
+    bytes: &'a [u8],
+    /// Whose the ids are. The wire has only their numbers, so nobody can name another's.
+    pub client: ClientId,
+    /// How much more memory the decoded frame may take.
+    pub budget: u64,
+    /// How many more lists may open within this one.
+    depth: usize,
+    /// Whether it was accepted once, so that it must be again, whatever a regex now compiles to.
+    pub is_stored: bool,
+    /// The regexes compiled so far, by source. `None` if none may be.
+    pub regexes: Option<HashMap<&'a str, Matcher>>,
+}
+
+impl<'a> Reader<'a> {
+    pub(super) fn new(bytes: &'a [u8], client: ClientId, budget: u64) -> Self {
+        let regexes = Some(HashMap::new());
+        Self { bytes, client, budget, depth: MAX_DEPTH, is_stored: false, regexes }
+    }
+
+    /// For what a node has stored, which wraps a few more lists around what it was sent.
+    pub fn stored(bytes: &'a [u8]) -> Self {
+        Self { depth: MAX_DEPTH + 8, is_stored: true, ..Self::new(bytes, ClientId(0), u64::MAX) }
+    }
+
+    pub fn is_at_end(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    /// Reads a `T` that must end the frame.
+    pub fn last<T: Wire>(&mut self) -> Read<T> {
+        let value = T::read(self)?;
+        if self.is_at_end() { Ok(value) } else { Err(Malformed::Frame("bytes after its end")) }
+    }
+
+    pub(super) fn charge(&mut self, bytes: usize) -> Read<()> {
+        self.budget =
+            self.budget.checked_sub(bytes as u64).ok_or(Malformed::Limit(Limit::RequestBytes))?;
+        Ok(())
+    }
+
+    /// The length of a list, whose items each take at least one byte.
+    fn len(&mut self, item_size: usize) -> Read<usize> {
+        let len = Some(usize::read(self)?).filter(|len| *len <= self.bytes.len());
+        let len = len.ok_or(Malformed::Frame("a length beyond its end"))?;
+        self.charge(len.saturating_mul(item_size))?;
+        Ok(len)
+    }
+
+    /// A list of items of `N` bytes each.
+    pub(super) fn items<const N: usize>(&mut self) -> Read<&'a [[u8; N]]> {
+        let len = self.len(N)?;
+        let (items, rest) = self
+            .bytes
+            .split_at_checked(len * N)
+            .ok_or(Malformed::Frame("a length beyond its end"))?;
+        self.bytes = rest;
+        Ok(items.as_chunks().0)
+    }
+
+    pub(super) fn bytes(&mut self) -> Read<&'a [u8]> {
+        self.items::<1>().map(<[_]>::as_flattened)
+    }
+
+    pub(super) fn str(&mut self) -> Read<&'a str> {
+        str::from_utf8(self.bytes()?).map_err(|_| Malformed::Frame("a string that is not UTF-8"))
+    }
+}
+
+pub(super) fn write_bytes(bytes: &[u8], out: &mut Vec<u8>) {
+    bytes.len().write(out);
+    out.extend_from_slice(bytes);
+}
+
+pub(super) fn write_list<T: Wire>(items: &[T], out: &mut Vec<u8>) {
+    items.len().write(out);
+    items.iter().for_each(|item| item.write(out));
+}
+
+/// Appends a frame: its length in four bytes, little-endian, and then what `body` writes.
+pub(super) fn write_frame(out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>)) {
+    let start = out.len();
+    out.extend([0; 4]);
+    body(out);
+    // A length that does not fit is beyond what any reader accepts.
+    let len = u32::try_from(out.len() - start - 4).unwrap_or(u32::MAX);
+    out[start..start + 4].copy_from_slice(&len.to_le_bytes());
+}
+
+const BAD_NUMBER: Malformed = Malformed::Frame("a missing or bad number");
+
+#[inline]
+fn encode(value: impl bincode::Encode, out: &mut Vec<u8>) {
+    bincode::encode_into_std_write(value, out, bincode::config::standard())
+        .expect("writing to memory cannot fail");
+}
+
+#[inline]
+fn decode<T: bincode::Decode<()>>(input: &mut Reader) -> Read<T> {
+    let decoded = bincode::decode_from_slice(input.bytes, bincode::config::standard());
+    let (value, len) = decoded.map_err(|_| BAD_NUMBER)?;
+    input.bytes = &input.bytes[len..];
+    Ok(value)
+}
+
+macro_rules! primitives {
+    ($($type:ty),*) => {$(
+        impl Wire for $type {
+            #[inline]
+            fn write(&self, out: &mut Vec<u8>) {
+                encode(self, out);
+            }
+
+            #[inline]
+            fn read(input: &mut Reader) -> Read<Self> {
+                decode(input)
+            }
+        }
+    )*};
+}
+
+primitives!(bool, u32, u128, i64, i128, f64);
+
+impl Wire for u8 {
+    #[inline]
+    fn write(&self, out: &mut Vec<u8>) {
+        out.push(*self);
+    }
+
+    #[inline]
+    fn read(input: &mut Reader) -> Read<Self> {
+        input.bytes.split_off_first().copied().ok_or(BAD_NUMBER)
+    }
+}
+
+/// Most are lengths that take one byte, and those need no call.
+impl Wire for u64 {
+    #[inline]
+    fn write(&self, out: &mut Vec<u8>) {
+        if *self < 251 { out.push(*self as u8) } else { encode(self, out) }
+    }
+
+    #[inline]
+    fn read(input: &mut Reader) -> Read<Self> {
+        if let Some(..251) = input.bytes.first() {
+            u8::read(input).map(Self::from)
+        } else {
+            decode(input)
+        }
+    }
+}
+
+/// A type that travels as another.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! wire_as {
+    ($type:ty as $other:ty: |$this:ident| $to:expr, |$that:pat_param, $input:pat_param| $from:expr) => {
+        impl Wire for $type {
+            fn write(&self, out: &mut Vec<u8>) {
+                let $this = self;
+                <$other>::write(&$to, out);
+            }
+
+            fn read(input: &mut Reader) -> Read<Self> {
+                let $that = <$other>::read(input)?;
+                let $input = input;
+                Ok($from)
+            }
+        }
+    };
+}
+
+/// A struct as the listed fields, in order. Those that it goes `without` are read as their defaults.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! wire_struct {
+    ($type:ty { $($field:ident),* } $(without { $($absent:ident),* })?) => {
+        impl Wire for $type {
+            fn write(&self, out: &mut Vec<u8>) {
+                $(self.$field.write(out);)*
+            }
+
+            fn read(input: &mut Reader) -> Read<Self> {
+                Ok(Self { $($field: Wire::read(input)?,)* $($($absent: Default::default(),)*)? })
+            }
+        }
+    };
+}
+
+/// An enum as a one-byte code and the variant's fields. `else` writes the variants that have none.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! wire_enum {
+    ($type:ty {
+        $($code:literal => $variant:ident $(($($item:ident),*))? $({$($field:ident),*})?,)*
+        $(else |$other:ident, $out:ident| $fallback:expr)?
+    }) => {
+        impl Wire for $type {
+            fn write(&self, out: &mut Vec<u8>) {
+                match self {
+                    $(Self::$variant $(($($item),*))? $({$($field),*})? => {
+                        out.push($code);
+                        $($($item.write(out);)*)?
+                        $($($field.write(out);)*)?
+                    })*
+                    $($other => {
+                        let $out = out;
+                        $fallback
+                    })?
+                }
+            }
+
+            fn read(input: &mut Reader) -> Read<Self> {
+                match u8::read(input)? {
+                    $($code => {
+                        $($(let $item = Wire::read(input)?;)*)?
+                        $($(let $field = Wire::read(input)?;)*)?
+                        Ok(Self::$variant $(($($item),*))? $({$($field),*})?)
+                    })*
+                    _ => Err(Malformed::Frame(concat!("an unknown kind of ", stringify!($type)))),
+                }
+            }
+        }
+    };
+}
+
+pub use wire_as;
+pub use wire_enum;
+pub use wire_struct;
+
+wire_as!(usize as u64: |count| *count as u64, |count, _| count.try_into().unwrap_or(usize::MAX));
+wire_as!(Duration as u64: |time| time.as_nanos().try_into().unwrap_or(u64::MAX), |nanos, _| Self::from_nanos(nanos));
+
+macro_rules! strings {
+    ($($type:ty),*) => {$(
+        impl Wire for $type {
+            fn write(&self, out: &mut Vec<u8>) {
+                write_bytes(self.as_bytes(), out);
+            }
+
+            fn read(input: &mut Reader) -> Read<Self> {
+                input.str().map(Self::from)
+            }
+        }
+    )*};
+}
+
+strings!(String, Text);
+
+impl<T: Wire> Wire for Vec<T> {
+    fn write(&self, out: &mut Vec<u8>) {
+        write_list(self, out);
+    }
+
+    fn read(input: &mut Reader) -> Read<Self> {
+        if input.depth == 0 {
+            return Err(Malformed::Frame("nesting too deep"));
+        }
+        let len = input.len(size_of::<T>())?;
+        let mut items = Self::with_capacity(len);
+        input.depth -= 1;
+        for _ in 0..len {
+            items.push(T::read(input)?);
+        }
+        input.depth += 1;
+        Ok(items)
+    }
+}
+
+impl<T: Wire> Wire for Option<T> {
+    fn write(&self, out: &mut Vec<u8>) {
+        self.is_some().write(out);
+        self.iter().for_each(|value| value.write(out));
+    }
+
+    fn read(input: &mut Reader) -> Read<Self> {
+        bool::read(input)?.then(|| T::read(input)).transpose()
+    }
+}
+
+impl<T: Wire, E: Wire> Wire for Result<T, E> {
+    fn write(&self, out: &mut Vec<u8>) {
+        self.is_err().write(out);
+        match self {
+            Ok(value) => value.write(out),
+            Err(error) => error.write(out),
+        }
+    }
+
+    fn read(input: &mut Reader) -> Read<Self> {
+        if bool::read(input)? { E::read(input).map(Err) } else { T::read(input).map(Ok) }
+    }
+}
+
+impl<A: Wire, B: Wire> Wire for (A, B) {
+    fn write(&self, out: &mut Vec<u8>) {
+        self.0.write(out);
+        self.1.write(out);
+    }
+
+    fn read(input: &mut Reader) -> Read<Self> {
+        Ok((A::read(input)?, B::read(input)?))
+    }
+}

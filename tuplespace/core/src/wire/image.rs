@@ -1,0 +1,88 @@
+//! Version 1 of the stored forms of requests and of an engine's state, of which a node makes its log
+//! and its snapshots.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct};
+use super::{Beat, Request};
+use crate::Event;
+use crate::engine::image::{Blocked, Claim, Entry, Pending, Wants, Watch};
+use crate::engine::{CallId, Caller, ClientId, Fired, Grip, Match, Reply, Terms, Time};
+
+wire_as!(Time as u64: |time| time.0, |nanos, _| Self(nanos));
+wire_as!(Beat as Vec<u64>: |beat| beat.0, |numbers, _| Self(numbers));
+wire_as!(Box<Terms> as Terms: |it| **it, |it, _| Self::new(it));
+wire_as!(VecDeque<Event> as Vec<Event>: |it| Vec::from(it.clone()), |it, _| it.into());
+
+// The ids that follow a client are its own, as in a request.
+wire_as!(ClientId as u64: |client| client.0, |number, input| {
+    input.client = Self(number);
+    input.client
+});
+
+wire_struct!(Request { number, action, weight });
+wire_struct!(Entry { tuple, terms });
+wire_struct!(Pending { entry, ttl });
+wire_struct!(Claim { seq, entry, fence, deadline, label, since });
+wire_struct!(Watch { template, backlog, sent, backlog_bytes, forgotten, lagged, reader });
+wire_struct!(Blocked { caller, wants, ticket, since, deadline });
+wire_struct!(Caller { id, label });
+wire_struct!(Fired { step, matches, reversible });
+wire_struct!(Match { tuple, grip });
+
+wire_enum!(Wants {
+    0 => Steps(steps),
+    1 => Events(watch),
+});
+
+wire_enum!(Event {
+    0 => Existing(tuple),
+    1 => Put(tuple),
+    2 => Taken(tuple),
+    3 => Expired(tuple),
+});
+
+wire_enum!(Reply {
+    0 => Done,
+    1 => NoMatch,
+    2 => Fired(fired),
+    3 => Page { tuples, next },
+    4 => Count(count),
+    5 => Opened(id),
+    6 => Events(events),
+    7 => Report(report),
+});
+
+wire_enum!(Grip {
+    0 => Read,
+    1 => Taken { seq, terms },
+    2 => Claimed { id, fence, attempt },
+});
+
+/// A tuple's lease may be anybody's, so it names its client and leaves the reader's alone.
+impl Wire for Terms {
+    fn write(&self, out: &mut Vec<u8>) {
+        (self.attempts, self.expires).write(out);
+        self.lease.map(|lease| (lease.client.0, lease.number)).write(out);
+    }
+
+    fn read(input: &mut Reader) -> Read<Self> {
+        let ((attempts, expires), lease) = <(_, Option<_>)>::read(input)?;
+        let lease = lease.map(|(client, number)| CallId { client: ClientId(client), number });
+        Ok(Self { attempts, expires, lease })
+    }
+}
+
+impl<T: Wire> Wire for BTreeMap<u64, T> {
+    fn write(&self, out: &mut Vec<u8>) {
+        self.len().write(out);
+        for (key, value) in self {
+            key.write(out);
+            value.write(out);
+        }
+    }
+
+    fn read(input: &mut Reader) -> Read<Self> {
+        Vec::<(u64, T)>::read(input).map(Self::from_iter)
+    }
+}

@@ -1,0 +1,212 @@
+//! What a client sends.
+
+use std::time::Duration;
+
+use super::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct, write_frame};
+use super::tuples::HAS_REGEX;
+use super::{MAX_CONTROL_FRAME, MAX_REQUEST_FRAME};
+use crate::engine::{
+    Body, CallId, ClaimId, ClientId, Command, Count, Guard, Held, Mode, Owner, Part, Patience,
+    Priority, Put, PutOptions, Query, Step,
+};
+use crate::{Error, Text};
+
+const QUICK_BYTES: usize = 256 << 10;
+
+/// The first frame of a connection.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Hello {
+    /// The session's secret name, which the client draws at random.
+    pub token: u128,
+    /// Whether the session must exist already.
+    pub resume: bool,
+    /// The name of the space.
+    pub space: String,
+    /// How long the session outlives its last beat.
+    pub lease: Duration,
+    /// The client in its own words, for inspection.
+    pub process: String,
+    /// The only cluster whose answer counts, if any. Older clients leave it out.
+    pub cluster: Option<u128>,
+}
+
+/// Renews the lease, and lets the node forget the replies of these numbers.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Beat(pub Vec<u64>);
+
+/// Numbers rise within a session, which is how a node knows a request that it has had before.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Request {
+    pub number: u64,
+    pub action: Result<Action, Error>,
+    /// The memory that it takes.
+    pub weight: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    Call {
+        label: Option<Text>,
+        command: Command,
+    },
+    /// Accepts the offer made to the call of this number.
+    Confirm(u64),
+    /// Withdraws the call of this number, or undoes it.
+    Abandon(u64),
+    Goodbye,
+}
+
+wire_enum!(Action {
+    0 => Call { label, command },
+    1 => Confirm(number),
+    2 => Abandon(number),
+    3 => Goodbye,
+});
+
+wire_enum!(Command {
+    0 => Run { steps, patience },
+    1 => TakeMany { query, limit },
+    2 => ReadPage { template, from, limit },
+    3 => Count(template),
+    4 => Release(claim),
+    5 => Extend(claim, hold_for),
+    6 => OpenLease,
+    7 => EndLease(lease),
+    8 => Watch(template),
+    9 => NextEvents { watch, seen, patience },
+    10 => Unwatch(watch),
+    11 => Inspect,
+    12 => Status,
+    else |command, _out| unreachable!("only a node may give its engine {command:?}")
+});
+
+wire_enum!(Patience {
+    0 => None,
+    1 => For(timeout),
+    2 => Forever,
+});
+
+wire_struct!(Step { guards, clears, puts });
+
+wire_enum!(Guard {
+    0 => Match(query, mode),
+    1 => Count(count),
+    2 => Holds(held),
+    3 => Complete(claim),
+    4 => Never,
+});
+
+wire_enum!(Mode {
+    0 => Read,
+    1 => Take,
+    2 => Claim { hold_for },
+});
+
+wire_enum!(Held {
+    0 => Claim(claim),
+    1 => Lease(lease),
+});
+
+wire_enum!(Body {
+    0 => Whole(tuple),
+    1 => Parts(parts),
+});
+
+wire_enum!(Part {
+    0 => Constant(value),
+    1 => Matched { index, field, plus },
+});
+
+wire_enum!(Owner {
+    0 => Lease(lease),
+    1 => LikeMatch(index),
+});
+
+wire_struct!(Query { template, priority });
+wire_struct!(Priority { field, greatest });
+wire_struct!(Count { template, min, below });
+wire_struct!(Put { body, options });
+wire_struct!(PutOptions { ttl, delay, owner, overdraw });
+wire_struct!(ClaimId { call, index });
+wire_as!(CallId as u64: |id| id.number, |number, input| Self { client: input.client, number });
+
+impl Hello {
+    /// Appends the frame.
+    pub fn write_frame(&self, out: &mut Vec<u8>) {
+        write_frame(out, |out| {
+            (self.token, self.resume).write(out);
+            self.space.write(out);
+            self.lease.write(out);
+            self.process.write(out);
+            self.cluster.iter().for_each(|_| self.cluster.write(out));
+        });
+    }
+
+    /// Reads a frame's body, and ignores any fields that a later release has added at its end.
+    pub fn decode(frame: &[u8]) -> Read<Self> {
+        let input = &mut Reader::new(frame, ClientId(0), MAX_CONTROL_FRAME as u64);
+        let (((token, resume), space), (lease, process)) = Wire::read(input)?;
+        let cluster = Wire::read(input).unwrap_or_default();
+        Ok(Self { token, resume, space, lease, process, cluster })
+    }
+}
+
+impl Beat {
+    /// The most numbers that are sure to fit in one frame.
+    pub const MAX_LEN: usize = MAX_CONTROL_FRAME / 10;
+
+    /// Appends the frame.
+    pub fn write_frame(&self, out: &mut Vec<u8>) {
+        write_frame(out, |out| self.0.write(out));
+    }
+
+    /// Reads a frame's body.
+    pub fn decode(frame: &[u8]) -> Read<Self> {
+        Reader::new(frame, ClientId(0), 8 * MAX_CONTROL_FRAME as u64).last().map(Self)
+    }
+}
+
+impl Action {
+    pub fn to_frame(&self, number: u64) -> Vec<u8> {
+        let mut frame = Vec::with_capacity(96);
+        write_frame(&mut frame, |out| {
+            number.write(out);
+            self.write(out);
+        });
+        frame
+    }
+}
+
+impl Request {
+    /// Reads a frame's body. One that is only too large becomes a request to be refused.
+    pub fn decode(frame: &[u8], client: ClientId) -> Read<Self> {
+        Self::read_from(Reader::new(frame, client, MAX_REQUEST_FRAME as u64))
+    }
+
+    /// As [`decode`](Self::decode), but `None` if that could take long enough to hold others up.
+    pub fn decode_if_quick(frame: &[u8], client: ClientId) -> Option<Read<Self>> {
+        let mut input = Reader::new(frame, client, MAX_REQUEST_FRAME as u64);
+        input.regexes = None;
+        (frame.len() <= QUICK_BYTES)
+            .then(|| Self::read_from(input))
+            .filter(|read| !matches!(read, Err(HAS_REGEX)))
+    }
+
+    pub fn is_probe(&self) -> bool {
+        matches!(&self.action, Ok(Action::Call { command, .. }) if command.is_probe())
+    }
+
+    /// Roughly the memory that it takes.
+    pub fn weight(&self) -> u64 {
+        self.weight
+    }
+
+    fn read_from(mut input: Reader) -> Read<Self> {
+        let (budget, number) = (input.budget, u64::read(&mut input)?);
+        let action = match input.last() {
+            Err(Malformed::Limit(limit)) => Err(limit.into()),
+            other => Ok(other?),
+        };
+        Ok(Self { number, action, weight: budget - input.budget })
+    }
+}

@@ -1,0 +1,83 @@
+//! Cutting a QUIC stream into frames.
+
+use std::io;
+
+use quinn::RecvStream;
+
+/// Reads frames of at most a given length. Its buffer grows with what arrives, and not with what a
+/// length promises.
+#[derive(Debug)]
+pub struct Frames {
+    stream: RecvStream,
+    buffer: Vec<u8>,
+    consumed: usize,
+    /// The longest frame that is accepted.
+    pub max_len: usize,
+}
+
+/// Enough for many small frames.
+const USUAL_CAPACITY: usize = 256 << 10;
+
+/// Up to this much is kept after a large frame, since another often follows.
+const KEPT_CAPACITY: usize = 8 << 20;
+
+impl Frames {
+    /// Starts at the stream's present position.
+    pub fn new(stream: RecvStream, max_len: usize) -> Self {
+        Self { stream, buffer: Vec::new(), consumed: 0, max_len }
+    }
+
+    /// The body of the next frame, if all of it has arrived.
+    ///
+    /// # Errors
+    /// If it is too long.
+    pub fn buffered(&mut self) -> io::Result<Option<&[u8]>> {
+        let Some(len) = self.ready()? else { return Ok(None) };
+        self.consumed += 4 + len;
+        Ok(Some(&self.buffer[self.consumed - len..self.consumed]))
+    }
+
+    /// Waits for the body of the next frame. Cancel safe.
+    ///
+    /// # Errors
+    /// As for [`fill`](Self::fill).
+    pub async fn next(&mut self) -> io::Result<&[u8]> {
+        self.fill().await?;
+        Ok(self.buffered()?.unwrap_or_default())
+    }
+
+    /// Waits until there is a whole frame. Cancel safe.
+    ///
+    /// # Errors
+    /// If it is too long, or the stream ends or fails first.
+    pub async fn fill(&mut self) -> io::Result<()> {
+        while self.ready()?.is_none() {
+            let was = self.buffer.len();
+            self.buffer.drain(..std::mem::take(&mut self.consumed));
+            if self.buffer.is_empty()
+                && (was < USUAL_CAPACITY || self.buffer.capacity() > KEPT_CAPACITY)
+            {
+                self.buffer.shrink_to(USUAL_CAPACITY);
+            }
+            let mut chunks = [const { bytes::Bytes::new() }; 32];
+            let count = self.stream.read_chunks(&mut chunks).await?;
+            let count = count
+                .ok_or_else(|| io::Error::new(io::ErrorKind::UnexpectedEof, "the stream ended"))?;
+            chunks[..count].iter().for_each(|chunk| self.buffer.extend_from_slice(chunk));
+        }
+        Ok(())
+    }
+
+    fn ready(&self) -> io::Result<Option<usize>> {
+        let Some((len, rest)) = self.buffer[self.consumed..].split_first_chunk() else {
+            return Ok(None);
+        };
+        match u32::from_le_bytes(*len) as usize {
+            len if len > self.max_len => Err(io::Error::other(format!(
+                "a frame of {len} bytes is longer than {}",
+                self.max_len
+            ))),
+            len => Ok((rest.len() >= len).then_some(len)),
+        }
+    }
+}

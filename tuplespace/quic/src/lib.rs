@@ -1,0 +1,16 @@
+//! QUIC and TLS as the clients and nodes of `tuplespace` both use them.
+//!
+//! **Use the `tuplespace` crate, not this one.** This API is for that crate and the node, and changes
+//! with any release. [`Credentials`] is stable under its path there.
+
+mod credentials;
+mod dial;
+mod frames;
+mod transport;
+
+pub use self::credentials::{Credentials, default_credentials, default_credentials_folder};
+pub use self::dial::{explain, reach};
+pub use self::frames::Frames;
+pub use self::transport::{
+    Farewell, NODE_NAME, client_config, endpoint, random, server_config, transport,
+};

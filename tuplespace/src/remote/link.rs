@@ -1,0 +1,107 @@
+//! One connection to a node: greeting it, and noticing that it has fallen silent.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use quinn::{Connection, SendStream};
+use tuplespace_core::wire::{
+    Beat, Directory, Hello, MAX_CONTROL_FRAME, MAX_RESPONSE_FRAME, PREAMBLE, Welcome, read_greeting,
+};
+use tuplespace_quic::{Frames, explain};
+
+use crate::{BoxError, Error, Result};
+
+/// How long a node that has just answered may hold up the search for another.
+const GREETING_SILENCE: Duration = Duration::from_millis(600);
+
+pub(super) const SILENT: &str = "it has fallen silent";
+
+pub(super) struct Link {
+    pub connection: Connection,
+    pub requests: SendStream,
+    pub responses: Frames,
+    pub beats: Beats,
+    /// The node's lease began no earlier than this.
+    pub greeted_at: Instant,
+    /// Whether the node is old enough to want even a probe's reply acknowledged.
+    pub keeps_probes: bool,
+}
+
+/// The stream of beats, and when each that is yet to be echoed was sent.
+pub(super) struct Beats {
+    stream: SendStream,
+    pub echoes: Frames,
+    pub unechoed: VecDeque<Instant>,
+}
+
+impl Beats {
+    async fn open(connection: &Connection) -> Result<Self, BoxError> {
+        let (stream, echoes) = connection.open_bi().await?;
+        stream.set_priority(1)?;
+        Ok(Self {
+            stream,
+            echoes: Frames::new(echoes, MAX_CONTROL_FRAME),
+            unechoed: VecDeque::new(),
+        })
+    }
+
+    pub(super) async fn send(&mut self, beat: Beat) -> Result<(), BoxError> {
+        let mut frame = Vec::new();
+        self.unechoed.push_back(Instant::now());
+        beat.write_frame(&mut frame);
+        Ok(self.stream.write_all(&frame).await?)
+    }
+}
+
+pub(super) enum Greeting {
+    Welcome(Box<Link>, Welcome, Directory),
+    Refusal(Error, Directory),
+}
+
+pub(super) async fn greet(connection: Connection, hello: &Hello) -> Result<Greeting> {
+    exchange_greetings(&connection, hello).await.map_err(|error| explain(&connection, &error))
+}
+
+async fn exchange_greetings(connection: &Connection, hello: &Hello) -> Result<Greeting, BoxError> {
+    let (mut requests, responses) = connection.open_bi().await?;
+    let (greeted_at, mut opening) = (Instant::now(), PREAMBLE.to_vec());
+    hello.write_frame(&mut opening);
+    requests.write_all(&opening).await?;
+    let mut responses = Frames::new(responses, MAX_CONTROL_FRAME);
+    let mut beats = Beats::open(connection).await?;
+    let (answer, directory) = loop {
+        tokio::select! {
+            biased;
+            greeting = responses.next() => break read_greeting(greeting?)?,
+            // A node may die after it has acknowledged the hello, so it is given more to acknowledge.
+            is_silent = is_silent(connection, GREETING_SILENCE) => {
+                if is_silent { Err(SILENT)? } else { beats.send(Beat(Vec::new())).await? }
+            }
+        }
+    };
+    responses.max_len = MAX_RESPONSE_FRAME;
+    let (keeps_probes, directory) = (directory.is_none(), directory.unwrap_or_default());
+    let link = Link {
+        connection: connection.clone(),
+        requests,
+        responses,
+        beats,
+        greeted_at,
+        keeps_probes,
+    };
+    Ok(match answer {
+        Ok(welcome) => Greeting::Welcome(Box::new(link), welcome, directory),
+        Err(refusal) => Greeting::Refusal(refusal, directory),
+    })
+}
+
+/// Whether what has just been sent is not even acknowledged within `limit`. A node that is only busy
+/// does that much, so a silent one is dead or cut off.
+pub(super) async fn is_silent(connection: &Connection, limit: Duration) -> bool {
+    let received = || connection.stats().udp_rx.datagrams;
+    let before = received();
+    tokio::time::sleep(limit.max(4 * connection.rtt())).await;
+    // This thread may itself have been held up, with datagrams waiting for it.
+    tokio::time::sleep(limit / 10).await;
+    received() == before
+}

@@ -1,0 +1,210 @@
+//! The task that keeps a handle's session alive, and opens another when one is lost.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use quinn::{Connection, SendStream};
+use tokio::time::{sleep_until, timeout, timeout_at};
+use tuplespace_core::wire::Hello;
+use tuplespace_quic::{Farewell, Frames};
+
+use super::Shared;
+use super::link::{self, Beats, Link};
+use super::search::Search;
+use super::vigil::stir;
+use crate::{BoxError, Error, Result};
+
+/// How long a member of a cluster may be quite silent before the others are tried.
+const MEMBER_SILENCE: Duration = Duration::from_millis(450);
+
+/// How long a write waits for the next caller that is expected, and for all of them.
+const GATHER_GAP: Duration = Duration::from_micros(40);
+const GATHER_LIMIT: Duration = Duration::from_micros(300);
+
+pub(super) struct Session {
+    pub shared: Arc<Shared>,
+    pub search: Search,
+    pub hello: Hello,
+    /// How long to try for a new session.
+    pub patience: Duration,
+}
+
+impl Session {
+    /// Opens a new session.
+    pub(super) async fn open(&mut self) -> Result<Link> {
+        (self.hello.token, self.hello.resume) = (tuplespace_quic::random()?, false);
+        let no_answer =
+            format!("no answer from {} within {:?}", self.search.named.join(", "), self.patience);
+        let mut last = Error::Unavailable(no_answer);
+        let link = timeout(self.patience, self.dial_until_answered(self.patience, &mut last)).await;
+        self.hello.resume = true;
+        link.unwrap_or(Err(last))
+    }
+
+    /// Runs until the handle is closed.
+    pub(super) async fn run(mut self, mut link: Link) {
+        loop {
+            let cause = self.keep_alive(link).await;
+            self.shared.update(|calls| calls.session_ended(&cause));
+            self.shared.ended.notify_all();
+            link = loop {
+                while !self.shared.lock().has_work() {
+                    self.shared.has_requests.notified().await;
+                }
+                if self.shared.lock().is_closed() {
+                    return;
+                }
+                match self.open().await {
+                    Ok(link) => break link,
+                    Err(error) => self.shared.update(|calls| calls.refuse_all(&error)),
+                }
+            };
+        }
+    }
+
+    /// Serves the session over one connection after another, and returns why it ended.
+    async fn keep_alive(&mut self, mut link: Link) -> Error {
+        let shared = Arc::clone(&self.shared);
+        let mut last =
+            Error::Unavailable(format!("no answer from {}", self.search.named.join(", ")));
+        let reconnect = async {
+            loop {
+                match self.serve(link).await {
+                    Error::Unavailable(_) => {}
+                    fatal => return fatal,
+                }
+                link = match self.dial_until_answered(self.silence(), &mut last).await {
+                    Ok(link) => link,
+                    Err(fatal) => return fatal,
+                };
+            }
+        };
+        let lease_runs_out = async {
+            let lease_end = || shared.lock().lease_end().filter(|end| *end > Instant::now());
+            while let Some(end) = lease_end() {
+                sleep_until(end.into()).await;
+            }
+        };
+        let fatal = tokio::select! {
+            biased;
+            () = lease_runs_out => None,
+            fatal = reconnect => Some(fatal),
+        };
+        fatal.unwrap_or(last)
+    }
+
+    /// Keeps in `last` why the latest attempt failed.
+    async fn dial_until_answered(&mut self, each: Duration, last: &mut Error) -> Result<Link> {
+        let (link, welcome) = self.search.run(self.hello.clone(), each, last).await?;
+        let lease_end = self.lease_end(link.greeted_at);
+        self.shared.update(|calls| calls.connected(welcome, link.keeps_probes, lease_end));
+        Ok(link)
+    }
+
+    /// The node counts from when it got the beat, which is later. The tenth is for clocks that run
+    /// at different speeds, and for the holder to hear of the loss before anybody succeeds it.
+    fn lease_end(&self, beat_sent: Instant) -> Instant {
+        beat_sent + self.hello.lease / 10 * 9
+    }
+
+    /// How long a node may be silent before another connection is worth a try.
+    fn silence(&self) -> Duration {
+        (self.hello.lease / 3).min(Duration::from_secs(3))
+    }
+
+    async fn serve(&self, Link { connection, requests, responses, beats, .. }: Link) -> Error {
+        let Err(error) = tokio::select! {
+            ended = self.write(requests) => ended,
+            ended = self.read(responses) => ended,
+            ended = self.beat(&connection, beats) => ended,
+        };
+        let error = tuplespace_quic::explain(&connection, &error);
+        Farewell::Reconnect.close(&connection, "");
+        error
+    }
+
+    /// Whatever has gathered during one write goes out in the next.
+    async fn write(&self, mut requests: SendStream) -> Result<Infallible, BoxError> {
+        loop {
+            let mut batch = Vec::new();
+            self.gather();
+            self.shared.lock().write_requests(&mut batch);
+            if batch.is_empty() {
+                self.shared.has_requests.notified().await;
+            } else {
+                stir();
+                requests.write_chunk(batch.into()).await?;
+            }
+        }
+    }
+
+    /// Callers that have just had their answers are about to call again. Waiting for them, for as long
+    /// as they keep coming, puts their requests in one packet and one sync.
+    fn gather(&self) {
+        let (began, mut seen) = (Instant::now(), 0);
+        let mut last_came = began;
+        let awaits_more = || self.shared.lock().awaits_more();
+        while let Some(gathered) = awaits_more() {
+            let now = Instant::now();
+            if gathered > seen {
+                (seen, last_came) = (gathered, now);
+            } else if now - last_came > GATHER_GAP {
+                break;
+            }
+            if now - began > GATHER_LIMIT {
+                break;
+            }
+            while now.elapsed() < GATHER_GAP / 10 {
+                std::thread::yield_now();
+            }
+        }
+    }
+
+    async fn read(&self, mut responses: Frames) -> Result<Infallible, BoxError> {
+        loop {
+            responses.fill().await?;
+            stir();
+            self.shared.update(|calls| {
+                while let Some(frame) = responses.buffered()? {
+                    calls.receive(frame)?;
+                }
+                Ok::<_, BoxError>(())
+            })?;
+            // A long reply must not keep the beats waiting.
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    /// Beats have a stream of their own, which goes before any large request.
+    async fn beat(
+        &self,
+        connection: &Connection,
+        mut beats: Beats,
+    ) -> Result<Infallible, BoxError> {
+        let has_others = !self.search.known.nodes.is_empty();
+        let interval = (self.hello.lease / 5).min(Duration::from_secs(1));
+        let next_beat = || self.shared.update(|calls| calls.next_beat());
+        loop {
+            _ = timeout(interval, self.shared.has_acks.notified()).await;
+            beats.send(next_beat()).await?;
+            let (mut awaited, deadline) = (beats.unechoed.len(), Instant::now() + self.silence());
+            while awaited > 0 {
+                tokio::select! {
+                    biased;
+                    echo = timeout_at(deadline.into(), beats.echoes.next()) => {
+                        echo??;
+                        awaited -= 1;
+                        if let Some(sent) = beats.unechoed.pop_front() {
+                            self.shared.lock().renewed(self.lease_end(sent));
+                        }
+                    }
+                    // A further beat gives a node that is only busy something to acknowledge.
+                    is_silent = link::is_silent(connection, MEMBER_SILENCE), if has_others => {
+                        if is_silent { Err(link::SILENT)? } else { beats.send(next_beat()).await? }
+                    }
+                }
+            }
+        }
+    }
+}
