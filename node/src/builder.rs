@@ -8,8 +8,9 @@ use tuplespace::{Credentials, Error, Limits, Result};
 use tuplespace_core::wire::with_port;
 use tuplespace_quic::server_config;
 
+use crate::auth::{Identity, Role};
 use crate::cluster::Settings;
-use crate::{Identity, Node, Role};
+use crate::node::Node;
 
 /// The settings of a node that is yet to [`start`](Self::start).
 #[derive(Clone, Debug)]

@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use tempfile::TempDir;
 use tuplespace::{Credentials, Error, Limits, Result};
 
-use crate::Node;
 use crate::builder::bind;
+use crate::node::Node;
 
 /// A throwaway cluster in this process, for tests and trials. Dropping it stops its nodes and
 /// removes their data.

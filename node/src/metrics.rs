@@ -13,9 +13,9 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use crate::connection::{Host, Keeper};
-use crate::lock;
-use crate::machine::Vitals;
+use crate::machine::Stats;
+use crate::serve::connection::{Backend, Host};
+use crate::threads::lock;
 
 /// The largest spaces have a label each, and the rest share one.
 const LABELLED_SPACES: usize = 32;
@@ -68,20 +68,20 @@ async fn answer<B>(host: &Host, request: Request<B>) -> hyper::http::Result<Resp
 }
 
 fn is_serving(host: &Host) -> bool {
-    host.standing.borrow().desk.is_some()
+    host.availability.borrow().batcher.is_some()
 }
 
 async fn is_ready(host: &Host) -> bool {
-    match &host.keeper {
-        Keeper::Cluster(cluster) if !is_serving(host) => cluster.follows_a_leader().await,
+    match &host.backend {
+        Backend::Cluster(cluster) if !is_serving(host) => cluster.follows_a_leader().await,
         _ => is_serving(host),
     }
 }
 
 async fn render(host: &Host) -> prometheus::Result<String> {
-    let (Vitals { operations, sessions, mut spaces }, raft) = match &host.keeper {
-        Keeper::Memory(hub) => (lock(hub).machine.vitals(), None),
-        Keeper::Cluster(cluster) => (cluster.vitals().await, Some(cluster.gauges())),
+    let (Stats { operations, sessions, mut spaces }, raft) = match &host.backend {
+        Backend::Memory(hub) => (lock(hub).machine.stats(), None),
+        Backend::Cluster(cluster) => (cluster.stats().await, Some(cluster.gauges())),
     };
     let registry = Registry::new_custom(Some("linda".into()), None)?;
     let gauge = |name: &str, help: &str, labels: &[&str]| {

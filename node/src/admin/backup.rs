@@ -15,13 +15,14 @@ use tuplespace::{Error, Result, Wait};
 use tuplespace_quic::random;
 
 use super::{Admin, PATIENCE, in_memory};
-use crate::aside;
 use crate::cluster::messages::Order;
-use crate::cluster::{LogId, Member, Membership, Progress, Vote, folder_error, open_stores};
+use crate::cluster::{folder_error, open_stores};
 use crate::machine::Snapshot;
+use crate::raft_types::{LogId, Member, Membership, Progress, Vote};
 use crate::storage::sealed::{self, BACKUP, Draft};
 use crate::storage::snapshots::{self, Origin};
 use crate::storage::{Folder, Label, LogStore, damaged, in_file};
+use crate::threads::unblock;
 
 /// Only an earlier backup is replaced, so that a slip of the hand costs no other file.
 fn check_replaceable(path: &Path) -> io::Result<()> {
@@ -86,7 +87,7 @@ pub async fn salvage(data: &Path, path: &Path) -> Result<Summary> {
         let write = move |_: &_, snapshot| {
             sealed::replace(&to, |file| origin.write(&BACKUP, snapshot, file))
         };
-        aside(|| frozen.with(write)).await.map(|()| summary)
+        unblock(|| frozen.with(write)).await.map(|()| summary)
     };
     work.await.map_err(folder_error)
 }

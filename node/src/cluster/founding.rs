@@ -13,7 +13,7 @@ use tuplespace::BoxError;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::Cluster;
-use super::types::{Member, NodeId};
+use crate::raft_types::{Member, NodeId};
 use crate::storage::codec;
 
 const PAUSE: Duration = Duration::from_millis(50);

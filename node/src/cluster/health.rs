@@ -3,8 +3,8 @@
 use openraft::RaftMetrics;
 
 use super::Cluster;
-use super::types::{NodeId, Types};
-use crate::machine::Vitals;
+use crate::machine::Stats;
+use crate::raft_types::{NodeId, Types};
 
 /// A follower that is further behind than this is still catching up.
 const MAX_READY_LAG: u64 = 1000;
@@ -24,8 +24,8 @@ pub(super) fn lag(metrics: &RaftMetrics<Types>, id: NodeId) -> Option<u64> {
 }
 
 impl Cluster {
-    pub(crate) async fn vitals(&self) -> Vitals {
-        self.replica.vitals().await
+    pub(crate) async fn stats(&self) -> Stats {
+        self.replica.stats().await
     }
 
     pub(crate) fn gauges(&self) -> Gauges {

@@ -13,10 +13,10 @@ use tuplespace::{BoxError, Limits};
 use tuplespace_core::engine::Time;
 
 use super::Cluster;
-use super::types::{Applied, Member, Proposal, Types};
-use crate::desk::Standing;
-use crate::hub::{Submission, Times};
-use crate::sequencer::{self, Log};
+use crate::raft_types::{Applied, Member, Proposal, Types};
+use crate::serve::batch::Availability;
+use crate::serve::router::{Submission, Times};
+use crate::serve::sequencer::{self, Log};
 
 /// By now the others may have a new leader, so clients had better look for it.
 const MAX_ISOLATION: Duration = Duration::from_secs(1);
@@ -24,12 +24,12 @@ const MAX_ISOLATION: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(50);
 
 /// The log, for as long as this leader has it.
-struct Reign<'a> {
+struct Leadership<'a> {
     cluster: &'a Cluster,
     leader: LeaderIdOf<Types>,
 }
 
-impl Log for Reign<'_> {
+impl Log for Leadership<'_> {
     async fn commit(&mut self, now: Time, batch: Vec<Submission>) -> Result<Times, BoxError> {
         let (Cluster { raft, replica, .. }, nonce) = (self.cluster, self.cluster.nonce());
         let mut inputs = Vec::new();
@@ -55,7 +55,7 @@ impl Log for Reign<'_> {
     }
 }
 
-impl Drop for Reign<'_> {
+impl Drop for Leadership<'_> {
     fn drop(&mut self) {
         self.cluster.replica.expect_batch(None);
     }
@@ -65,14 +65,14 @@ impl Cluster {
     pub(super) async fn lead(
         &self,
         limits: Limits,
-        standing: &watch::Sender<Standing>,
+        availability: &watch::Sender<Availability>,
     ) -> Result<Infallible, BoxError> {
         loop {
             let leads = |it: &super::Role| it.state.is_leader() && it.vote.committed;
             let leader = self.role_when(leads).await?.vote.leader_id;
-            let reign = Reign { cluster: self, leader };
+            let leadership = Leadership { cluster: self, leader };
             let Err(cause) = tokio::select! {
-                ended = sequencer::run(reign, limits.clone(), standing) => ended,
+                ended = sequencer::run(leadership, limits.clone(), availability) => ended,
                 ended = self.watch_majority() => ended,
                 ended = self.tidy_members() => ended,
                 _ = self.role_when(|it| !leads(it) || it.vote.leader_id != leader) => Err("deposed".into()),

@@ -11,7 +11,7 @@ use tuplespace_core::wire::with_port;
 
 use super::Cluster;
 use super::messages::Refusal;
-use super::types::{Member, NodeId};
+use crate::raft_types::{Member, NodeId};
 
 /// More would only slow every write down.
 const MAX_MEMBERS: usize = 15;
@@ -125,7 +125,7 @@ impl Cluster {
         let others =
             members.voter_ids().filter(|id| *id != self.id && to.is_none_or(|to| to == *id));
         let members = &members;
-        let heirs = Vec::from_iter(others.map(|id| {
+        let successors = Vec::from_iter(others.map(|id| {
             Box::pin(async move {
                 let member = members.get_node(&id).ok_or("it is no member")?;
                 while self.question(id, member, None).await?.0.applied < target {
@@ -134,19 +134,24 @@ impl Cluster {
                 Ok::<_, String>(id)
             })
         }));
-        if heirs.is_empty() {
+        if successors.is_empty() {
             return invalid("there is no other node with a vote".into());
         }
-        let no_heir = |cause: &str| Refusal::Unavailable(format!("no node can take over: {cause}"));
-        let heir = timeout(HAND_OVER_TIMEOUT, futures_util::future::select_ok(heirs)).await;
-        let heir = heir.map_err(|_| no_heir("it lags"))?.map_err(|cause| no_heir(&cause))?.0;
-        _ = self.raft.trigger().transfer_leader(heir).await;
+        let no_successor =
+            |cause: &str| Refusal::Unavailable(format!("no node can take over: {cause}"));
+        let successor =
+            timeout(HAND_OVER_TIMEOUT, futures_util::future::select_ok(successors)).await;
+        let successor = successor
+            .map_err(|_| no_successor("it lags"))?
+            .map_err(|cause| no_successor(&cause))?
+            .0;
+        _ = self.raft.trigger().transfer_leader(successor).await;
         let succeeded = self.role_when(|role| role.current_leader.is_some_and(|id| id != self.id));
         let role = timeout(HAND_OVER_TIMEOUT, succeeded).await.ok().and_then(Result::ok);
         let leader = role.and_then(|role| role.current_leader);
         leader
             .filter(|leader| to.is_none_or(|to| to == *leader))
-            .ok_or_else(|| Refusal::Unfinished(format!("node {heir} has not taken over")))
+            .ok_or_else(|| Refusal::Unfinished(format!("node {successor} has not taken over")))
     }
 
     async fn living_voters(&self) -> Vec<NodeId> {

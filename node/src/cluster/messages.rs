@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use tuplespace::BoxError;
 use tuplespace_quic::Frames;
 
-use super::types::{NodeId, Types, Vote};
+use crate::raft_types::{NodeId, Types, Vote};
 use crate::storage::codec;
 
 /// A mark, and the version as a little-endian `u32`.

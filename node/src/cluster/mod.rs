@@ -12,7 +12,8 @@ mod network;
 mod replica;
 mod service;
 mod survey;
-mod types;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -36,15 +37,11 @@ use self::messages::Refusal;
 use self::network::Network;
 pub(crate) use self::replica::Replica;
 pub(crate) use self::service::serve;
-#[cfg(test)]
-pub(crate) use self::types::Proposal;
-use self::types::Raft;
-pub(crate) use self::types::{
-    Entry, LogId, Member, Membership, NodeId, Payload, Progress, StoredMembership, Types, Vote,
-    size_of_payload,
-};
-use crate::desk::Standing;
+use crate::raft_types::{Membership, NodeId, Types};
+use crate::serve::batch::Availability;
 use crate::storage::{Folder, Label, LogStore, damaged};
+
+type Raft = openraft::Raft<Types, Replica>;
 
 /// The part of Raft's state that rarely changes.
 type Role = RaftServerMetrics<Types>;
@@ -206,17 +203,17 @@ impl Cluster {
     pub(crate) async fn run(
         &self,
         limits: Limits,
-        standing: &watch::Sender<Standing>,
+        availability: &watch::Sender<Availability>,
     ) -> Result<Infallible, BoxError> {
         let found_and_lead = async {
             self.found().await?;
-            self.lead(limits, standing).await
+            self.lead(limits, availability).await
         };
         let mut failure = self.failure.subscribe();
         let Err(error) = tokio::select! {
             biased;
             Ok(cause) = failure.wait_for(Option::is_some) => Err(cause.clone().unwrap_or_default().into()),
-            ended = self.announce(standing) => ended,
+            ended = self.announce(availability) => ended,
             ended = found_and_lead => ended,
             ended = self.compact() => ended,
         };
@@ -232,7 +229,7 @@ impl Cluster {
     pub(crate) async fn retire(&self) {
         if self.raft.is_leader() && self.raft.voter_ids().count() > 1 {
             match self.hand_over(None).await {
-                Ok(heir) => tracing::info!("handed over to node {heir}"),
+                Ok(successor) => tracing::info!("handed over to node {successor}"),
                 Err(refusal) => tracing::info!(%refusal, "cannot hand over"),
             }
         }
@@ -243,7 +240,10 @@ impl Cluster {
     }
 
     /// Tells clients, the folder and the operator of each change of members or leader.
-    async fn announce(&self, standing: &watch::Sender<Standing>) -> Result<Infallible, BoxError> {
+    async fn announce(
+        &self,
+        availability: &watch::Sender<Availability>,
+    ) -> Result<Infallible, BoxError> {
         let (mut roles, mut leader) = (self.raft.server_metrics(), None);
         loop {
             let role = roles.borrow_and_update().clone();
@@ -259,7 +259,7 @@ impl Cluster {
             let others = others.map(|(id, address)| (id.number, address));
             let cluster = self.folder.relabel(|label| label.known.extend(others))?.cluster;
             let directory = Directory { cluster, nodes };
-            standing.send_if_modified(|it| {
+            availability.send_if_modified(|it| {
                 std::mem::replace(&mut it.directory, directory.clone()) != directory
             });
             if let Some(new) = role.current_leader.filter(|new| leader.replace(*new) != Some(*new))

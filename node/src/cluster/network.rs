@@ -29,9 +29,9 @@ use tuplespace_quic::{NODE_NAME, client_config, transport};
 use super::messages::{
     self, About, Addressee, Envelope, Message, Order, PIECE_BYTES, Receiver, Refusal, Sender,
 };
-use super::types::{Member, NodeId, Types, Vote};
+use crate::raft_types::{Member, NodeId, Types, Vote};
 use crate::storage::Folder;
-use crate::{aside, lock};
+use crate::threads::{lock, unblock};
 
 /// Short, since a connection to a node that has restarted is useless until it times out.
 const IDLE_TIMEOUT_MS: u32 = 1500;
@@ -169,7 +169,7 @@ impl Peer {
         loop {
             let (file, mut piece) = (Arc::clone(&file), Vec::new());
             let read = move || file.take(PIECE_BYTES as u64).read_to_end(&mut piece).map(|_| piece);
-            let piece = Bytes::from(aside(read).await?);
+            let piece = Bytes::from(unblock(read).await?);
             if sender.send(&piece).await.is_err() || piece.is_empty() {
                 return receiver.answer().await;
             }

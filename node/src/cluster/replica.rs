@@ -1,6 +1,6 @@
 //! This node's copy of the machine: applying entries to it, and taking and installing snapshots.
 //!
-//! Work on it is done aside unless it is sure to be brief, so that neither a long scan nor a mass expiry delays a heartbeat.
+//! Work on it is done on another thread unless it is sure to be brief, so that neither a long scan nor a mass expiry delays a heartbeat.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -14,13 +14,13 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock, oneshot};
 use tuplespace_core::engine::Time;
 
-use super::types::{
-    Applied, Entry, Payload, Progress, Proposal, StoredMembership, Types, size_of_payload,
+use crate::machine::{Freezing, Input, Snapshot, Stats};
+use crate::raft_types::{
+    Applied, Entry, LogId, Payload, Progress, Proposal, StoredMembership, Types, size_of_payload,
 };
-use crate::hub::{Hub, Submission};
-use crate::machine::{Freezing, Input, Snapshot, Vitals};
+use crate::serve::router::{Hub, Submission};
 use crate::storage::{Folder, damaged, in_file, sealed, snapshots};
-use crate::{aside, lock};
+use crate::threads::{lock, unblock};
 
 /// About the most that is applied before the machine is free for others.
 const TURN_BYTES: u64 = 1 << 20;
@@ -100,7 +100,7 @@ impl Replica {
         if weight < LIGHT && state.hub.machine.is_small() {
             return work(&this, &mut state);
         }
-        aside(move || work(&this, &mut state)).await
+        unblock(move || work(&this, &mut state)).await
     }
 
     /// When the batch with this nonce is applied, these will stand in for its inputs.
@@ -121,8 +121,8 @@ impl Replica {
         self.with(weight, |_, state| state.hub.apply(None, probes)).await;
     }
 
-    pub(super) async fn vitals(&self) -> Vitals {
-        self.with(0, |_, state| state.hub.machine.vitals()).await
+    pub(super) async fn stats(&self) -> Stats {
+        self.with(0, |_, state| state.hub.machine.stats()).await
     }
 
     pub(crate) async fn freeze(&self) -> Frozen {
@@ -204,7 +204,7 @@ impl RaftStateMachine<Types> for Replica {
     type SnapshotData = File;
     type SnapshotBuilder = Builder;
 
-    async fn applied_state(&mut self) -> io::Result<(Option<super::LogId>, StoredMembership)> {
+    async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembership)> {
         let Progress { last_log_id, last_membership } = self.0.state.lock().await.progress.clone();
         Ok((last_log_id, last_membership))
     }
@@ -278,7 +278,7 @@ impl RaftSnapshotBuilder<Types> for Builder {
         let write = move |progress: &Progress, snapshot: Snapshot| {
             io::Result::Ok((snapshot.tuples(), snapshots::write(&folder, progress, snapshot)?))
         };
-        let (tuples, bytes) = aside(|| frozen.with(write)).await?;
+        let (tuples, bytes) = unblock(|| frozen.with(write)).await?;
         tracing::info!(tuples, bytes, took = ?began.elapsed(), "wrote a snapshot");
         replica.0.state.lock().await.snapshot_bytes = bytes;
         replica.get_current_snapshot().await?.ok_or(io::Error::other("the snapshot has vanished"))

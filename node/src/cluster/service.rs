@@ -19,17 +19,18 @@ use super::Cluster;
 use super::messages::{
     Addressee, Envelope, Message, Order, PIECE_BYTES, PREAMBLE, Receiver, Refusal, Sender,
 };
-use super::types::{Types, Vote};
+use crate::auth::{Identity, Role};
+use crate::raft_types::{Types, Vote};
 use crate::storage::sealed;
 use crate::storage::snapshots::{self, Origin};
-use crate::{Identity, Role, aside};
+use crate::threads::unblock;
 
 /// Enough for the heartbeats that pile up while a node is stalled.
 const MEMBER_STREAMS: u32 = 256;
 
 const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(1);
 
-const USURPER: &str = "it is alone, but another cluster has a member of its id at its address; \
+const DUPLICATE_ID: &str = "it is alone, but another cluster has a member of its id at its address; \
     to rejoin that, start it with --join on an empty folder";
 
 /// Serves a connection whose `first` stream has brought its preamble.
@@ -93,7 +94,7 @@ impl Cluster {
             }
             Envelope::Any(order) => tokio::select! {
                 _ = sender.0.stopped() => Ok(()),
-                done = self.obey(order, identity, sender) => done,
+                done = self.answer_admin(order, identity, sender) => done,
             },
         }
     }
@@ -108,7 +109,7 @@ impl Cluster {
             Some(own) if own != to.cluster => {
                 // Most likely it has lost its folder and begun anew, and would draw that cluster's clients.
                 if has_its_number && label.known.is_empty() {
-                    self.fail(USURPER);
+                    self.fail(DUPLICATE_ID);
                 }
                 "it is a node of another cluster".into()
             }
@@ -160,18 +161,18 @@ impl Cluster {
             if piece.is_empty() {
                 break;
             }
-            file = aside(move || file.write_all(&piece).map(|()| file))
+            file = unblock(move || file.write_all(&piece).map(|()| file))
                 .await
                 .inspect_err(cannot_store)?;
         }
         // Checked here, since Raft stops the node if installing fails.
         let (meta, file) =
-            aside(move || snapshots::check(&folder, &file).map(|meta| (meta, file))).await?;
+            unblock(move || snapshots::check(&folder, &file).map(|meta| (meta, file))).await?;
         let snapshot = SnapshotOf::<Types, _> { meta, snapshot: file };
         Ok(self.raft.install_full_snapshot(vote, snapshot).await?.vote)
     }
 
-    async fn obey(
+    async fn answer_admin(
         &self,
         order: Order,
         identity: &Identity,
@@ -212,7 +213,7 @@ impl Cluster {
         let (frozen, (pieces, mut written)) = (self.replica.freeze().await, mpsc::channel(4));
         let origin = Origin::now(&self.folder, &frozen.progress);
         let writing =
-            aside(move || frozen.with(|_, it| origin.write(&sealed::BACKUP, it, Pieces(pieces))));
+            unblock(move || frozen.with(|_, it| origin.write(&sealed::BACKUP, it, Pieces(pieces))));
         let sending = async move {
             while let Some(piece) = written.recv().await {
                 sender.answer(piece).await?;

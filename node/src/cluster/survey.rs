@@ -14,16 +14,17 @@ use xxhash_rust::xxh3::Xxh3;
 use super::Cluster;
 use super::messages::{About, Message, Receiver, Row, Sender, Survey};
 use super::replica::Frozen;
-use super::types::{Member, NodeId, Proposal};
-use crate::aside;
+use crate::raft_types::{Member, NodeId, Proposal};
 use crate::storage::sealed::Hashing;
+use crate::threads::unblock;
 
 /// How long a member has to answer, and to get to an audit. Hashing may take as long as it does.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 async fn hash(frozen: Frozen) -> io::Result<u64> {
     let mut hashing = Hashing(io::sink(), Xxh3::new());
-    aside(|| frozen.with(move |_, it| it.write_to(&mut hashing).map(|()| hashing.1.digest()))).await
+    unblock(|| frozen.with(move |_, it| it.write_to(&mut hashing).map(|()| hashing.1.digest())))
+        .await
 }
 
 impl Cluster {

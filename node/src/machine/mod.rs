@@ -3,7 +3,7 @@
 //! Like the engine inside it, it has no I/O or clock. All that changes it is an [`Input`] and a time,
 //! which is what a node's log carries.
 
-mod grant;
+mod input;
 mod probe;
 mod session;
 mod snapshot;
@@ -18,13 +18,14 @@ use std::{env, fmt};
 
 use tuplespace_core::engine::{CallId, Caller, ClientId, Command, Guard, Reply, Time, weight};
 use tuplespace_core::limits::MAX_CLIENT_BYTES;
-use tuplespace_core::wire::{Action, Beat, Outgoing, Request, Welcome};
+use tuplespace_core::wire::{Action, Beat, Request, Welcome};
 use tuplespace_core::{Error, Limit, Limits, Result, Text};
 
-pub use self::grant::{Applicant, Grant};
-pub use self::probe::{Asker, Vitals};
+use self::input::{Admitted, shortened};
+pub(crate) use self::input::{Input, Output};
+pub(crate) use self::probe::{Requester, Stats};
 pub(crate) use self::session::{Call, Session};
-pub use self::snapshot::{Freezing, Snapshot};
+pub(crate) use self::snapshot::{Freezing, Snapshot};
 use self::spaces::Spaces;
 
 /// How many replies a client may leave unacknowledged, beside its blocked calls.
@@ -42,43 +43,8 @@ const TURN_BYTES: u64 = 16 << 20;
 /// What an open watch or lease counts for, beyond the request that opened it.
 const HELD_BYTES: u64 = 256;
 
-/// The longest label that is kept.
-const MAX_LABEL: usize = 256;
-
-/// Everything that can change a machine.
-#[derive(Debug)]
-pub enum Input {
-    /// Opens or resumes a session.
-    Hello(Box<Applicant>),
-    /// A client's next requests, once its grant has [screened](Grant::screen) them. The probes
-    /// among them are not stored, and only [`Machine::serve`] answers them.
-    Requests(ClientId, Vec<Request>),
-    /// Renews a lease.
-    Beat(ClientId, Beat),
-    /// What the operator has set, which replicas must agree on like all else.
-    Settings {
-        /// Those of each space and each client.
-        limits: Limits,
-        /// All later fences are above this.
-        fence_floor: u64,
-    },
-}
-
-/// What a machine has to tell.
-#[derive(Debug)]
-pub enum Output {
-    /// The answer to the hello that was just applied.
-    Greeting(Result<(ClientId, Welcome)>),
-    /// For the client's present connection. If there is none, it will be sent again on resuming.
-    Response(ClientId, Outgoing),
-    /// These requests were not applied, and must come again before any later ones.
-    Deferred(Vec<Request>),
-    /// There is no such session, or no longer.
-    Ended(ClientId),
-}
-
 /// A node's whole state.
-pub struct Machine {
+pub(crate) struct Machine {
     now: Time,
     spaces: Spaces,
     sessions: BTreeMap<ClientId, Session>,
@@ -96,10 +62,6 @@ fn tuple_bytes(answer: &Result<Reply>) -> u64 {
         Ok(Reply::Events(events)) => events.iter().map(|event| weight(event.tuple())).sum(),
         _ => 0,
     }
-}
-
-fn shortened(label: &str) -> Text {
-    label[..label.floor_char_boundary(MAX_LABEL)].into()
 }
 
 /// A bug that the fault harness must catch. Only its own builds can turn it on.
@@ -125,18 +87,18 @@ impl Default for Machine {
 
 impl Machine {
     /// The latest time that it has been given.
-    pub fn now(&self) -> Time {
+    pub(crate) fn now(&self) -> Time {
         self.now
     }
 
     /// When [`advance`](Self::advance) next has something to do.
-    pub fn next_deadline(&self) -> Time {
+    pub(crate) fn next_deadline(&self) -> Time {
         self.expiries.first().map_or(Time::NEVER, |first| first.0).min(self.spaces.next_deadline())
     }
 
     /// Whether it holds so little that no light input can keep it busy for long. A regex weighs more
     /// than that by itself.
-    pub fn is_small(&mut self) -> bool {
+    pub(crate) fn is_small(&mut self) -> bool {
         let (engines, sessions) = (self.spaces.engines(), self.sessions.values());
         engines.len() + sessions.len() <= 128
             && engines.map(|(_, it)| it.bytes()).chain(sessions.map(|it| it.weight)).sum::<u64>()
@@ -144,7 +106,7 @@ impl Machine {
     }
 
     /// Lets time pass, and returns all that came of it.
-    pub fn advance(&mut self, now: Time) -> impl Iterator<Item = Output> {
+    pub(crate) fn advance(&mut self, now: Time) -> impl Iterator<Item = Output> {
         self.now = self.now.max(now);
         let expired = self.expiries.iter().take_while(|(expires, _)| *expires <= self.now);
         self.end(&Vec::from_iter(expired.map(|(_, client)| *client)));
@@ -154,10 +116,10 @@ impl Machine {
     }
 
     /// Applies `input` at the present time, and returns all that came of it.
-    pub fn apply(&mut self, input: Input) -> impl Iterator<Item = Output> {
+    pub(crate) fn apply(&mut self, input: Input) -> impl Iterator<Item = Output> {
         match input {
-            Input::Hello(applicant) => {
-                if let Err(refusal) = self.hello(*applicant) {
+            Input::Hello(admitted) => {
+                if let Err(refusal) = self.hello(*admitted) {
                     self.outputs.push(Output::Greeting(Err(refusal)));
                 }
             }
@@ -175,13 +137,22 @@ impl Machine {
     }
 
     /// As [`apply`](Self::apply) for [`Input::Requests`], and answers the probes too.
-    pub fn serve(&mut self, asker: &Asker, requests: Vec<Request>) -> impl Iterator<Item = Output> {
-        self.requests(asker.client, requests, Some(asker));
+    pub(crate) fn serve(
+        &mut self,
+        requester: &Requester,
+        requests: Vec<Request>,
+    ) -> impl Iterator<Item = Output> {
+        self.requests(requester.client, requests, Some(requester));
         self.outputs.drain(..)
     }
 
     /// The probes' replies are counted apart, since other replicas never see them.
-    fn requests(&mut self, client: ClientId, requests: Vec<Request>, asker: Option<&Asker>) {
+    fn requests(
+        &mut self,
+        client: ClientId,
+        requests: Vec<Request>,
+        requester: Option<&Requester>,
+    ) {
         let (mut deferred, mut kept_bytes, mut probed_bytes) = (Vec::new(), 0, 0);
         for request in requests {
             if !self.sessions.contains_key(&client) {
@@ -192,7 +163,9 @@ impl Machine {
                 deferred.push(request);
             } else if !is_probe {
                 kept_bytes += self.request(client, request);
-            } else if let Some(response) = asker.and_then(|asker| self.probe(asker, request)) {
+            } else if let Some(response) =
+                requester.and_then(|requester| self.probe(requester, request))
+            {
                 probed_bytes += response.weight();
                 self.outputs.push(Output::Response(client, response));
             }
@@ -200,7 +173,7 @@ impl Machine {
         self.outputs.extend((!deferred.is_empty()).then_some(Output::Deferred(deferred)));
     }
 
-    fn hello(&mut self, Applicant { key, resume, space, lease, label }: Applicant) -> Result<()> {
+    fn hello(&mut self, Admitted { key, resume, space, lease, label }: Admitted) -> Result<()> {
         let client = match self.keys.get(&key) {
             Some(client) if self.sessions[client].space == space => *client,
             Some(_) => return Err(Error::Invalid("the session is in another space".into())),

@@ -7,11 +7,12 @@ use tuplespace_core::limits::MAX_CLIENT_BYTES;
 use tuplespace_core::wire::{Action, Outgoing, Request, report_weight};
 use tuplespace_core::{Limit, Map, Result, tuple};
 
-use super::{Grant, Machine};
+use super::Machine;
+use crate::auth::Grant;
 
 /// What a probe's answer depends on, beside the machine.
 #[derive(Debug)]
-pub struct Asker<'a> {
+pub(crate) struct Requester<'a> {
     /// Its session.
     pub client: ClientId,
     /// What its credentials allow.
@@ -22,7 +23,7 @@ pub struct Asker<'a> {
 
 /// A machine's totals, for monitoring.
 #[derive(Debug)]
-pub struct Vitals {
+pub(crate) struct Stats {
     /// How many calls this copy of it has applied or answered.
     pub operations: u64,
     /// How many clients it has.
@@ -33,25 +34,25 @@ pub struct Vitals {
 
 impl Machine {
     /// Its totals.
-    pub fn vitals(&mut self) -> Vitals {
+    pub(crate) fn stats(&mut self) -> Stats {
         let spaces = self
             .spaces
             .engines()
             .map(|(name, it)| (name.to_string(), it.counts().map(|count| count.1)));
-        Vitals {
+        Stats {
             operations: self.operations,
             sessions: self.sessions.len() as u64,
             spaces: spaces.collect(),
         }
     }
 
-    pub(super) fn probe(&mut self, asker: &Asker, request: Request) -> Option<Outgoing> {
-        let id = CallId { client: asker.client, number: request.number };
+    pub(super) fn probe(&mut self, requester: &Requester, request: Request) -> Option<Outgoing> {
+        let id = CallId { client: requester.client, number: request.number };
         let space = &self.sessions.get(&id.client)?.space;
         let Ok(Action::Call { command, .. }) = request.action else { return None };
         self.operations += u64::from(!matches!(command, Command::Status | Command::Inspect));
         let answer = match command {
-            Command::Status => Ok(self.status(asker)),
+            Command::Status => Ok(self.status(requester)),
             Command::Inspect => {
                 let engine = self.spaces.engine(space)?;
                 engine.advance(self.now);
@@ -63,7 +64,7 @@ impl Machine {
         Some(Outgoing::reply(id.number, false, answer.and_then(fitting).as_ref()))
     }
 
-    fn status(&mut self, Asker { client, grant, uptime }: &Asker) -> Reply {
+    fn status(&mut self, Requester { client, grant, uptime }: &Requester) -> Reply {
         let own = &self.sessions[client].space;
         let is_visible =
             |space: &str| **own == *space || grant.may_administer && grant.covers(space);

@@ -16,17 +16,17 @@ use super::spaces::Spaces;
 const SLICE: usize = if cfg!(test) { 2 } else { 16 << 10 };
 
 /// A machine at one instant, as plain data.
-pub struct Snapshot {
-    pub(crate) now: Time,
-    pub(crate) limits: Limits,
-    pub(crate) fence_floor: u64,
-    pub(crate) last_client: u64,
-    pub(crate) spaces: BTreeMap<Text, Image>,
-    pub(crate) sessions: BTreeMap<ClientId, Session>,
+pub(crate) struct Snapshot {
+    pub now: Time,
+    pub limits: Limits,
+    pub fence_floor: u64,
+    pub last_client: u64,
+    pub spaces: BTreeMap<Text, Image>,
+    pub sessions: BTreeMap<ClientId, Session>,
 }
 
 /// A snapshot whose tuples are still to be copied out of the machine.
-pub struct Freezing {
+pub(crate) struct Freezing {
     snapshot: Snapshot,
     copies: Vec<(Text, Copying)>,
     /// How many of them need the machine no more.
@@ -35,7 +35,7 @@ pub struct Freezing {
 
 impl Machine {
     /// Fixes the instant of a snapshot. The machine may go on at once.
-    pub fn freeze(&mut self) -> Freezing {
+    pub(crate) fn freeze(&mut self) -> Freezing {
         let (mut spaces, mut copies) = (BTreeMap::new(), Vec::new());
         for (name, engine) in self.spaces.engines() {
             let (image, copying) = engine.freeze();
@@ -56,7 +56,7 @@ impl Machine {
 
 impl Freezing {
     /// Copies one slice from the machine that was frozen. Returns whether that was the last.
-    pub fn advance(&mut self, machine: &mut Machine) -> bool {
+    pub(crate) fn advance(&mut self, machine: &mut Machine) -> bool {
         let mut budget = SLICE;
         while let Some((name, copying)) = self.copies.get_mut(self.done) {
             if !copying.advance(machine.spaces.engine(name), &mut budget) {
@@ -68,7 +68,7 @@ impl Freezing {
     }
 
     /// The snapshot, once [`advance`](Self::advance) has returned true.
-    pub fn finish(mut self) -> Snapshot {
+    pub(crate) fn finish(mut self) -> Snapshot {
         for (image, (_, copying)) in self.snapshot.spaces.values_mut().zip(self.copies) {
             image.visible = copying.finish();
         }
@@ -78,13 +78,13 @@ impl Freezing {
 
 impl Snapshot {
     /// How many tuples it holds, hidden ones too.
-    pub fn tuples(&self) -> usize {
+    pub(crate) fn tuples(&self) -> usize {
         let count = |it: &Image| it.visible.len() + it.delayed.len() + it.claims.len();
         self.spaces.values().map(count).sum()
     }
 
     /// What is left once every session has ended, or `None` if no machine could have made this.
-    pub fn deserted(mut self) -> Option<Self> {
+    pub(crate) fn deserted(mut self) -> Option<Self> {
         let mut offers = BTreeMap::<_, Vec<_>>::new();
         for session in std::mem::take(&mut self.sessions).into_values() {
             let offered = session.calls.into_values().filter_map(|(call, _)| match call {
@@ -101,7 +101,7 @@ impl Snapshot {
     }
 
     /// The machine as it was.
-    pub fn thaw(self) -> Machine {
+    pub(crate) fn thaw(self) -> Machine {
         let mut machine = Machine {
             now: self.now,
             spaces: Spaces::new(self.limits.clone(), self.fence_floor),

@@ -12,16 +12,16 @@ use tuplespace_core::wire::{
 };
 use tuplespace_core::{Limits, Text};
 
-use super::{Applicant, Call, Input, Session, Snapshot};
+use super::{Admitted, Call, Input, Session, Snapshot};
 
 /// Visible tuples go in records of about this size, so that reading one takes little memory.
 const PAGE_BYTES: u64 = 1 << 20;
 
-wire_as!(Box<Applicant> as Applicant: |it| **it, |it, _| Self::new(it));
-wire_struct!(Applicant { key, resume, space, lease, label });
+wire_as!(Box<Admitted> as Admitted: |it| **it, |it, _| Self::new(it));
+wire_struct!(Admitted { key, resume, space, lease, label });
 
 wire_enum!(Input {
-    0 => Hello(applicant),
+    0 => Hello(admitted),
     1 => Requests(client, requests),
     2 => Beat(client, beat),
     3 => Settings { limits, fence_floor },
@@ -37,7 +37,7 @@ wire_enum!(Call {
 
 impl Input {
     /// Appends it to a batch.
-    pub fn encode(&self, batch: &mut Vec<u8>) {
+    pub(crate) fn encode(&self, batch: &mut Vec<u8>) {
         let Self::Requests(client, requests) = self else { return self.write(batch) };
         let stored = || requests.iter().filter(|request| !request.is_probe());
         if let count @ 1.. = stored().count() {
@@ -48,18 +48,18 @@ impl Input {
     }
 
     /// Roughly the memory that its requests take, probes included.
-    pub fn weight(&self) -> u64 {
+    pub(crate) fn weight(&self) -> u64 {
         let Self::Requests(_, requests) = self else { return 0 };
         requests.iter().map(Request::weight).sum()
     }
 
     /// Whether it is nothing but probes, and so need not be stored.
-    pub fn only_probes(&self) -> bool {
+    pub(crate) fn only_probes(&self) -> bool {
         matches!(self, Self::Requests(_, requests) if requests.iter().all(Request::is_probe))
     }
 
     /// Every input of a batch.
-    pub fn decode_all(batch: &[u8]) -> Read<Vec<Self>> {
+    pub(crate) fn decode_all(batch: &[u8]) -> Read<Vec<Self>> {
         let mut input = Reader::stored(batch);
         std::iter::from_fn(|| (!input.is_at_end()).then(|| Self::read(&mut input))).collect()
     }
@@ -114,7 +114,7 @@ fn records_of((name, image): (Text, Image)) -> impl Iterator<Item = Record> {
 
 impl Snapshot {
     /// Writes its records, each after its length in 8 bytes. Machines that are alike write the same.
-    pub fn write_to(self, out: &mut impl io::Write) -> io::Result<()> {
+    pub(crate) fn write_to(self, out: &mut impl io::Write) -> io::Result<()> {
         let Self { now, limits, fence_floor, last_client, spaces, sessions } = self;
         let mut bytes = Vec::new();
         std::iter::once(Record::Machine { now, limits, fence_floor, last_client })
@@ -130,7 +130,7 @@ impl Snapshot {
     }
 
     /// Reads what [`write_to`](Self::write_to) wrote, and no further.
-    pub fn read_from(input: &mut impl io::Read) -> io::Result<Self> {
+    pub(crate) fn read_from(input: &mut impl io::Read) -> io::Result<Self> {
         let damaged = |cause| io::Error::new(io::ErrorKind::InvalidData, cause);
         let mut bytes = Vec::new();
         let mut next = || {

@@ -9,6 +9,7 @@ use tuplespace_core::wire::{Hello, Response};
 use tuplespace_core::{Tuple, template, tuple};
 
 use super::*;
+use crate::auth::Grant;
 
 const LEASE: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_nanos(1);
@@ -91,7 +92,8 @@ impl Rig {
             (Some(input), _) => outputs.extend(self.machine.apply(input)),
             (None, Input::Requests(client, probes)) => {
                 outputs.extend(
-                    self.machine.serve(&Asker { client, grant: &grant("a"), uptime: TICK }, probes),
+                    self.machine
+                        .serve(&Requester { client, grant: &grant("a"), uptime: TICK }, probes),
                 );
             }
             (None, other) => panic!("{other:?} is not stored"),
@@ -128,7 +130,7 @@ impl Rig {
             process: String::new(),
             cluster: None,
         };
-        self.apply(grant(name).admit(&hello, "")?).unwrap()
+        self.apply(Input::hello(&hello, &grant(name), "")?).unwrap()
     }
 
     fn open<const N: usize>(&mut self, names: [&str; N]) -> [ClientId; N] {
@@ -346,7 +348,7 @@ fn a_snapshot_is_of_its_instant_even_if_its_space_is_dropped_and_made_again() {
     let inputs = [
         request(client, 10, take_all),
         request(client, 11, Action::Goodbye),
-        grant("a").admit(&hello, "").unwrap(),
+        Input::hello(&hello, &grant("a"), "").unwrap(),
     ];
     let refill = (1..9).map(|number| request(ClientId(2), number, other()));
     inputs.into_iter().chain(refill).for_each(|input| _ = machine.apply(input).count());
@@ -416,8 +418,10 @@ fn a_replica_that_sees_no_probes_defers_the_same_requests() {
     let mut logged = Vec::new();
     Input::Requests(client, requests.clone()).encode(&mut logged);
     replica.apply(Input::decode_all(&logged).unwrap().remove(0)).count();
-    let asker = Asker { client, grant: &grant("a"), uptime: TICK };
-    let Some(Output::Deferred(rest)) = rig.machine.serve(&asker, requests).last() else { panic!() };
+    let requester = Requester { client, grant: &grant("a"), uptime: TICK };
+    let Some(Output::Deferred(rest)) = rig.machine.serve(&requester, requests).last() else {
+        panic!()
+    };
     let numbers = Vec::from_iter(rest.iter().map(|request| request.number));
     assert_eq!(numbers, [14, 15, 17, 18, 19, 21, 22, 23, 24, 25, 26, 27, 28, 29]);
     assert!(stored(&mut replica) == stored(&mut rig.machine));

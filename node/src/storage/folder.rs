@@ -12,8 +12,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::sealed::{self, UNFINISHED};
 use super::{FORMAT, check_format, damaged, in_file};
-use crate::cluster::NodeId;
-use crate::lock;
+use crate::raft_types::NodeId;
+use crate::threads::lock;
 
 const LABEL: &str = "label";
 const FIRST_LINE: &str = "linda data folder, format ";

@@ -18,7 +18,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use super::{Folder, codec, damaged, in_file, sealed};
-use crate::cluster::{Entry, LogId, Payload, Types, Vote, size_of_payload};
+use crate::raft_types::{Entry, LogId, Payload, Types, Vote, size_of_payload};
 
 /// About the most that is read, and so sent to a follower, at a time.
 const READ_BYTES: u64 = 1 << 20;
@@ -125,7 +125,7 @@ impl LogStore {
     }
 
     fn log(&self) -> MutexGuard<'_, RaftLog<Records>> {
-        crate::lock(&self.log)
+        crate::threads::lock(&self.log)
     }
 
     /// Makes a change, and waits until it and all before it are on disk.

@@ -6,7 +6,7 @@ mod log;
 pub(crate) mod sealed;
 pub(crate) mod snapshots;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::io;
 use std::path::Path;

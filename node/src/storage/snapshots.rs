@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::sealed::{self, Kind, SNAPSHOT};
 use super::{Folder, codec, damaged, in_file};
-use crate::cluster::{LogId, Progress, StoredMembership};
 use crate::machine::Snapshot;
+use crate::raft_types::{LogId, Progress, StoredMembership};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Origin {

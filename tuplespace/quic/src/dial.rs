@@ -7,7 +7,7 @@ use tokio::task::JoinSet;
 use tuplespace_core::wire::Malformed;
 use tuplespace_core::{BoxError, Error, Printable, Result};
 
-use crate::transport::{Farewell, NODE_NAME, endpoint};
+use crate::transport::{CloseCode, NODE_NAME, endpoint};
 
 /// Connects to whichever of a node's addresses answers first.
 ///
@@ -66,8 +66,8 @@ fn closed(address: SocketAddr, error: &ConnectionError) -> Error {
         ConnectionError::ApplicationClosed(close) => {
             let reason = Printable(&String::from_utf8_lossy(&close.reason)).to_string();
             match close.error_code {
-                code if code == Farewell::SessionEnded.code() => Error::LeaseLost,
-                code if code == Farewell::Denied.code() || code == Farewell::Protocol.code() => {
+                code if code == CloseCode::SessionEnded.code() => Error::LeaseLost,
+                code if code == CloseCode::Denied.code() || code == CloseCode::Protocol.code() => {
                     denied(&reason)
                 }
                 _ => Error::Unavailable(format!("{address}: {reason}")),

@@ -12,5 +12,5 @@ pub use self::credentials::{Credentials, default_credentials, default_credential
 pub use self::dial::{explain, reach};
 pub use self::frames::Frames;
 pub use self::transport::{
-    Farewell, NODE_NAME, client_config, endpoint, random, server_config, transport,
+    CloseCode, NODE_NAME, client_config, endpoint, random, server_config, transport,
 };

@@ -34,7 +34,7 @@ const SOCKET_BUFFER: usize = 4 << 20;
 
 /// Why a connection was closed: QUIC's application error code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Farewell {
+pub enum CloseCode {
     /// The session may live on. Connect again.
     Reconnect = 0,
     /// The session has ended.
@@ -45,7 +45,7 @@ pub enum Farewell {
     Denied = 3,
 }
 
-impl Farewell {
+impl CloseCode {
     /// Closes the connection.
     pub fn close(self, connection: &Connection, reason: &str) {
         connection.close(self.code(), reason.as_bytes());

@@ -8,7 +8,7 @@ mod connect;
 mod link;
 mod search;
 mod session;
-mod vigil;
+mod spin;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};

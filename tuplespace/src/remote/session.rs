@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use quinn::{Connection, SendStream};
 use tokio::time::{sleep_until, timeout, timeout_at};
 use tuplespace_core::wire::Hello;
-use tuplespace_quic::{Farewell, Frames};
+use tuplespace_quic::{CloseCode, Frames};
 
 use super::Shared;
 use super::link::{self, Beats, Link};
 use super::search::Search;
-use super::vigil::stir;
+use super::spin::note_message;
 use crate::{BoxError, Error, Result};
 
 /// How long a member of a cluster may be quite silent before the others are tried.
@@ -120,7 +120,7 @@ impl Session {
             ended = self.beat(&connection, beats) => ended,
         };
         let error = tuplespace_quic::explain(&connection, &error);
-        Farewell::Reconnect.close(&connection, "");
+        CloseCode::Reconnect.close(&connection, "");
         error
     }
 
@@ -133,7 +133,7 @@ impl Session {
             if batch.is_empty() {
                 self.shared.has_requests.notified().await;
             } else {
-                stir();
+                note_message();
                 requests.write_chunk(batch.into()).await?;
             }
         }
@@ -164,7 +164,7 @@ impl Session {
     async fn read(&self, mut responses: Frames) -> Result<Infallible, BoxError> {
         loop {
             responses.fill().await?;
-            stir();
+            note_message();
             self.shared.update(|calls| {
                 while let Some(frame) = responses.buffered()? {
                     calls.receive(frame)?;

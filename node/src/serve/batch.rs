@@ -6,21 +6,21 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::{Notify, Semaphore, SemaphorePermit, watch};
 use tuplespace_core::wire::Directory;
 
-use crate::hub::Submission;
-use crate::lock;
+use crate::serve::router::Submission;
+use crate::threads::lock;
 
 /// The requests in a batch weigh no more than this, unless they are all one client's.
 const BATCH_BYTES: u32 = 4 << 20;
 
 /// What a node has for a client that arrives now. Any change ends the clients' connections.
 #[derive(Clone, Default)]
-pub(crate) struct Standing {
+pub(crate) struct Availability {
     /// Only while it leads.
-    pub desk: Option<Arc<Desk>>,
+    pub batcher: Option<Arc<Batcher>>,
     pub directory: Directory,
 }
 
-pub(crate) struct Desk {
+pub(crate) struct Batcher {
     waiting: Mutex<Waiting>,
     room: Semaphore,
     filled: Notify,
@@ -32,18 +32,18 @@ struct Waiting {
     room_taken: usize,
 }
 
-/// Keeps a desk on offer until it is dropped.
-pub(crate) struct OpenDesk<'a> {
-    pub desk: Arc<Desk>,
-    standing: &'a watch::Sender<Standing>,
+/// Keeps a batcher on offer until it is dropped.
+pub(crate) struct OpenBatcher<'a> {
+    pub batcher: Arc<Batcher>,
+    availability: &'a watch::Sender<Availability>,
 }
 
-impl Desk {
-    pub(crate) fn open(standing: &watch::Sender<Standing>) -> OpenDesk<'_> {
+impl Batcher {
+    pub(crate) fn open(availability: &watch::Sender<Availability>) -> OpenBatcher<'_> {
         let room = Semaphore::new(BATCH_BYTES as usize);
-        let desk = Arc::new(Self { waiting: Mutex::default(), room, filled: Notify::new() });
-        standing.send_modify(|standing| standing.desk = Some(Arc::clone(&desk)));
-        OpenDesk { desk, standing }
+        let batcher = Arc::new(Self { waiting: Mutex::default(), room, filled: Notify::new() });
+        availability.send_modify(|availability| availability.batcher = Some(Arc::clone(&batcher)));
+        OpenBatcher { batcher, availability }
     }
 
     /// Waits in line for room for requests. Beats and hellos need none, so no flood delays them.
@@ -75,8 +75,8 @@ impl Desk {
     }
 }
 
-impl Drop for OpenDesk<'_> {
+impl Drop for OpenBatcher<'_> {
     fn drop(&mut self) {
-        self.standing.send_modify(|standing| standing.desk = None);
+        self.availability.send_modify(|availability| availability.batcher = None);
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use tuplespace::BoxError;
 use x509_parser::extensions::GeneralName;
 
-use crate::machine::Grant;
+use super::Grant;
 
 const ROLE_PREFIX: &str = "linda:v1:role:";
 const SPACE_PREFIX: &str = "linda:v1:space:";

@@ -6,26 +6,26 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-/// About one round trip within a machine. Slower traffic gains little, and is not waited up for.
-const WATCH: Duration = Duration::from_micros(150);
+/// About one round trip within a machine. Slower traffic gains little, and is not worth a spin.
+const SPIN: Duration = Duration::from_micros(150);
 
 thread_local! {
     static LAST_MESSAGE: Cell<Option<Instant>> = const { Cell::new(None) };
-    static IS_WATCHING: Cell<bool> = const { Cell::new(false) };
+    static IS_SPINNING: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Notes that a message has come or gone.
-pub(super) fn stir() {
+pub(super) fn note_message() {
     let now = Instant::now();
-    let is_lively = LAST_MESSAGE.replace(Some(now)).is_some_and(|last| now - last < WATCH);
-    if is_lively && !IS_WATCHING.replace(true) {
+    let is_lively = LAST_MESSAGE.replace(Some(now)).is_some_and(|last| now - last < SPIN);
+    if is_lively && !IS_SPINNING.replace(true) {
         tokio::spawn(async {
-            while LAST_MESSAGE.get().is_some_and(|last| last.elapsed() < WATCH) {
+            while LAST_MESSAGE.get().is_some_and(|last| last.elapsed() < SPIN) {
                 // The runtime looks at its sockets before it comes back here.
                 tokio::task::yield_now().await;
                 std::thread::yield_now();
             }
-            IS_WATCHING.set(false);
+            IS_SPINNING.set(false);
         });
     }
 }

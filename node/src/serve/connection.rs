@@ -13,14 +13,15 @@ use tuplespace_core::engine::ClientId;
 use tuplespace_core::wire::{
     Beat, Hello, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Request, Welcome, check_preamble, greeting,
 };
-use tuplespace_quic::{Farewell, Frames};
+use tuplespace_quic::{CloseCode, Frames};
 
+use crate::auth::{Grant, Identity};
 use crate::cluster::{self, Cluster};
-use crate::desk::{Desk, Standing};
-use crate::hub::{Hub, Submission};
-use crate::machine::{Grant, Input};
-use crate::outbox::Outbox;
-use crate::{Identity, aside};
+use crate::machine::Input;
+use crate::serve::batch::{Availability, Batcher};
+use crate::serve::outbox::Outbox;
+use crate::serve::router::{Hub, Submission};
+use crate::threads::unblock;
 
 /// How long a client has to say hello, and to read a refusal.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
@@ -32,36 +33,36 @@ const TURN_BYTES: u64 = 1 << 20;
 const REQUEST_BYTES: u64 = 256;
 
 /// Why the node closes a connection.
-struct Closing(Farewell, String);
+struct Closing(CloseCode, String);
 
 impl<E: Into<BoxError>> From<E> for Closing {
     fn from(error: E) -> Self {
-        Self(Farewell::Protocol, error.into().to_string())
+        Self(CloseCode::Protocol, error.into().to_string())
     }
 }
 
 /// What a connection can reach.
 #[derive(Clone)]
 pub(crate) struct Host {
-    pub standing: watch::Receiver<Standing>,
-    pub keeper: Keeper,
+    pub availability: watch::Receiver<Availability>,
+    pub backend: Backend,
 }
 
 /// Where the machine is.
 #[derive(Clone)]
-pub(crate) enum Keeper {
+pub(crate) enum Backend {
     Memory(Arc<Mutex<Hub>>),
     Cluster(Arc<Cluster>),
 }
 
-impl Keeper {
+impl Backend {
     pub(crate) fn cluster(&self) -> Option<Arc<Cluster>> {
         if let Self::Cluster(cluster) = self { Some(Arc::clone(cluster)) } else { None }
     }
 }
 
 struct Client {
-    desk: Arc<Desk>,
+    batcher: Arc<Batcher>,
     id: ClientId,
     identity: Identity,
     grant: Arc<Grant>,
@@ -81,28 +82,28 @@ pub(crate) async fn serve(host: Host, incoming: Incoming, has_room: bool) {
         Err(ConnectionError::TimedOut | ConnectionError::LocallyClosed) => return,
         Err(error) => return tracing::info!(%peer, error = ?error.to_string(), "handshake failed"),
     };
-    let Err(Closing(farewell, reason)) = converse(host, &connection, has_room).await;
+    let Err(Closing(code, reason)) = dispatch(host, &connection, has_room).await;
     match connection.close_reason() {
         Some(cause) => tracing::debug!(%peer, cause = ?cause.to_string(), "connection closed"),
-        None if farewell == Farewell::Reconnect => tracing::debug!(%peer, ?reason, "closing"),
+        None if code == CloseCode::Reconnect => tracing::debug!(%peer, ?reason, "closing"),
         None => tracing::warn!(%peer, ?reason, "closing the connection"),
     }
-    farewell.close(&connection, &reason);
+    code.close(&connection, &reason);
 }
 
-async fn converse(
+async fn dispatch(
     mut host: Host,
     connection: &Connection,
     has_room: bool,
 ) -> Result<Infallible, Closing> {
     let identity =
-        identify(connection).map_err(|error| Closing(Farewell::Denied, error.to_string()))?;
-    let late = |_| Closing(Farewell::Reconnect, "no hello came".into());
+        identify(connection).map_err(|error| Closing(CloseCode::Denied, error.to_string()))?;
+    let late = |_| Closing(CloseCode::Reconnect, "no hello came".into());
     let opening = timeout(GREETING_TIMEOUT, read_preamble(connection));
     let (preamble, responses, requests) = opening.await.map_err(late)??;
     if preamble == cluster::PREAMBLE {
         return Ok(cluster::serve(
-            host.keeper.cluster(),
+            host.backend.cluster(),
             identity,
             connection,
             (responses, requests),
@@ -111,45 +112,45 @@ async fn converse(
     }
     check_preamble(preamble)?;
     if !has_room {
-        return Err(Closing(Farewell::Reconnect, "the node has too many connections".into()));
+        return Err(Closing(CloseCode::Reconnect, "the node has too many connections".into()));
     }
     let mut requests = Frames::new(requests, MAX_CONTROL_FRAME);
     let hello = Hello::decode(timeout(GREETING_TIMEOUT, requests.next()).await.map_err(late)??)?;
     requests.max_len = MAX_REQUEST_FRAME;
     tracing::debug!(peer = %connection.remote_address(), name = identity.name, space = ?hello.space, hello.resume, "hello");
 
-    let standing = host.standing.borrow_and_update().clone();
+    let availability = host.availability.borrow_and_update().clone();
     tokio::select! {
-        ended = attend(connection, identity, hello, standing, (responses, requests)) => ended,
-        // A request may have gone down with the desk, and then no later one must get through.
-        _ = host.standing.changed() => Err(moved()),
+        ended = serve_client(connection, identity, hello, availability, (responses, requests)) => ended,
+        // A request may have gone down with the batcher, and then no later one must get through.
+        _ = host.availability.changed() => Err(moved()),
     }
 }
 
 fn moved() -> Closing {
-    Closing(Farewell::Reconnect, "the cluster's leader or members have changed".into())
+    Closing(CloseCode::Reconnect, "the cluster's leader or members have changed".into())
 }
 
-async fn attend(
+async fn serve_client(
     connection: &Connection,
     identity: Identity,
     hello: Hello,
-    Standing { desk, directory }: Standing,
+    Availability { batcher, directory }: Availability,
     (mut responses, requests): (SendStream, Frames),
 ) -> Result<Infallible, Closing> {
     let (grant, outbox) = (Arc::new(identity.grant()), Arc::new(Outbox::new(connection.clone())));
     let origin = connection.remote_address().ip().to_canonical().to_string();
     let unavailable = |reason: &str| Error::Unavailable(reason.into());
-    let refusal = match (grant.admit(&hello, &origin), desk) {
+    let refusal = match (Input::hello(&hello, &grant, &origin), batcher) {
         _ if hello.cluster.is_some_and(|wanted| Some(wanted) != directory.cluster) => {
             unavailable("it is not in this client's cluster")
         }
         (Err(refusal), _) => refusal,
         (_, None) if directory.cluster.is_none() => unavailable("it has yet to join a cluster"),
         (_, None) => unavailable("it does not lead a majority of its cluster"),
-        (Ok(input), Some(desk)) => match apply_for(&desk, input, &outbox).await? {
+        (Ok(input), Some(batcher)) => match submit_hello(&batcher, input, &outbox).await? {
             Ok((id, welcome)) => {
-                let client = Client { desk, id, identity, grant, outbox };
+                let client = Client { batcher, id, identity, grant, outbox };
                 responses.write_all(&greeting(&Ok(welcome), &directory)).await?;
                 return tokio::select! {
                     ended = client.read(requests) => ended,
@@ -167,16 +168,19 @@ async fn attend(
     }
     // Closing at once would discard the refusal on its way.
     _ = timeout(GREETING_TIMEOUT, connection.closed()).await;
-    Err(Closing(if is_final { Farewell::Denied } else { Farewell::Reconnect }, refusal.to_string()))
+    Err(Closing(
+        if is_final { CloseCode::Denied } else { CloseCode::Reconnect },
+        refusal.to_string(),
+    ))
 }
 
-async fn apply_for(
-    desk: &Desk,
+async fn submit_hello(
+    batcher: &Batcher,
     input: Input,
     outbox: &Arc<Outbox>,
 ) -> Result<tuplespace::Result<(ClientId, Welcome)>, Closing> {
     let (greeted, greeting) = oneshot::channel();
-    desk.submit(Submission::Hello { input, outbox: Arc::downgrade(outbox), greeted });
+    batcher.submit(Submission::Hello { input, outbox: Arc::downgrade(outbox), greeted });
     greeting.await.map_err(|_| moved())
 }
 
@@ -200,7 +204,7 @@ async fn read_preamble(
 impl Client {
     fn check_expiry(&self) -> Result<(), Closing> {
         if self.identity.has_expired() {
-            return Err(Closing(Farewell::Denied, "these credentials have expired".into()));
+            return Err(Closing(CloseCode::Denied, "these credentials have expired".into()));
         }
         Ok(())
     }
@@ -225,8 +229,8 @@ impl Client {
             }
             let (input, grant) = (Input::Requests(self.id, requests), Arc::clone(&self.grant));
             let (deferred, rest) = oneshot::channel();
-            self.desk.make_room(weight).await;
-            self.desk.submit(Submission::Requests { input, grant, deferred });
+            self.batcher.make_room(weight).await;
+            self.batcher.submit(Submission::Requests { input, grant, deferred });
             requests = rest.await.map_err(|_| moved())?;
         }
     }
@@ -239,7 +243,7 @@ impl Client {
         // A few at a time, which leaves threads for the replica.
         static TURNS: Semaphore = Semaphore::const_new(4);
         let (frame, id, turn) = (frame.to_vec(), self.id, TURNS.acquire().await?);
-        Ok(aside(move || (Request::decode(&frame, id), turn).0).await?)
+        Ok(unblock(move || (Request::decode(&frame, id), turn).0).await?)
     }
 
     async fn write(&self, mut responses: SendStream) -> Result<Infallible, Closing> {
@@ -256,7 +260,7 @@ impl Client {
             let input = Input::Beat(self.id, Beat::decode(beats.next().await?)?);
             self.check_expiry()?;
             let (renewed, renewal) = oneshot::channel();
-            self.desk.submit(Submission::Beat { input, renewed });
+            self.batcher.submit(Submission::Beat { input, renewed });
             renewal.await.map_err(|_| moved())?;
             echoes.write_all(&[0; 4]).await?;
         }

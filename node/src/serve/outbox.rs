@@ -32,7 +32,7 @@ impl Outbox {
     }
 
     fn queue(&self) -> MutexGuard<'_, Queue> {
-        crate::lock(&self.queue)
+        crate::threads::lock(&self.queue)
     }
 
     /// Returns whether the writer may be asleep, and needs a [`wake`](Self::wake).

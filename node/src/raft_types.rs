@@ -1,4 +1,4 @@
-//! What openraft is told about this application.
+//! The types that openraft is given, which the log stores and members send to each other.
 
 use std::fmt;
 
@@ -6,11 +6,8 @@ use bytes::Bytes;
 use openraft::type_config::alias;
 use serde::{Deserialize, Serialize};
 
-use super::replica::Replica;
-
 openraft::declare_raft_types!(pub(crate) Types: D = Proposal, R = Applied, NodeId = NodeId, Node = Member);
 
-pub(crate) type Raft = openraft::Raft<Types, Replica>;
 pub(crate) type LogId = alias::LogIdOf<Types>;
 pub(crate) type Vote = alias::VoteOf<Types>;
 pub(crate) type Entry = alias::EntryOf<Types>;

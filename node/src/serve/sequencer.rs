@@ -13,10 +13,10 @@ use tokio::time::{Instant, sleep_until};
 use tuplespace::{BoxError, Limits};
 use tuplespace_core::engine::Time;
 
-use crate::desk::{Desk, Standing};
-use crate::hub::{Hub, Submission, Times};
-use crate::lock;
 use crate::machine::Input;
+use crate::serve::batch::{Availability, Batcher};
+use crate::serve::router::{Hub, Submission, Times};
+use crate::threads::lock;
 
 /// The most that time moves on between two looks at the clock. What takes longer was a stall, in
 /// which no client could renew its lease.
@@ -66,7 +66,7 @@ impl Clock {
 pub(crate) async fn run(
     mut log: impl Log,
     limits: Limits,
-    standing: &watch::Sender<Standing>,
+    availability: &watch::Sender<Availability>,
 ) -> Result<Infallible, BoxError> {
     // With the wall clock's microseconds as a floor, fences go on rising even where the latest ones
     // are forgotten: in memory, or after a restore.
@@ -74,7 +74,7 @@ pub(crate) async fn run(
     let settings = Submission::Input(Input::Settings { limits, fence_floor: micros as u64 });
     // Once this is applied, so is all that any earlier leader has committed.
     let mut logged = log.commit(Time::default(), vec![settings]).await?;
-    let (began, open) = (logged.now, Desk::open(standing));
+    let (began, open) = (logged.now, Batcher::open(availability));
     let mut clock = Clock { time: began, read_at: Instant::now() };
     let mut alarm = pin!(sleep_until(clock.read_at));
     loop {
@@ -85,10 +85,10 @@ pub(crate) async fn run(
         }
         tokio::select! {
             biased;
-            () = open.desk.filled() => {}
+            () = open.batcher.filled() => {}
             () = &mut alarm, if is_timed => {}
         }
-        let (batch, now) = (open.desk.take(), clock.now());
+        let (batch, now) = (open.batcher.take(), clock.now());
         // Even a leader that lasts a second gets most of it into the log, so leases do run out.
         let may_go_unlogged = (now.since(began) / 4).clamp(GLANCE, MAX_UNLOGGED);
         let is_due = now >= logged.next_deadline.min(logged.now.plus(may_go_unlogged));
@@ -130,9 +130,9 @@ mod tests {
 
     /// The time in the log after a minute of leaders who each last `term`.
     async fn after_a_minute(term: Duration, stall: Duration) -> Duration {
-        let (time, standing) = (Cell::default(), watch::Sender::default());
+        let (time, availability) = (Cell::default(), watch::Sender::default());
         for _ in 0..60 / term.as_secs() {
-            let leading = run(Stub { time: &time, stall }, Limits::default(), &standing);
+            let leading = run(Stub { time: &time, stall }, Limits::default(), &availability);
             assert!(timeout(term, leading).await.is_err());
         }
         time.get().since(Time::default())

@@ -10,17 +10,17 @@ use quinn::{Endpoint, ServerConfig};
 use tokio::runtime;
 use tokio::sync::{oneshot, watch};
 use tuplespace::{Error, Limits, Result};
-use tuplespace_quic::{Farewell, endpoint};
+use tuplespace_quic::{CloseCode, endpoint};
 
 use crate::cluster::{Cluster, Settings};
-use crate::connection::{self, Host, Keeper};
-use crate::hub::Hub;
-use crate::sequencer;
+use crate::serve::connection::{self, Backend, Host};
+use crate::serve::router::Hub;
+use crate::serve::sequencer;
 
 const MAX_CONNECTIONS: usize = 10_000;
 
 /// How long a stopping node waits for its clients to hear of it.
-const FAREWELL_TIMEOUT: Duration = Duration::from_millis(100);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// A running node, on a thread of its own. Dropping it stops it, and waits for that. A leader first
 /// hands over to another member.
@@ -78,8 +78,8 @@ impl Node {
         let life = async move {
             let endpoint = endpoint(socket, Some(config)).map_err(cannot_start)?;
             let ended = serve(&endpoint, settings, limits, metrics, &report, stopped).await;
-            endpoint.close(Farewell::Reconnect.code(), b"the node is stopping");
-            _ = tokio::time::timeout(FAREWELL_TIMEOUT, endpoint.wait_idle()).await;
+            endpoint.close(CloseCode::Reconnect.code(), b"the node is stopping");
+            _ = tokio::time::timeout(CLOSE_TIMEOUT, endpoint.wait_idle()).await;
             ended
         };
         let thread = thread::Builder::new().name("tuplespace-node".into()).spawn(move || {
@@ -113,13 +113,13 @@ async fn serve(
     ready: &mpsc::Sender<()>,
     stopped: oneshot::Receiver<()>,
 ) -> Result<()> {
-    let (offer, mut standing) = watch::channel(Default::default());
-    let keeper = match settings {
-        Some(settings) => Keeper::Cluster(Cluster::open(settings, endpoint).await?),
-        None => Keeper::Memory(Arc::new(Hub::new().into())),
+    let (offer, mut availability) = watch::channel(Default::default());
+    let backend = match settings {
+        Some(settings) => Backend::Cluster(Cluster::open(settings, endpoint).await?),
+        None => Backend::Memory(Arc::new(Hub::new().into())),
     };
     let (cluster, host) =
-        (keeper.cluster(), Host { standing: standing.clone(), keeper: keeper.clone() });
+        (backend.cluster(), Host { availability: availability.clone(), backend: backend.clone() });
     if let Some(listener) = metrics {
         let listener = listener
             .set_nonblocking(true)
@@ -127,14 +127,14 @@ async fn serve(
         tokio::spawn(crate::metrics::serve(listener.map_err(cannot_start)?, host.clone()));
     }
     let work = async {
-        match &keeper {
-            Keeper::Cluster(cluster) => cluster.run(limits, &offer).await,
-            Keeper::Memory(hub) => sequencer::run(&**hub, limits, &offer).await,
+        match &backend {
+            Backend::Cluster(cluster) => cluster.run(limits, &offer).await,
+            Backend::Memory(hub) => sequencer::run(&**hub, limits, &offer).await,
         }
     };
     let live = async {
         if cluster.as_ref().is_none_or(|cluster| cluster.is_alone()) {
-            _ = standing.wait_for(|standing| standing.desk.is_some()).await;
+            _ = availability.wait_for(|availability| availability.batcher.is_some()).await;
         }
         _ = ready.send(());
         if let (Err(_), Some(cluster)) = (stopped.await, &cluster) {
@@ -155,7 +155,7 @@ async fn serve(
 async fn accept(endpoint: &Endpoint, host: Host) -> Result<()> {
     while let Some(incoming) = endpoint.accept().await {
         // Any node may be needed for a majority, so only clients are turned away at the limit.
-        let limit = MAX_CONNECTIONS + if host.keeper.cluster().is_some() { 1000 } else { 0 };
+        let limit = MAX_CONNECTIONS + if host.backend.cluster().is_some() { 1000 } else { 0 };
         if endpoint.open_connections() < limit {
             let has_room = endpoint.open_connections() < MAX_CONNECTIONS;
             tokio::spawn(connection::serve(host.clone(), incoming, has_room));

@@ -12,8 +12,8 @@ use tuplespace::{BoxError, Credentials, Error, Result};
 use tuplespace_core::wire::check_space_name;
 use tuplespace_quic::NODE_NAME;
 
-use crate::identity::TEN_YEARS;
-use crate::{Identity, Role};
+use super::identity::TEN_YEARS;
+use super::{Identity, Role};
 
 /// Credentials are valid from this long before they were made, for machines whose clocks are behind.
 const CLOCK_SKEW: Duration = Duration::from_secs(24 * 3600);

@@ -8,10 +8,11 @@ use tokio::sync::oneshot;
 use tuplespace::Result;
 use tuplespace_core::engine::{ClientId, Time};
 use tuplespace_core::wire::{Request, Welcome};
-use tuplespace_quic::Farewell;
+use tuplespace_quic::CloseCode;
 
-use crate::machine::{Asker, Grant, Input, Machine, Output};
-use crate::outbox::Outbox;
+use crate::auth::Grant;
+use crate::machine::{Input, Machine, Output, Requester};
+use crate::serve::outbox::Outbox;
 
 /// What a connection asks of the machine, and who waits for it.
 pub(crate) enum Submission {
@@ -53,12 +54,12 @@ pub(crate) struct Times {
 
 pub(crate) struct Hub {
     pub machine: Machine,
-    routes: Routes,
+    router: Router,
     started: Instant,
 }
 
 #[derive(Default)]
-struct Routes {
+struct Router {
     /// Each session's latest connection, if that was to this node.
     outboxes: HashMap<ClientId, Weak<Outbox>>,
     /// Their writers are woken after a batch, so that all its responses go out in one write.
@@ -67,12 +68,12 @@ struct Routes {
 
 impl Hub {
     pub(crate) fn new() -> Self {
-        Self { machine: Machine::default(), routes: Routes::default(), started: Instant::now() }
+        Self { machine: Machine::default(), router: Router::default(), started: Instant::now() }
     }
 
     /// Forgets the machine and its sessions' connections.
     pub(crate) fn clear(&mut self) {
-        (self.machine, self.routes) = Default::default();
+        (self.machine, self.router) = Default::default();
     }
 
     /// Advances to `now`, if given, and then serves each submission in order.
@@ -82,36 +83,36 @@ impl Hub {
         batch: impl IntoIterator<Item = Submission>,
     ) -> Times {
         if let Some(now) = now {
-            self.machine.advance(now).for_each(|output| self.routes.deliver(output));
+            self.machine.advance(now).for_each(|output| self.router.deliver(output));
         }
         batch.into_iter().for_each(|submission| self.serve(submission));
-        self.routes.filled.drain(..).for_each(|outbox| outbox.wake());
+        self.router.filled.drain(..).for_each(|outbox| outbox.wake());
         Times { now: self.machine.now(), next_deadline: self.machine.next_deadline() }
     }
 
     fn serve(&mut self, submission: Submission) {
-        let Self { machine, routes, started } = self;
+        let Self { machine, router, started } = self;
         match submission {
-            Submission::Input(input) => machine.apply(input).for_each(|it| routes.deliver(it)),
+            Submission::Input(input) => machine.apply(input).for_each(|it| router.deliver(it)),
             Submission::Hello { input, outbox, greeted } => {
                 let mut outputs = machine.apply(input);
                 if let Some(Output::Greeting(answer)) = outputs.next() {
-                    answer.iter().for_each(|(client, _)| routes.connect(*client, &outbox));
+                    answer.iter().for_each(|(client, _)| router.connect(*client, &outbox));
                     _ = greeted.send(answer);
                 }
-                outputs.for_each(|output| routes.deliver(output));
+                outputs.for_each(|output| router.deliver(output));
             }
             Submission::Beat { input, renewed } => match machine.apply(input).next() {
-                Some(ended) => routes.deliver(ended),
+                Some(ended) => router.deliver(ended),
                 None => _ = renewed.send(()),
             },
             Submission::Requests { input, grant, deferred } => {
                 let Input::Requests(client, requests) = input else { return };
-                let (asker, mut rest) =
-                    (Asker { client, grant: &grant, uptime: started.elapsed() }, Vec::new());
-                machine.serve(&asker, requests).for_each(|output| match output {
+                let (requester, mut rest) =
+                    (Requester { client, grant: &grant, uptime: started.elapsed() }, Vec::new());
+                machine.serve(&requester, requests).for_each(|output| match output {
                     Output::Deferred(requests) => rest = requests,
-                    other => routes.deliver(other),
+                    other => router.deliver(other),
                 });
                 _ = deferred.send(rest);
             }
@@ -119,11 +120,11 @@ impl Hub {
     }
 }
 
-impl Routes {
+impl Router {
     fn connect(&mut self, client: ClientId, outbox: &Weak<Outbox>) {
         let older = self.outboxes.insert(client, Weak::clone(outbox));
         if let Some(older) = older.and_then(|older| older.upgrade()) {
-            Farewell::Reconnect.close(&older.connection, "the session has moved");
+            CloseCode::Reconnect.close(&older.connection, "the session has moved");
         }
     }
 
@@ -138,7 +139,7 @@ impl Routes {
             Output::Ended(client) => {
                 tracing::debug!(session = client.0, "session ended");
                 if let Some(outbox) = self.outboxes.remove(&client).and_then(|it| it.upgrade()) {
-                    Farewell::SessionEnded.close(&outbox.connection, "the session has ended");
+                    CloseCode::SessionEnded.close(&outbox.connection, "the session has ended");
                 }
             }
         }

@@ -1,0 +1,41 @@
+//! Who may do what. It is settled before an input is made, so that a log need not carry grants.
+
+use tuplespace_core::wire::{Action, Request};
+use tuplespace_core::{Error, Result};
+
+/// What a client's credentials allow.
+#[derive(Clone, Debug)]
+pub(crate) struct Grant {
+    /// The name in them.
+    pub name: String,
+    /// Whether it may change tuples.
+    pub may_write: bool,
+    /// Whether it may see more than its session's space.
+    pub may_administer: bool,
+    /// The spaces that it may use; all if this is empty.
+    pub spaces: Vec<String>,
+}
+
+impl Grant {
+    pub(crate) fn check_space(&self, space: &str) -> Result<()> {
+        if self.covers(space) {
+            return Ok(());
+        }
+        let name = &self.name;
+        Err(Error::Denied(format!("the credentials {name:?} do not cover the space {space:?}")))
+    }
+
+    /// Turns a request that is not allowed into one that will be refused.
+    pub(crate) fn screen(&self, request: &mut Request) {
+        if let (false, Ok(Action::Call { command, .. })) = (self.may_write, &request.action)
+            && command.writes()
+        {
+            let reason = format!("the credentials {:?} may only read", self.name);
+            request.action = Err(Error::Denied(reason));
+        }
+    }
+
+    pub(crate) fn covers(&self, space: &str) -> bool {
+        self.spaces.is_empty() || self.spaces.iter().any(|allowed| allowed == space)
+    }
+}
