@@ -14,7 +14,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use crate::machine::Stats;
-use crate::serve::connection::{Backend, Host};
+use crate::serve::{Backend, Host};
 use crate::threads::lock;
 
 /// The largest spaces have a label each, and the rest share one.
@@ -67,20 +67,16 @@ async fn answer<B>(host: &Host, request: Request<B>) -> hyper::http::Result<Resp
         .body(body)
 }
 
-fn is_serving(host: &Host) -> bool {
-    host.availability.borrow().batcher.is_some()
-}
-
 async fn is_ready(host: &Host) -> bool {
     match &host.backend {
-        Backend::Cluster(cluster) if !is_serving(host) => cluster.follows_a_leader().await,
-        _ => is_serving(host),
+        Backend::Cluster(cluster) if !host.is_serving() => cluster.follows_a_leader().await,
+        _ => host.is_serving(),
     }
 }
 
 async fn render(host: &Host) -> prometheus::Result<String> {
     let (Stats { operations, sessions, mut spaces }, raft) = match &host.backend {
-        Backend::Memory(hub) => (lock(hub).machine.stats(), None),
+        Backend::Memory(machine) => (lock(machine).stats(), None),
         Backend::Cluster(cluster) => (cluster.stats().await, Some(cluster.gauges())),
     };
     let registry = Registry::new_custom(Some("linda".into()), None)?;
@@ -96,7 +92,7 @@ async fn render(host: &Host) -> prometheus::Result<String> {
     counter.inc_by(operations);
     registry.register(Box::new(counter))?;
     plain("sessions", "Clients whose lease has not ended.", sessions)?;
-    plain("serving", "1 if this node serves clients.", is_serving(host).into())?;
+    plain("serving", "1 if this node serves clients.", host.is_serving().into())?;
     spaces.sort_by_key(|(_, [.., bytes])| std::cmp::Reverse(*bytes));
     for (nth, (name, help)) in SPACE_GAUGES.into_iter().enumerate() {
         let gauge = gauge(name, help, &["space"])?;

@@ -1,10 +1,10 @@
 //! A node's thread, from its start to its stop.
 
 use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::panic;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
-use std::{future, panic};
 
 use quinn::{Endpoint, ServerConfig};
 use tokio::runtime;
@@ -13,11 +13,7 @@ use tuplespace::{Error, Limits, Result};
 use tuplespace_quic::{CloseCode, endpoint};
 
 use crate::cluster::{Cluster, Settings};
-use crate::serve::connection::{self, Backend, Host};
-use crate::serve::router::Hub;
-use crate::serve::sequencer;
-
-const MAX_CONNECTIONS: usize = 10_000;
+use crate::serve::{Backend, Host, accept};
 
 /// How long a stopping node waits for its clients to hear of it.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);
@@ -113,28 +109,20 @@ async fn serve(
     ready: &mpsc::Sender<()>,
     stopped: oneshot::Receiver<()>,
 ) -> Result<()> {
-    let (offer, mut availability) = watch::channel(Default::default());
     let backend = match settings {
         Some(settings) => Backend::Cluster(Cluster::open(settings, endpoint).await?),
-        None => Backend::Memory(Arc::new(Hub::new().into())),
+        None => Backend::Memory(Arc::default()),
     };
-    let (cluster, host) =
-        (backend.cluster(), Host { availability: availability.clone(), backend: backend.clone() });
+    let (cluster, host) = (backend.cluster(), Host::new(backend));
     if let Some(listener) = metrics {
         let listener = listener
             .set_nonblocking(true)
             .and_then(|()| tokio::net::TcpListener::from_std(listener));
         tokio::spawn(crate::metrics::serve(listener.map_err(cannot_start)?, host.clone()));
     }
-    let work = async {
-        match &backend {
-            Backend::Cluster(cluster) => cluster.run(limits, &offer).await,
-            Backend::Memory(hub) => sequencer::run(&**hub, limits, &offer).await,
-        }
-    };
     let live = async {
         if cluster.as_ref().is_none_or(|cluster| cluster.is_alone()) {
-            _ = availability.wait_for(|availability| availability.batcher.is_some()).await;
+            host.until_serving().await;
         }
         _ = ready.send(());
         if let (Err(_), Some(cluster)) = (stopped.await, &cluster) {
@@ -142,28 +130,14 @@ async fn serve(
         }
     };
     let ended = tokio::select! {
-        never = accept(endpoint, host) => never,
-        Err(error) = work => Err(Error::Unavailable(error.to_string())),
+        never = accept(endpoint, host.clone()) => match never {},
+        Err(error) = host.run(limits) => Err(Error::Unavailable(error.to_string())),
         () = live => Ok(()),
     };
     if let Some(cluster) = &cluster {
         cluster.close().await;
     }
     ended
-}
-
-async fn accept(endpoint: &Endpoint, host: Host) -> Result<()> {
-    while let Some(incoming) = endpoint.accept().await {
-        // Any node may be needed for a majority, so only clients are turned away at the limit.
-        let limit = MAX_CONNECTIONS + if host.backend.cluster().is_some() { 1000 } else { 0 };
-        if endpoint.open_connections() < limit {
-            let has_room = endpoint.open_connections() < MAX_CONNECTIONS;
-            tokio::spawn(connection::serve(host.clone(), incoming, has_room));
-        } else {
-            incoming.refuse();
-        }
-    }
-    future::pending().await
 }
 
 impl Drop for Node {

@@ -1,4 +1,4 @@
-//! Serving clients for as long as this node leads a majority.
+//! Committing batches for as long as this node leads a majority.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
@@ -7,35 +7,43 @@ use std::time::Duration;
 use openraft::impls::ProgressResponder;
 use openraft::type_config::alias::LeaderIdOf;
 use openraft::{ChangeMembers, Instant, ReadPolicy};
-use tokio::sync::watch;
 use tokio::time::sleep;
-use tuplespace::{BoxError, Limits};
+use tuplespace::BoxError;
 use tuplespace_core::engine::Time;
 
-use super::Cluster;
+use super::replica::Work;
+use super::{Cluster, Role};
+use crate::machine::Times;
 use crate::raft_types::{Applied, Member, Proposal, Types};
-use crate::serve::batch::Availability;
-use crate::serve::router::{Submission, Times};
-use crate::serve::sequencer::{self, Log};
 
 /// By now the others may have a new leader, so clients had better look for it.
 const MAX_ISOLATION: Duration = Duration::from_secs(1);
 
-const PAUSE: Duration = Duration::from_millis(50);
+/// How often a leader looks whether a majority still answers.
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
-/// The log, for as long as this leader has it.
-struct Leadership<'a> {
+/// One term in which this node leads.
+pub(crate) struct Leadership<'a> {
     cluster: &'a Cluster,
     leader: LeaderIdOf<Types>,
 }
 
-impl Log for Leadership<'_> {
-    async fn commit(&mut self, now: Time, batch: Vec<Submission>) -> Result<Times, BoxError> {
+fn leads(role: &Role) -> bool {
+    role.state.is_leader() && role.vote.committed
+}
+
+impl Leadership<'_> {
+    /// Logs a batch of encoded `inputs`. Once that is committed the other members decode it, and this
+    /// one runs `apply`, which must change the machine just as they do.
+    pub(crate) async fn commit(
+        &self,
+        now: Time,
+        inputs: Vec<u8>,
+        weight: u64,
+        apply: Work,
+    ) -> Result<Times, BoxError> {
         let (Cluster { raft, replica, .. }, nonce) = (self.cluster, self.cluster.nonce());
-        let mut inputs = Vec::new();
-        batch.iter().for_each(|submission| submission.input().encode(&mut inputs));
-        let weight = batch.iter().map(|submission| submission.input().weight()).sum();
-        replica.expect_batch(Some((nonce, batch)));
+        replica.expect_batch(Some((nonce, apply)));
         let (responder, applied) = ProgressResponder::complete_only();
         let proposal = Proposal::Batch { nonce, time: now.0, weight, inputs: inputs.into() };
         // In a later term its time could be ahead of the log's, and end leases early.
@@ -45,13 +53,23 @@ impl Log for Leadership<'_> {
     }
 
     /// A majority confirms the leader after the probes have arrived, so no clock is trusted.
-    async fn read(&mut self, batch: Vec<Submission>) -> Result<(), BoxError> {
+    pub(crate) async fn read(&self, weight: u64, answer: Work) -> Result<(), BoxError> {
         let confirmed = self.cluster.raft.ensure_linearizable(ReadPolicy::ReadIndex).await?;
         if *confirmed.committed_leader_id() != self.leader {
             return Err("another term has begun".into());
         }
-        self.cluster.replica.answer(batch).await;
+        self.cluster.replica.read(weight, answer).await;
         Ok(())
+    }
+
+    /// Does a leader's other duties, and returns why it must stop serving.
+    pub(crate) async fn keep(&self) -> Result<Infallible, BoxError> {
+        let is_over = |role: &Role| !leads(role) || role.vote.leader_id != self.leader;
+        tokio::select! {
+            ended = self.cluster.watch_majority() => ended,
+            ended = self.cluster.tidy_members() => ended,
+            _ = self.cluster.role_when(is_over) => Err("deposed".into()),
+        }
     }
 }
 
@@ -62,31 +80,16 @@ impl Drop for Leadership<'_> {
 }
 
 impl Cluster {
-    pub(super) async fn lead(
-        &self,
-        limits: Limits,
-        availability: &watch::Sender<Availability>,
-    ) -> Result<Infallible, BoxError> {
-        loop {
-            let leads = |it: &super::Role| it.state.is_leader() && it.vote.committed;
-            let leader = self.role_when(leads).await?.vote.leader_id;
-            let leadership = Leadership { cluster: self, leader };
-            let Err(cause) = tokio::select! {
-                ended = sequencer::run(leadership, limits.clone(), availability) => ended,
-                ended = self.watch_majority() => ended,
-                ended = self.tidy_members() => ended,
-                _ = self.role_when(|it| !leads(it) || it.vote.leader_id != leader) => Err("deposed".into()),
-            };
-            tracing::debug!(cause = ?cause.to_string(), "not serving");
-            sleep(PAUSE).await;
-        }
+    /// Waits until this node leads.
+    pub(crate) async fn elected(&self) -> Result<Leadership<'_>, BoxError> {
+        Ok(Leadership { cluster: self, leader: self.role_when(leads).await?.vote.leader_id })
     }
 
     /// Raft lets a leader that is cut off wait for ever.
     async fn watch_majority(&self) -> Result<Infallible, BoxError> {
         let began = tokio::time::Instant::now();
         while self.is_heard(Some(began.elapsed())) {
-            sleep(2 * PAUSE).await;
+            sleep(CHECK_INTERVAL).await;
         }
         Err("no majority answers".into())
     }

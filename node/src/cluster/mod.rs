@@ -28,17 +28,17 @@ use openraft::storage::{RaftLogStorage, RaftStateMachine};
 use openraft::{Config, RaftMetrics, SnapshotPolicy};
 use quinn::Endpoint;
 use tokio::sync::{Mutex, watch};
-use tuplespace::{BoxError, Credentials, Error, Limits};
+use tuplespace::{BoxError, Credentials, Error};
 use tuplespace_core::wire::Directory;
 use tuplespace_quic::random;
 
+pub(crate) use self::leader::Leadership;
 pub(crate) use self::messages::PREAMBLE;
 use self::messages::Refusal;
 use self::network::Network;
 pub(crate) use self::replica::Replica;
 pub(crate) use self::service::serve;
 use crate::raft_types::{Membership, NodeId, Types};
-use crate::serve::batch::Availability;
 use crate::storage::{Folder, Label, LogStore, damaged};
 
 type Raft = openraft::Raft<Types, Replica>;
@@ -199,21 +199,22 @@ impl Cluster {
         self.was_alone
     }
 
-    /// Returns only if the node cannot go on.
+    /// Runs `lead` once this node has a cluster, and tells `announce` who the members are. Returns
+    /// only if the node cannot go on.
     pub(crate) async fn run(
         &self,
-        limits: Limits,
-        availability: &watch::Sender<Availability>,
+        lead: impl Future<Output = Result<Infallible, BoxError>>,
+        announce: impl Fn(Directory),
     ) -> Result<Infallible, BoxError> {
         let found_and_lead = async {
             self.found().await?;
-            self.lead(limits, availability).await
+            lead.await
         };
         let mut failure = self.failure.subscribe();
         let Err(error) = tokio::select! {
             biased;
             Ok(cause) = failure.wait_for(Option::is_some) => Err(cause.clone().unwrap_or_default().into()),
-            ended = self.announce(availability) => ended,
+            ended = self.follow_roles(announce) => ended,
             ended = found_and_lead => ended,
             ended = self.compact() => ended,
         };
@@ -240,10 +241,7 @@ impl Cluster {
     }
 
     /// Tells clients, the folder and the operator of each change of members or leader.
-    async fn announce(
-        &self,
-        availability: &watch::Sender<Availability>,
-    ) -> Result<Infallible, BoxError> {
+    async fn follow_roles(&self, announce: impl Fn(Directory)) -> Result<Infallible, BoxError> {
         let (mut roles, mut leader) = (self.raft.server_metrics(), None);
         loop {
             let role = roles.borrow_and_update().clone();
@@ -258,10 +256,7 @@ impl Cluster {
             let others = members.into_iter().filter(|(id, _)| *id != self.id);
             let others = others.map(|(id, address)| (id.number, address));
             let cluster = self.folder.relabel(|label| label.known.extend(others))?.cluster;
-            let directory = Directory { cluster, nodes };
-            availability.send_if_modified(|it| {
-                std::mem::replace(&mut it.directory, directory.clone()) != directory
-            });
+            announce(Directory { cluster, nodes });
             if let Some(new) = role.current_leader.filter(|new| leader.replace(*new) != Some(*new))
             {
                 tracing::info!(term = role.vote.leader_id.term, "node {new} leads");

@@ -14,11 +14,10 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock, oneshot};
 use tuplespace_core::engine::Time;
 
-use crate::machine::{Freezing, Input, Snapshot, Stats};
+use crate::machine::{Freezing, Input, Machine, Snapshot, Stats};
 use crate::raft_types::{
     Applied, Entry, LogId, Payload, Progress, Proposal, StoredMembership, Types, size_of_payload,
 };
-use crate::serve::router::{Hub, Submission};
 use crate::storage::{Folder, damaged, in_file, sealed, snapshots};
 use crate::threads::{lock, unblock};
 
@@ -30,6 +29,9 @@ const LIGHT: u64 = 64 << 10;
 
 type Stored = openraft::type_config::alias::SnapshotOf<Types, File>;
 
+/// What the leader does to its machine in place of decoding a batch, so that it can answer its clients.
+pub(crate) type Work = Box<dyn FnOnce(&mut Machine) + Send>;
+
 #[derive(Clone)]
 pub(crate) struct Replica(Arc<Shared>);
 
@@ -39,15 +41,15 @@ struct Shared {
     state: Arc<tokio::sync::Mutex<State>>,
     /// A copy holds it for reading, so that no other machine is installed under it.
     copying: Arc<RwLock<()>>,
-    /// The leader's batch in flight as it was submitted, with its probes and those who wait.
-    proposed: Mutex<Option<(u64, Vec<Submission>)>>,
+    /// The leader's batch in flight, by its nonce.
+    proposed: Mutex<Option<(u64, Work)>>,
     audits: Mutex<HashMap<u64, oneshot::Sender<Frozen>>>,
     snapshot_after: u64,
     snapshot_is_due: Notify,
 }
 
 struct State {
-    hub: Hub,
+    machine: Machine,
     progress: Progress,
     /// The sizes of the last snapshot, and of the entries since.
     snapshot_bytes: u64,
@@ -65,7 +67,7 @@ pub(crate) struct Frozen {
 impl Frozen {
     /// Gives `work` the snapshot. It blocks, and holds the replica up for a slice at a time.
     pub(crate) fn with<T>(mut self, work: impl FnOnce(&Progress, Snapshot) -> T) -> T {
-        while !self.freezing.advance(&mut self.replica.0.state.blocking_lock().hub.machine) {}
+        while !self.freezing.advance(&mut self.replica.0.state.blocking_lock().machine) {}
         drop(self.copying);
         work(&self.progress, self.freezing.finish())
     }
@@ -75,7 +77,8 @@ impl Replica {
     /// Starts from the folder's snapshot, if it has one.
     pub(crate) fn open(folder: Arc<Folder>, snapshot_after: u64) -> io::Result<Self> {
         let progress = Progress::default();
-        let mut state = State { hub: Hub::new(), progress, snapshot_bytes: 0, log_bytes: 0 };
+        let mut state =
+            State { machine: Machine::default(), progress, snapshot_bytes: 0, log_bytes: 0 };
         let path = folder.snapshot_path();
         if let Some(file) = snapshots::open(&path)? {
             state.load(&folder, &file).map_err(in_file(&path))?;
@@ -97,14 +100,14 @@ impl Replica {
         work: impl FnOnce(&Self, &mut State) -> T + Send + 'static,
     ) -> T {
         let (this, mut state) = (self.clone(), Arc::clone(&self.0.state).lock_owned().await);
-        if weight < LIGHT && state.hub.machine.is_small() {
+        if weight < LIGHT && state.machine.is_small() {
             return work(&this, &mut state);
         }
         unblock(move || work(&this, &mut state)).await
     }
 
-    /// When the batch with this nonce is applied, these will stand in for its inputs.
-    pub(super) fn expect_batch(&self, batch: Option<(u64, Vec<Submission>)>) {
+    /// When the batch with this nonce is applied, the work will stand in for its inputs.
+    pub(super) fn expect_batch(&self, batch: Option<(u64, Work)>) {
         *lock(&self.0.proposed) = batch;
     }
 
@@ -116,13 +119,12 @@ impl Replica {
         receiver
     }
 
-    pub(super) async fn answer(&self, probes: Vec<Submission>) {
-        let weight = probes.iter().map(|probes| probes.input().weight()).sum();
-        self.with(weight, |_, state| state.hub.apply(None, probes)).await;
+    pub(super) async fn read(&self, weight: u64, answer: Work) {
+        self.with(weight, |_, state| answer(&mut state.machine)).await;
     }
 
     pub(super) async fn stats(&self) -> Stats {
-        self.with(0, |_, state| state.hub.machine.stats()).await
+        self.with(0, |_, state| state.machine.stats()).await
     }
 
     pub(crate) async fn freeze(&self) -> Frozen {
@@ -131,7 +133,7 @@ impl Replica {
     }
 
     fn freeze_now(&self, state: &mut State, copying: OwnedRwLockReadGuard<()>) -> Frozen {
-        let (progress, freezing) = (state.progress.clone(), state.hub.machine.freeze());
+        let (progress, freezing) = (state.progress.clone(), state.machine.freeze());
         Frozen { progress, freezing, replica: self.clone(), copying }
     }
 
@@ -175,13 +177,14 @@ impl Replica {
             }
             Payload::Normal(Proposal::Batch { nonce, time, inputs, .. }) => {
                 let own = lock(&self.0.proposed).take_if(|(own, _)| *own == nonce);
-                let times = match own {
-                    Some((_, batch)) => state.hub.apply(Some(Time(time)), batch),
+                match own {
+                    Some((_, apply)) => apply(&mut state.machine),
                     None => {
                         let inputs = Input::decode_all(&inputs).map_err(damaged)?;
-                        state.hub.apply(Some(Time(time)), inputs.into_iter().map(Submission::Input))
+                        state.machine.replay(Time(time), inputs);
                     }
-                };
+                }
+                let times = state.machine.times();
                 return Ok(Applied(times.now.0, times.next_deadline.0));
             }
         }
@@ -192,9 +195,9 @@ impl Replica {
 impl State {
     fn load(&mut self, folder: &Folder, file: &File) -> io::Result<()> {
         // First, so that the two machines are never in memory together.
-        self.hub.clear();
+        self.machine = Machine::default();
         let (progress, snapshot) = snapshots::read(folder, file)?;
-        (self.hub.machine, self.progress) = (snapshot.thaw(), progress);
+        (self.machine, self.progress) = (snapshot.thaw(), progress);
         (self.snapshot_bytes, self.log_bytes) = (file.metadata()?.len(), 0);
         Ok(())
     }

@@ -43,6 +43,13 @@ const TURN_BYTES: u64 = 16 << 20;
 /// What an open watch or lease counts for, beyond the request that opened it.
 const HELD_BYTES: u64 = 256;
 
+/// A machine's time, and when it next has something to do.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Times {
+    pub now: Time,
+    pub next_deadline: Time,
+}
+
 /// A node's whole state.
 pub(crate) struct Machine {
     now: Time,
@@ -86,9 +93,8 @@ impl Default for Machine {
 }
 
 impl Machine {
-    /// The latest time that it has been given.
-    pub(crate) fn now(&self) -> Time {
-        self.now
+    pub(crate) fn times(&self) -> Times {
+        Times { now: self.now, next_deadline: self.next_deadline() }
     }
 
     /// When [`advance`](Self::advance) next has something to do.
@@ -134,6 +140,14 @@ impl Machine {
             Input::Settings { limits, fence_floor } => self.spaces.configure(limits, fence_floor),
         }
         self.outputs.drain(..)
+    }
+
+    /// Applies a batch whose clients are another leader's, so that nobody here wants the outputs.
+    pub(crate) fn replay(&mut self, now: Time, inputs: Vec<Input>) {
+        self.advance(now).for_each(drop);
+        for input in inputs {
+            self.apply(input).for_each(drop);
+        }
     }
 
     /// As [`apply`](Self::apply) for [`Input::Requests`], and answers the probes too.

@@ -1,26 +1,61 @@
 //! Where submissions gather while the batch before them is being committed.
 
 use std::mem;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
-use tokio::sync::{Notify, Semaphore, SemaphorePermit, watch};
-use tuplespace_core::wire::Directory;
+use tokio::sync::{Notify, Semaphore, oneshot, watch};
+use tuplespace::Result;
+use tuplespace_core::engine::ClientId;
+use tuplespace_core::wire::{Directory, Request, Welcome};
 
-use crate::serve::router::Submission;
+use super::outbox::Outbox;
+use crate::auth::Grant;
+use crate::machine::Input;
 use crate::threads::lock;
 
 /// The requests in a batch weigh no more than this, unless they are all one client's.
 const BATCH_BYTES: u32 = 4 << 20;
 
+/// What a connection asks of the machine, and who waits for it.
+pub(super) enum Submission {
+    Input(Input),
+    Hello {
+        input: Input,
+        outbox: Weak<Outbox>,
+        greeted: oneshot::Sender<Result<(ClientId, Welcome)>>,
+    },
+    /// `renewed` hears nothing if the session has ended.
+    Beat {
+        input: Input,
+        renewed: oneshot::Sender<()>,
+    },
+    /// `deferred` gets those that are to be submitted again.
+    Requests {
+        input: Input,
+        grant: Arc<Grant>,
+        deferred: oneshot::Sender<Vec<Request>>,
+    },
+}
+
+impl Submission {
+    pub(super) fn input(&self) -> &Input {
+        let (Self::Input(input)
+        | Self::Hello { input, .. }
+        | Self::Beat { input, .. }
+        | Self::Requests { input, .. }) = self;
+        input
+    }
+}
+
 /// What a node has for a client that arrives now. Any change ends the clients' connections.
 #[derive(Clone, Default)]
-pub(crate) struct Availability {
+pub(super) struct Availability {
     /// Only while it leads.
     pub batcher: Option<Arc<Batcher>>,
     pub directory: Directory,
 }
 
-pub(crate) struct Batcher {
+pub(super) struct Batcher {
     waiting: Mutex<Waiting>,
     room: Semaphore,
     filled: Notify,
@@ -32,14 +67,14 @@ struct Waiting {
     room_taken: usize,
 }
 
-/// Keeps a batcher on offer until it is dropped.
-pub(crate) struct OpenBatcher<'a> {
+/// Keeps a batcher available until it is dropped.
+pub(super) struct OpenBatcher<'a> {
     pub batcher: Arc<Batcher>,
     availability: &'a watch::Sender<Availability>,
 }
 
 impl Batcher {
-    pub(crate) fn open(availability: &watch::Sender<Availability>) -> OpenBatcher<'_> {
+    pub(super) fn open(availability: &watch::Sender<Availability>) -> OpenBatcher<'_> {
         let room = Semaphore::new(BATCH_BYTES as usize);
         let batcher = Arc::new(Self { waiting: Mutex::default(), room, filled: Notify::new() });
         availability.send_modify(|availability| availability.batcher = Some(Arc::clone(&batcher)));
@@ -47,13 +82,15 @@ impl Batcher {
     }
 
     /// Waits in line for room for requests. Beats and hellos need none, so no flood delays them.
-    pub(crate) async fn make_room(&self, weight: u64) {
+    pub(super) async fn make_room(&self, weight: u64) {
         let wanted = weight.min(BATCH_BYTES.into()) as u32;
-        self.room.acquire_many(wanted).await.into_iter().for_each(SemaphorePermit::forget);
+        if let Ok(room) = self.room.acquire_many(wanted).await {
+            room.forget();
+        }
         lock(&self.waiting).room_taken += wanted as usize;
     }
 
-    pub(crate) fn submit(&self, submission: Submission) {
+    pub(super) fn submit(&self, submission: Submission) {
         let batch = &mut lock(&self.waiting).batch;
         batch.push(submission);
         if batch.len() == 1 {
@@ -62,13 +99,13 @@ impl Batcher {
     }
 
     /// Waits until something has been submitted. Cancel safe.
-    pub(crate) async fn filled(&self) {
+    pub(super) async fn filled(&self) {
         while lock(&self.waiting).batch.is_empty() {
             self.filled.notified().await;
         }
     }
 
-    pub(crate) fn take(&self) -> Vec<Submission> {
+    pub(super) fn take(&self) -> Vec<Submission> {
         let Waiting { batch, room_taken } = mem::take(&mut *lock(&self.waiting));
         self.room.add_permits(room_taken);
         batch

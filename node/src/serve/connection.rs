@@ -1,12 +1,15 @@
-//! Serving one connection. Whatever goes wrong here costs only that connection.
+//! Accepting and serving connections. Whatever goes wrong with one costs only that one.
 
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex};
+use std::future;
+use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::rustls::pki_types::CertificateDer;
-use quinn::{Connection, ConnectionError, Incoming, RecvStream, SendStream, TransportErrorCode};
-use tokio::sync::{Semaphore, oneshot, watch};
+use quinn::{
+    Connection, ConnectionError, Endpoint, Incoming, RecvStream, SendStream, TransportErrorCode,
+};
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 use tuplespace::{BoxError, Error};
 use tuplespace_core::engine::ClientId;
@@ -15,13 +18,15 @@ use tuplespace_core::wire::{
 };
 use tuplespace_quic::{CloseCode, Frames};
 
+use super::Host;
+use super::batch::{Availability, Batcher, Submission};
+use super::outbox::Outbox;
 use crate::auth::{Grant, Identity};
-use crate::cluster::{self, Cluster};
+use crate::cluster;
 use crate::machine::Input;
-use crate::serve::batch::{Availability, Batcher};
-use crate::serve::outbox::Outbox;
-use crate::serve::router::{Hub, Submission};
 use crate::threads::unblock;
+
+const MAX_CONNECTIONS: usize = 10_000;
 
 /// How long a client has to say hello, and to read a refusal.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
@@ -41,26 +46,6 @@ impl<E: Into<BoxError>> From<E> for Closing {
     }
 }
 
-/// What a connection can reach.
-#[derive(Clone)]
-pub(crate) struct Host {
-    pub availability: watch::Receiver<Availability>,
-    pub backend: Backend,
-}
-
-/// Where the machine is.
-#[derive(Clone)]
-pub(crate) enum Backend {
-    Memory(Arc<Mutex<Hub>>),
-    Cluster(Arc<Cluster>),
-}
-
-impl Backend {
-    pub(crate) fn cluster(&self) -> Option<Arc<Cluster>> {
-        if let Self::Cluster(cluster) = self { Some(Arc::clone(cluster)) } else { None }
-    }
-}
-
 struct Client {
     batcher: Arc<Batcher>,
     id: ClientId,
@@ -69,7 +54,21 @@ struct Client {
     outbox: Arc<Outbox>,
 }
 
-pub(crate) async fn serve(host: Host, incoming: Incoming, has_room: bool) {
+pub(crate) async fn accept(endpoint: &Endpoint, host: Host) -> Infallible {
+    while let Some(incoming) = endpoint.accept().await {
+        // Any node may be needed for a majority, so only clients are turned away at the limit.
+        let limit = MAX_CONNECTIONS + if host.backend.cluster().is_some() { 1000 } else { 0 };
+        if endpoint.open_connections() < limit {
+            let has_room = endpoint.open_connections() < MAX_CONNECTIONS;
+            tokio::spawn(serve(host.clone(), incoming, has_room));
+        } else {
+            incoming.refuse();
+        }
+    }
+    future::pending().await
+}
+
+async fn serve(host: Host, incoming: Incoming, has_room: bool) {
     let peer = incoming.remote_address();
     let connection = match incoming.await {
         Ok(connection) => connection,
@@ -92,7 +91,7 @@ pub(crate) async fn serve(host: Host, incoming: Incoming, has_room: bool) {
 }
 
 async fn dispatch(
-    mut host: Host,
+    host: Host,
     connection: &Connection,
     has_room: bool,
 ) -> Result<Infallible, Closing> {
@@ -119,11 +118,12 @@ async fn dispatch(
     requests.max_len = MAX_REQUEST_FRAME;
     tracing::debug!(peer = %connection.remote_address(), name = identity.name, space = ?hello.space, hello.resume, "hello");
 
-    let availability = host.availability.borrow_and_update().clone();
+    let mut changes = host.availability.subscribe();
+    let availability = changes.borrow_and_update().clone();
     tokio::select! {
         ended = serve_client(connection, identity, hello, availability, (responses, requests)) => ended,
         // A request may have gone down with the batcher, and then no later one must get through.
-        _ = host.availability.changed() => Err(moved()),
+        _ = changes.changed() => Err(moved()),
     }
 }
 

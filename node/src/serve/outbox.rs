@@ -13,7 +13,7 @@ const FULL_BYTES: u64 = 16 << 20;
 /// About the most that one write carries.
 const BATCH_BYTES: usize = 256 << 10;
 
-pub(crate) struct Outbox {
+pub(super) struct Outbox {
     pub connection: Connection,
     queue: Mutex<Queue>,
     filled: Notify,
@@ -27,7 +27,7 @@ struct Queue {
 }
 
 impl Outbox {
-    pub(crate) fn new(connection: Connection) -> Self {
+    pub(super) fn new(connection: Connection) -> Self {
         Self { connection, queue: Mutex::default(), filled: Notify::new(), drained: Notify::new() }
     }
 
@@ -36,19 +36,19 @@ impl Outbox {
     }
 
     /// Returns whether the writer may be asleep, and needs a [`wake`](Self::wake).
-    pub(crate) fn push(&self, response: Outgoing) -> bool {
+    pub(super) fn push(&self, response: Outgoing) -> bool {
         let mut queue = self.queue();
         queue.weight += response.weight();
         queue.responses.push_back(response);
         queue.responses.len() == 1
     }
 
-    pub(crate) fn wake(&self) {
+    pub(super) fn wake(&self) {
         self.filled.notify_one();
     }
 
     /// Waits for responses, and encodes as many as make one write.
-    pub(crate) async fn next_batch(&self) -> Vec<u8> {
+    pub(super) async fn next_batch(&self) -> Vec<u8> {
         while self.queue().responses.is_empty() {
             self.filled.notified().await;
         }
@@ -66,7 +66,7 @@ impl Outbox {
     }
 
     /// Waits while the client is too far behind in reading.
-    pub(crate) async fn has_room(&self) {
+    pub(super) async fn has_room(&self) {
         while self.queue().weight > FULL_BYTES {
             self.drained.notified().await;
         }

@@ -5,7 +5,6 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
-use std::sync::Mutex;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tokio::sync::watch;
@@ -13,10 +12,8 @@ use tokio::time::{Instant, sleep_until};
 use tuplespace::{BoxError, Limits};
 use tuplespace_core::engine::Time;
 
-use crate::machine::Input;
-use crate::serve::batch::{Availability, Batcher};
-use crate::serve::router::{Hub, Submission, Times};
-use crate::threads::lock;
+use super::batch::{Availability, Batcher, Submission};
+use crate::machine::{Input, Times};
 
 /// The most that time moves on between two looks at the clock. What takes longer was a stall, in
 /// which no client could renew its lease.
@@ -29,23 +26,11 @@ const GLANCE: Duration = Duration::from_millis(100);
 const MAX_UNLOGGED: Duration = Duration::from_secs(5);
 
 /// What makes a batch last. After an error, the batch may or may not be applied.
-pub(crate) trait Log {
+pub(super) trait Log {
     async fn commit(&mut self, now: Time, batch: Vec<Submission>) -> Result<Times, BoxError>;
 
     /// Answers a batch of nothing but probes, and stores nothing.
     async fn read(&mut self, batch: Vec<Submission>) -> Result<(), BoxError>;
-}
-
-/// A node in memory has no log.
-impl Log for &Mutex<Hub> {
-    async fn commit(&mut self, now: Time, batch: Vec<Submission>) -> Result<Times, BoxError> {
-        Ok(lock(self).apply(Some(now), batch))
-    }
-
-    async fn read(&mut self, batch: Vec<Submission>) -> Result<(), BoxError> {
-        lock(self).apply(None, batch);
-        Ok(())
-    }
 }
 
 /// Goes on from the latest time in the log, and never faster than the monotonic clock.
@@ -63,7 +48,7 @@ impl Clock {
 }
 
 /// Serves clients through `log` until that fails.
-pub(crate) async fn run(
+pub(super) async fn run(
     mut log: impl Log,
     limits: Limits,
     availability: &watch::Sender<Availability>,
