@@ -1,15 +1,78 @@
-//! The commands that talk to a node.
+//! What the commands that talk to a node share: their options, and a connection.
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use tuplespace::{Blocking, Connect, Credentials, Error, Event, Out, Space, Tuple, tuple};
+use clap::Args;
+use humantime::parse_duration;
+use tuplespace::{Blocking, Connect, Credentials, Error, Space, Tuple};
+use tuplespace_node::admin::Admin;
 
-use crate::args::{self, ClientCommand, With};
-use crate::exit::{Exit, Outcome};
-use crate::terminal::{Printer, Signals};
-use crate::{barrier, cluster, input, load, lock, remove, take, top, waiters, work};
+use crate::output::{Exit, Outcome, Printer};
+use crate::process::Signals;
 
-pub struct Shell {
+/// A client command's own arguments, and those that all of them have.
+#[derive(Args)]
+pub struct With<A: Args> {
+    #[command(flatten)]
+    pub own: A,
+    #[command(flatten)]
+    pub client: Client,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Client options")]
+pub struct Client {
+    /// The nodes to try, as host:port
+    #[arg(long, env = "LINDA_NODES", value_name = "A,B,C", default_value = "127.0.0.1:7401")]
+    pub nodes: String,
+    /// The credentials [default: those that `linda serve` made for this user]
+    #[arg(long, env = "LINDA_CREDS", value_name = "FILE")]
+    pub creds: Option<PathBuf>,
+    /// The space, which is made on first use
+    #[arg(long, env = "LINDA_SPACE", value_name = "NAME", default_value = "default")]
+    pub space: String,
+    /// How long the node waits for this client before it gives back what it holds
+    #[arg(long, env = "LINDA_LEASE", value_name = "D", default_value = "10s", value_parser = parse_duration)]
+    pub lease: Duration,
+    /// The name of this party in `linda waiters`
+    #[arg(long, env = "LINDA_LABEL", value_name = "TEXT")]
+    label: Option<String>,
+    /// Print each tuple as a JSON array
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Client {
+    /// An empty one is none.
+    pub fn label(&self) -> Option<&str> {
+        self.label.as_deref().filter(|label| !label.is_empty())
+    }
+}
+
+#[derive(Args)]
+pub struct Wanted {
+    /// What to match
+    pub template: String,
+}
+
+#[derive(Args)]
+pub struct Waiting {
+    /// What to match
+    pub template: String,
+    /// Give up after this long, such as 500ms, 2s or 1h
+    #[arg(long, value_name = "D", value_parser = parse_duration)]
+    pub timeout: Option<Duration>,
+}
+
+#[derive(Args)]
+pub struct Optional {
+    /// What to match
+    #[arg(default_value = "?tuple")]
+    pub template: String,
+}
+
+pub struct Connected {
     pub space: Space,
     pub printer: Printer,
     pub signals: Signals,
@@ -18,23 +81,31 @@ pub struct Shell {
 /// How long a command waits for the node's word once it should have ended.
 pub const OVERTIME: Duration = Duration::from_secs(3);
 
-pub fn connect(options: &args::Client) -> Outcome<Connect> {
+pub fn connect(options: &Client) -> Outcome<Connect> {
     let connect = Space::connect(&options.nodes).space(&options.space).lease(options.lease);
     let credentials = options.creds.as_ref().map(Credentials::from_file).transpose()?;
     Ok(credentials.into_iter().fold(connect, Connect::credentials))
 }
 
+pub fn admin(options: &Client) -> Outcome<Admin> {
+    let credentials = options
+        .creds
+        .as_ref()
+        .map_or_else(tuplespace_quic::default_credentials, Credentials::from_file);
+    Ok(Admin::new(&options.nodes, &credentials?)?)
+}
+
 /// Runs `work` on a connection. From then on a signal ends the command in good order.
 pub async fn connected(
-    options: args::Client,
-    work: impl AsyncFnOnce(&mut Shell) -> Outcome,
+    options: Client,
+    work: impl AsyncFnOnce(&mut Connected) -> Outcome,
 ) -> Outcome {
     let connect = connect(&options)?;
     let printer = Printer::new(options.json).map_err(|error| Exit::cannot_print(&error))?;
     let space =
         options.label().into_iter().fold(connect.await?, |space, label| space.labelled(label));
     let signals = Signals::catch().map_err(Exit::not_applied)?;
-    work(&mut Shell { space, printer, signals }).await.map_err(|mut exit| {
+    work(&mut Connected { space, printer, signals }).await.map_err(|mut exit| {
         if let Some(message) =
             exit.message.as_mut().filter(|it| **it == Error::LeaseLost.to_string())
         {
@@ -45,12 +116,12 @@ pub async fn connected(
 }
 
 /// As [`connected`], for work that a signal may simply drop.
-async fn session(
-    options: args::Client,
+pub async fn session(
+    options: Client,
     work: impl AsyncFnOnce(&Space, &mut Printer) -> Outcome,
 ) -> Outcome {
-    connected(options, async |shell| {
-        shell.signals.interrupt(work(&shell.space, &mut shell.printer)).await
+    connected(options, async |link| {
+        link.signals.interrupt(work(&link.space, &mut link.printer)).await
     })
     .await
 }
@@ -69,116 +140,17 @@ pub async fn within<T>(
     outcome.unwrap_or(Err(Error::LeaseLost))
 }
 
-async fn timed<T>(timeout: Option<Duration>, operation: Blocking<'_, T>) -> tuplespace::Result<T> {
+pub async fn timed<T>(
+    timeout: Option<Duration>,
+    operation: Blocking<'_, T>,
+) -> tuplespace::Result<T> {
     within(timeout, timeout.into_iter().fold(operation, Blocking::timeout)).await
 }
 
 /// Prints the tuples that `fetch` returns.
-async fn show(
-    options: args::Client,
+pub async fn show(
+    options: Client,
     fetch: impl AsyncFnOnce(&Space) -> Outcome<Vec<Tuple>>,
 ) -> Outcome {
     session(options, async |space, printer| printer.tuples(&fetch(space).await?).await).await
-}
-
-/// Arguments are parsed before connecting, so that bad input is named whether or not a node is up.
-pub async fn run(command: ClientCommand) -> Outcome {
-    match command {
-        ClientCommand::Out(With { own, client }) => out(own, client).await,
-        ClientCommand::In(With { own, client }) => {
-            let template = input::template(&own.template)?;
-            connected(client, async |shell| {
-                let claim = shell
-                    .signals
-                    .interrupt(timed(own.timeout, shell.space.claim(template)))
-                    .await?;
-                take::deliver(shell, &[claim]).await
-            })
-            .await
-        }
-        ClientCommand::Inp(With { own, client }) => {
-            let template = input::template(&own.template)?;
-            connected(client, async |shell| {
-                let claim = shell.signals.interrupt(shell.space.try_claim(template)).await?;
-                take::deliver(shell, &[claim.ok_or(Exit::NO_MATCH)?]).await
-            })
-            .await
-        }
-        ClientCommand::Drain(With { own, client }) => {
-            let template = input::template(&own.template)?;
-            connected(client, async |shell| take::drain(shell, &template).await).await
-        }
-        ClientCommand::Rd(With { own, client }) => {
-            let template = input::template(&own.template)?;
-            show(client, async |space| Ok(vec![timed(own.timeout, space.rd(template)).await?]))
-                .await
-        }
-        ClientCommand::Rdp(With { own, client }) => {
-            let template = input::template(&own.template)?;
-            show(client, async |space| Ok(vec![space.rdp(template).await?.ok_or(Exit::NO_MATCH)?]))
-                .await
-        }
-        ClientCommand::List(With { own, client }) => {
-            let template = input::template(&own.template)?;
-            show(client, async |space| Ok(space.read_all(template).await?)).await
-        }
-        ClientCommand::Count(With { own, client }) => {
-            let template = input::template(&own.template)?;
-            session(client, async |space, printer| {
-                printer.text(&format!("{}\n", space.count(template).await?)).await
-            })
-            .await
-        }
-        ClientCommand::Watch(With { own, client }) => {
-            let template = input::template(&own.template)?;
-            session(client, async |space, printer| {
-                let mut watch = space.watch(template).await?;
-                loop {
-                    printer.tuples(&[describe_event(&watch.recv().await?)]).await?;
-                }
-            })
-            .await
-        }
-        ClientCommand::Eval(With { own, client }) => {
-            let arguments = input::tuple(&own.tuple)?;
-            session(client, async |space, _| Ok(space.eval_named(&own.name, arguments).await?))
-                .await
-        }
-        ClientCommand::Work(options) => work::work(options).await,
-        ClientCommand::Revive(options) => work::revive(options).await,
-        ClientCommand::Lock(options) => lock::lock(options).await,
-        ClientCommand::Barrier(options) => barrier::barrier(options).await,
-        ClientCommand::Remove(options) => remove::remove(options).await,
-        ClientCommand::Top(With { client, .. }) => top::run(client).await,
-        ClientCommand::Status(With { client, .. }) => cluster::status(client).await,
-        ClientCommand::Waiters(With { client, .. }) => {
-            show(client, async |space| Ok(waiters::describe(&space.inspect().await?))).await
-        }
-    }
-}
-
-async fn out(args::Out { tuple, file, ttl, delay }: args::Out, client: args::Client) -> Outcome {
-    fn with_times(out: Out<'_>, ttl: Option<Duration>, delay: Option<Duration>) -> Out<'_> {
-        ttl.into_iter().fold(out.delay(delay.unwrap_or_default()), Out::ttl)
-    }
-    if let Some(path) = file {
-        let loaded = load::read(&path)?;
-        return session(client, async |space, _| {
-            loaded.store(space, |out| with_times(out, ttl, delay)).await
-        })
-        .await;
-    }
-    let tuple = input::tuple(&tuple.unwrap_or_default())?;
-    session(client, async |space, _| Ok(with_times(space.out(tuple), ttl, delay).await?)).await
-}
-
-fn describe_event(event: &Event) -> Tuple {
-    let kind = match event {
-        Event::Existing(_) => "existing",
-        Event::Put(_) => "put",
-        Event::Taken(_) => "taken",
-        Event::Expired(_) => "expired",
-        _ => "changed",
-    };
-    tuple![kind, event.tuple()]
 }

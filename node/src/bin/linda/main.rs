@@ -1,25 +1,10 @@
 //! The `linda` command.
 
-mod args;
-mod barrier;
 mod client;
-mod cluster;
-mod creds;
-mod exit;
-mod foreground;
-mod group;
+mod commands;
 mod input;
-mod job;
-mod load;
-mod lock;
-mod manual;
-mod remove;
-mod serve;
-mod take;
-mod terminal;
-mod top;
-mod waiters;
-mod work;
+mod output;
+mod process;
 
 use std::env;
 use std::io::{self, Write};
@@ -27,16 +12,17 @@ use std::process::ExitCode;
 
 use clap::{Error, Parser};
 
-use self::args::Command;
-use self::exit::{Exit, Outcome};
+use self::commands::Command;
+use self::output::{Exit, Outcome};
+use self::process::group;
 
 /// A busy node spends a fifth of its time in the system's allocator.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    if env::args_os().nth(1).is_some_and(|first| first == group::KEEPER) {
-        group::keep();
+    if env::args_os().nth(1).is_some_and(|first| first == group::WATCHDOG) {
+        group::run_watchdog();
         return ExitCode::FAILURE;
     }
     let Err(Exit { status, message }) = run(parse()) else { return ExitCode::SUCCESS };
@@ -63,17 +49,7 @@ fn run(command: Command) -> Outcome {
         .enable_all()
         .build()
         .map_err(Exit::not_applied)?;
-    let outcome = match command {
-        Command::Creds(command) => creds::run(command),
-        Command::Serve(options) => runtime.block_on(serve::run(options)),
-        Command::Dev(options) => runtime.block_on(serve::dev(options)),
-        Command::Cluster(command) => runtime.block_on(cluster::change(command)),
-        Command::Backup(options) => runtime.block_on(cluster::backup(options)),
-        Command::Restore(options) => cluster::restore(options),
-        Command::Completions { shell } => runtime.block_on(manual::completions(shell)),
-        Command::Man { dir } => runtime.block_on(manual::man(dir)),
-        Command::Client(command) => runtime.block_on(client::run(command)),
-    };
+    let outcome = runtime.block_on(command.run());
     // A write to a pipe that nobody reads may still be blocked.
     runtime.shutdown_background();
     outcome

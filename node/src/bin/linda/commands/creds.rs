@@ -3,14 +3,54 @@
 use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
+use clap::{Subcommand, ValueEnum};
+use humantime::parse_duration;
 use tempfile::NamedTempFile;
 use tuplespace_node::{Authority, Identity, Role};
 use tuplespace_quic::default_credentials_folder;
 
-use crate::args::{self, Creds};
-use crate::exit::{Exit, Outcome};
+use crate::output::{Exit, Outcome};
+
+#[derive(Subcommand)]
+pub enum Creds {
+    /// Write a new authority, DIR/authority.pem, with DIR/node.pem and DIR/admin.pem
+    #[command(after_help = "Example:\n  linda creds init creds")]
+    Init {
+        /// The folder, which is made if it is missing
+        dir: PathBuf,
+    },
+    /// Write DIR/NAME.pem, signed by the authority in DIR
+    #[command(after_help = "Example:\n  linda creds issue creds worker --role write --space jobs")]
+    Issue {
+        /// The folder that `linda creds init` wrote
+        dir: PathBuf,
+        /// Whom they are for
+        name: String,
+        /// What they allow
+        #[arg(long)]
+        role: RoleName,
+        /// Limit them to this space; may be repeated
+        #[arg(long = "space", value_name = "S")]
+        spaces: Vec<String>,
+        /// How long they last [default: 10 years]
+        #[arg(long, value_name = "D", value_parser = parse_duration)]
+        valid_for: Option<Duration>,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum RoleName {
+    /// Read, count, watch and inspect
+    Read,
+    /// Also put, take and claim
+    Write,
+    /// Also see all permitted spaces in `linda status`; with all spaces, change and back up the cluster
+    Admin,
+    /// Be a node
+    Node,
+}
 
 const AUTHORITY: &str = "authority";
 const FIRST_SET: [(&str, Role); 2] = [("node", Role::Node), ("admin", Role::Admin)];
@@ -20,10 +60,10 @@ pub fn run(command: Creds) -> Outcome {
         Creds::Init { dir } => init(&dir)?,
         Creds::Issue { dir, name, role, spaces, valid_for } => {
             let role = match role {
-                args::Role::Read => Role::Read,
-                args::Role::Write => Role::Write,
-                args::Role::Admin => Role::Admin,
-                args::Role::Node => Role::Node,
+                RoleName::Read => Role::Read,
+                RoleName::Write => Role::Write,
+                RoleName::Admin => Role::Admin,
+                RoleName::Node => Role::Node,
             };
             let mut identity = spaces
                 .iter()

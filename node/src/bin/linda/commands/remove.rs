@@ -1,21 +1,31 @@
 //! `linda remove`.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use clap::Args;
+use humantime::parse_duration;
 use tuplespace::patterns::barrier::Barrier;
 use tuplespace::patterns::mutex::Mutex;
 use tuplespace::patterns::rwlock::RwLock;
 use tuplespace::patterns::semaphore::Semaphore;
 use tuplespace::{FromValue, Map, Result, Space, Value, template};
 
-use crate::args::{self, With};
-use crate::client::{connected, deadline, within};
-use crate::exit::{Exit, Outcome};
+use crate::client::{With, connected, deadline, within};
+use crate::output::{Exit, Outcome};
 
-pub async fn remove(With { own, client }: With<args::Remove>) -> Outcome {
-    connected(client, async |shell| {
-        let remove = remove_each_kind(&shell.space, &own.name, deadline(own.timeout));
-        match shell.signals.interrupt(within(own.timeout, remove)).await? {
+#[derive(Args)]
+pub struct Options {
+    /// The name, as it was given to `lock` or `barrier`
+    name: String,
+    /// Stop waiting for holders after this long, with status 1
+    #[arg(long, value_name = "D", value_parser = parse_duration)]
+    timeout: Option<Duration>,
+}
+
+pub async fn run(With { own, client }: With<Options>) -> Outcome {
+    connected(client, async |link| {
+        let remove = remove_each_kind(&link.space, &own.name, deadline(own.timeout));
+        match link.signals.interrupt(within(own.timeout, remove)).await? {
             true => Ok(()),
             false => Err(Exit::NO_MATCH),
         }

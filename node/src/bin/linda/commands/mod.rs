@@ -1,14 +1,35 @@
-//! The subcommands.
+//! The subcommands. Each has a file with its arguments and what it does.
+//!
+//! They parse their arguments before they connect, so that bad input is named whether or not a node is up.
 
-mod clients;
-mod nodes;
+mod backup;
+mod barrier;
+mod cluster;
+mod creds;
+mod dev;
+mod eval;
+mod hosting;
+mod lock;
+mod manual;
+mod out;
+mod read;
+mod remove;
+mod restore;
+mod revive;
+mod serve;
+mod status;
+mod take;
+mod top;
+mod waiters;
+mod watch;
+mod work;
 
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser};
 
-pub use self::clients::*;
-pub use self::nodes::*;
+use crate::client::{Client, Optional, Waiting, Wanted, With};
+use crate::output::Outcome;
 
 const AFTER_HELP: &str = r#"Examples:
   linda serve                           in one terminal; then, in another:
@@ -27,55 +48,33 @@ not applied; 4 outcome unknown, or partly done; 128+n stopped by signal n."#;
 pub enum Command {
     /// Make credentials for nodes and clients
     #[command(subcommand)]
-    Creds(Creds),
+    Creds(creds::Creds),
     /// Run a node
     #[command(
         after_help = "Examples:\n  linda serve\n  linda serve --id 1 --peers 1=10.0.0.1:7401,2=10.0.0.2:7401,3=10.0.0.3:7401 --creds node.pem"
     )]
-    Serve(Serve),
+    Serve(serve::Options),
     /// Run a throwaway cluster on this machine
     #[command(after_help = "Example:\n  linda dev --nodes 3")]
-    Dev(Dev),
+    Dev(dev::Options),
     /// Change a running cluster's members or leader
     #[command(subcommand)]
-    Cluster(Cluster),
+    Cluster(cluster::Cluster),
     /// Write every space, as it is at one instant, to a file
     #[command(
         after_help = "Examples:\n  linda backup today.linda\n  linda backup rescued.linda --data linda-data"
     )]
-    Backup(With<Backup>),
+    Backup(With<backup::Options>),
     /// Make a new data folder from a backup
     #[command(
         after_help = "Example:\n  linda restore today.linda --data new && linda serve --data new"
     )]
-    Restore(Restore),
-    #[command(flatten)]
-    Client(ClientCommand),
-    /// Print a script that completes linda's arguments in a shell
-    #[command(
-        after_help = "Example:\n  linda completions bash > ~/.local/share/bash-completion/completions/linda"
-    )]
-    Completions {
-        /// The shell
-        shell: clap_complete::Shell,
-    },
-    /// Print the manual page, or write one for each command
-    #[command(
-        after_help = "Examples:\n  linda man | man -l -\n  linda man ~/.local/share/man/man1"
-    )]
-    Man {
-        /// The folder to write them to
-        dir: Option<PathBuf>,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum ClientCommand {
+    Restore(restore::Options),
     /// Put a tuple, or every tuple in a file
     #[command(
         after_help = "Examples:\n  linda out '(\"job\", 1)' --ttl 1h\n  linda list --space old | linda out --file - --space new"
     )]
-    Out(With<Out>),
+    Out(With<out::Options>),
     /// Take a match, waiting until there is one
     #[command(after_help = "Example:\n  linda in '(\"job\", ?int)' --timeout 5s")]
     In(With<Waiting>),
@@ -104,12 +103,12 @@ pub enum ClientCommand {
     #[command(
         after_help = "Example:\n  linda eval square '(12)' && linda in '(\"square\", 12, ?)'"
     )]
-    Eval(With<Eval>),
+    Eval(With<eval::Options>),
     /// Run a command for each match, and put the tuples that it prints
     #[command(
         after_help = "Examples:\n  linda work '(\"job\", ?int)' --jobs 4 -- ./resize.py\n  linda work --eval square -- jq -c '[\"square\", .[0], .[0] * .[0]]'"
     )]
-    Work(With<Work>),
+    Work(With<work::Options>),
     /// Put back the jobs that `work` gave up on, and print how many
     #[command(after_help = "Example:\n  linda revive '(\"job\", ?int)'")]
     Revive(With<Optional>),
@@ -117,22 +116,71 @@ pub enum ClientCommand {
     #[command(
         after_help = "Examples:\n  linda lock nightly --timeout 0s -- ./backup.sh\n  linda lock uploads --permits 3 -- ./upload.sh"
     )]
-    Lock(With<Lock>),
+    Lock(With<lock::Options>),
     /// Wait until so many parties have arrived
     #[command(after_help = "Example:\n  linda barrier deploy --parties 3 --timeout 5m")]
-    Barrier(With<Barrier>),
+    Barrier(With<barrier::Options>),
     /// Remove the locks and the barrier of a name, once nobody holds them
     #[command(
         after_help = "Example:\n  linda remove uploads && linda lock uploads --permits 5 -- ./upload.sh"
     )]
-    Remove(With<Remove>),
+    Remove(With<remove::Options>),
     /// Show the members, the load, the tuples and who waits, live
     #[command(after_help = "Example:\n  linda top --space jobs")]
-    Top(With<Nothing>),
+    Top(Client),
     /// Print the node, its spaces, this space's tags, and the members of its cluster
     #[command(after_help = "Example:\n  linda status --json")]
-    Status(With<Nothing>),
+    Status(Client),
     /// Print who waits for what, who holds what, and who wait for each other
     #[command(after_help = "Example:\n  linda waiters --space jobs")]
-    Waiters(With<Nothing>),
+    Waiters(Client),
+    /// Print a script that completes linda's arguments in a shell
+    #[command(
+        after_help = "Example:\n  linda completions bash > ~/.local/share/bash-completion/completions/linda"
+    )]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page, or write one for each command
+    #[command(
+        after_help = "Examples:\n  linda man | man -l -\n  linda man ~/.local/share/man/man1"
+    )]
+    Man {
+        /// The folder to write them to
+        dir: Option<PathBuf>,
+    },
+}
+
+impl Command {
+    pub async fn run(self) -> Outcome {
+        match self {
+            Self::Creds(options) => creds::run(options),
+            Self::Restore(options) => restore::run(options),
+            Self::Serve(options) => serve::run(options).await,
+            Self::Dev(options) => dev::run(options).await,
+            Self::Cluster(options) => cluster::run(options).await,
+            Self::Backup(options) => backup::run(options).await,
+            Self::Out(options) => out::run(options).await,
+            Self::In(options) => take::in_(options).await,
+            Self::Inp(options) => take::inp(options).await,
+            Self::Drain(options) => take::drain(options).await,
+            Self::Rd(options) => read::rd(options).await,
+            Self::Rdp(options) => read::rdp(options).await,
+            Self::List(options) => read::list(options).await,
+            Self::Count(options) => read::count(options).await,
+            Self::Watch(options) => watch::run(options).await,
+            Self::Eval(options) => eval::run(options).await,
+            Self::Work(options) => work::run(options).await,
+            Self::Revive(options) => revive::run(options).await,
+            Self::Lock(options) => lock::run(options).await,
+            Self::Barrier(options) => barrier::run(options).await,
+            Self::Remove(options) => remove::run(options).await,
+            Self::Top(options) => top::run(options).await,
+            Self::Status(options) => status::run(options).await,
+            Self::Waiters(options) => waiters::run(options).await,
+            Self::Completions { shell } => manual::completions(Self::command(), shell).await,
+            Self::Man { dir } => manual::man(Self::command(), dir).await,
+        }
+    }
 }

@@ -4,6 +4,13 @@ use std::time::Duration;
 
 use tuplespace::{Map, Report, Tuple, Value, tuple};
 
+use crate::client::{Client, show};
+use crate::output::Outcome;
+
+pub async fn run(client: Client) -> Outcome {
+    show(client, async |space| Ok(describe(&space.inspect().await?))).await
+}
+
 fn facts<const N: usize>(
     host: &Option<String>,
     process: &Option<String>,
@@ -20,7 +27,7 @@ fn seconds(time: Duration) -> (&'static str, Value) {
     ("seconds", Value::from(time.as_millis() as f64 / 1000.0))
 }
 
-pub fn describe(report: &Report) -> Vec<Tuple> {
+fn describe(report: &Report) -> Vec<Tuple> {
     let waiters = report.waiters.iter().map(|it| {
         tuple![
             "waiter",

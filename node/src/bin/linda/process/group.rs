@@ -1,6 +1,6 @@
 //! Running a command in a process group that cannot outlive this process.
 //!
-//! The group's first member is a keeper: this program again, reading a pipe from its parent. When
+//! The group's first member is a watchdog: this program again, reading a pipe from its parent. When
 //! that closes, even by `kill -9`, it kills the group. So no command runs on without its lock. It also
 //! reports the signals by which a terminal stops the group.
 
@@ -15,9 +15,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStdout, Command};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::exit::{Exit, Outcome};
+use crate::output::{Exit, Outcome};
 
-pub const KEEPER: &str = "--keep-process-group";
+pub const WATCHDOG: &str = "--keep-process-group";
 
 const STOPS: [Signal; 3] = [Signal::SIGTSTP, Signal::SIGTTIN, Signal::SIGTTOU];
 
@@ -28,11 +28,11 @@ pub struct Group {
     /// The command's own id, which is a group's too if it has made one, as `timeout` does.
     own_id: Pid,
     reports: ChildStdout,
-    _keeper: Child,
+    _watchdog: Child,
 }
 
-/// The keeper's whole life.
-pub fn keep() {
+/// The watchdog's whole life.
+pub fn run_watchdog() {
     // It leads no group unless `Group::start` made it, and then it must kill none.
     if getpgrp() != Pid::this() || io::IsTerminal::is_terminal(&io::stdin()) {
         return;
@@ -71,7 +71,7 @@ pub fn command(words: &[OsString]) -> Command {
 
 impl Group {
     pub async fn start(command: &mut Command) -> Outcome<Self> {
-        let (mut keeper, reports, id) = (start_keeper().await)
+        let (mut watchdog, reports, id) = (start_watchdog().await)
             .map_err(|error| Exit::not_applied(format!("cannot start a process: {error}")))?;
         let child = command.process_group(id.as_raw()).spawn().map_err(|error| Exit {
             // As a shell has it.
@@ -79,10 +79,10 @@ impl Group {
             message: Some(format!("cannot run {:?}: {error}", command.as_std().get_program())),
         })?;
         let own_id = child.id().map_or(id, |own| Pid::from_raw(own.cast_signed()));
-        if let Some(pipe) = &mut keeper.stdin {
+        if let Some(pipe) = &mut watchdog.stdin {
             _ = pipe.write_all(own_id.to_string().as_bytes()).await;
         }
-        Ok(Self { child, id, own_id, reports, _keeper: keeper })
+        Ok(Self { child, id, own_id, reports, _watchdog: watchdog })
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -109,20 +109,25 @@ pub enum Event {
     WantsTerminal,
 }
 
-async fn start_keeper() -> io::Result<(Child, ChildStdout, Pid)> {
+async fn start_watchdog() -> io::Result<(Child, ChildStdout, Pid)> {
     // On Linux this is still there after an upgrade has replaced the file.
     let program =
         if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
-    let mut keeper = Command::new(program);
-    keeper.arg0("linda").arg(KEEPER).process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped());
-    let mut keeper = keeper.stderr(Stdio::null()).spawn()?;
-    let mut reports = keeper.stdout.take().ok_or(io::ErrorKind::BrokenPipe)?;
+    let mut watchdog = Command::new(program);
+    watchdog
+        .arg0("linda")
+        .arg(WATCHDOG)
+        .process_group(0)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped());
+    let mut watchdog = watchdog.stderr(Stdio::null()).spawn()?;
+    let mut reports = watchdog.stdout.take().ok_or(io::ErrorKind::BrokenPipe)?;
     reports.read_u8().await?;
-    let id = Pid::from_raw(keeper.id().ok_or(io::ErrorKind::BrokenPipe)?.cast_signed());
-    Ok((keeper, reports, id))
+    let id = Pid::from_raw(watchdog.id().ok_or(io::ErrorKind::BrokenPipe)?.cast_signed());
+    Ok((watchdog, reports, id))
 }
 
-/// The keeper has not been waited for, so the id cannot have passed to another group.
+/// The watchdog has not been waited for, so the id cannot have passed to another group.
 impl Drop for Group {
     fn drop(&mut self) {
         self.signal(Signal::SIGKILL);

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use tuplespace::{Claim, Space, Step, Template};
 
-use crate::client::{OVERTIME, Shell};
-use crate::exit::{Exit, Outcome};
+use crate::client::{Connected, OVERTIME, Waiting, Wanted, With, connected, timed};
+use crate::input;
+use crate::output::{Exit, Outcome};
 
 /// As many as one step can claim.
 const BATCH: usize = 64;
@@ -15,18 +16,41 @@ const BATCH: usize = 64;
 /// How long a signal lets a write go on, to learn whether its tuple was delivered.
 const GRACE: Duration = Duration::from_millis(500);
 
+pub async fn in_(With { own, client }: With<Waiting>) -> Outcome {
+    let template = input::template(&own.template)?;
+    connected(client, async |link| {
+        let claim = link.signals.interrupt(timed(own.timeout, link.space.claim(template))).await?;
+        deliver(link, &[claim]).await
+    })
+    .await
+}
+
+pub async fn inp(With { own, client }: With<Wanted>) -> Outcome {
+    let template = input::template(&own.template)?;
+    connected(client, async |link| {
+        let claim = link.signals.interrupt(link.space.try_claim(template)).await?;
+        deliver(link, &[claim.ok_or(Exit::NO_MATCH)?]).await
+    })
+    .await
+}
+
+pub async fn drain(With { own, client }: With<Wanted>) -> Outcome {
+    let template = input::template(&own.template)?;
+    connected(client, async |link| take_all(link, &template).await).await
+}
+
 /// Prints the claims' tuples until one fails or a signal comes, and completes those that were printed.
-pub async fn deliver(shell: &mut Shell, claims: &[Claim]) -> Outcome {
+async fn deliver(link: &mut Connected, claims: &[Claim]) -> Outcome {
     let (mut printed, mut any_printed, mut stopped) = (Step::new(), false, Ok(()));
     for claim in claims {
-        let mut print = Box::pin(shell.printer.tuples(slice::from_ref(claim.tuple())));
+        let mut print = Box::pin(link.printer.tuples(slice::from_ref(claim.tuple())));
         let delivered = tokio::select! {
             biased;
             result = &mut print => {
                 stopped = result;
                 stopped.is_ok()
             }
-            signal = shell.signals.next() => {
+            signal = link.signals.next() => {
                 stopped = Err(Exit::signalled(signal));
                 matches!(tokio::time::timeout(GRACE, print).await, Ok(Ok(())))
             }
@@ -41,13 +65,13 @@ pub async fn deliver(shell: &mut Shell, claims: &[Claim]) -> Outcome {
     // What was printed must be removed, so a signal now only limits how long that may take.
     let mut late_signal = None;
     let out_of_patience = async {
-        late_signal = Some(shell.signals.next().await);
+        late_signal = Some(link.signals.next().await);
         tokio::time::sleep(OVERTIME).await;
         "the command was stopped".to_string()
     };
     let completed = tokio::select! {
         biased;
-        completed = shell.space.step(printed) => completed.map_err(|error| error.to_string()),
+        completed = link.space.step(printed) => completed.map_err(|error| error.to_string()),
         cause = out_of_patience => Err(cause),
     };
     match (completed, stopped) {
@@ -61,10 +85,10 @@ pub async fn deliver(shell: &mut Shell, claims: &[Claim]) -> Outcome {
     }
 }
 
-pub async fn drain(shell: &mut Shell, template: &Template) -> Outcome {
+async fn take_all(link: &mut Connected, template: &Template) -> Outcome {
     let mut batch = async || {
-        let claims = shell.signals.interrupt(claim_some(&shell.space, template)).await?;
-        deliver(shell, &claims).await.map(|()| !claims.is_empty())
+        let claims = link.signals.interrupt(claim_some(&link.space, template)).await?;
+        deliver(link, &claims).await.map(|()| !claims.is_empty())
     };
     let mut more = batch().await?;
     while more {

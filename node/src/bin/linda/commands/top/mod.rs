@@ -13,9 +13,8 @@ use tokio::time::{sleep, timeout};
 use tuplespace::{Error, Map, Report, Space, Tuple, Value};
 use tuplespace_node::admin::Admin;
 
-use crate::client::{OVERTIME, connected};
-use crate::exit::{Exit, Outcome};
-use crate::{args, cluster};
+use crate::client::{self, Client, OVERTIME, connected};
+use crate::output::{Exit, Outcome};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -104,22 +103,22 @@ fn operations(status: &[Tuple]) -> Option<u64> {
     }
 }
 
-pub async fn run(options: args::Client) -> Outcome {
+pub async fn run(options: Client) -> Outcome {
     if !io::stdout().is_terminal() {
         return Err(Exit::bad_input("top needs a terminal; `status` and `waiters` print the same"));
     }
-    let (admin, title) = (cluster::admin(&options)?, format!("space {}", options.space));
+    let (admin, title) = (client::admin(&options)?, format!("space {}", options.space));
     let top = Top {
         picture: RefCell::new(Picture { title, ..Picture::default() }),
         changed: Notify::new(),
     };
-    connected(options, async |shell| {
+    connected(options, async |link| {
         let cannot_draw = |error| Exit::not_applied(format!("cannot use the terminal: {error}"));
         let mut terminal = ratatui::try_init().map_err(cannot_draw)?;
         let outcome = tokio::select! {
             shown = top.show(&mut terminal) => shown.map_err(cannot_draw),
-            signal = shell.signals.next() => Err(Exit::signalled(signal)),
-            ((), ()) = async { tokio::join!(top.follow_space(&shell.space), top.follow_members(&admin)) } => Ok(()),
+            signal = link.signals.next() => Err(Exit::signalled(signal)),
+            ((), ()) = async { tokio::join!(top.follow_space(&link.space), top.follow_members(&admin)) } => Ok(()),
         };
         _ = ratatui::try_restore();
         outcome

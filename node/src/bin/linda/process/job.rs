@@ -10,9 +10,9 @@ use futures_util::future::{FusedFuture, FutureExt};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tuplespace::{Claim, Tuple};
 
-use crate::exit::Outcome;
-use crate::group::{self, Event, Group};
+use super::group::{self, Event, Group};
 use crate::input;
+use crate::output::Outcome;
 
 /// As much as one request carries.
 const MAX_OUTPUT: u64 = 64 << 20;

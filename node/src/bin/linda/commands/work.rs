@@ -1,20 +1,49 @@
-//! `linda work` and `linda revive`.
+//! `linda work`.
 
+use std::ffi::OsString;
 use std::io::{self, Write};
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::pin::pin;
 use std::time::Duration;
 
+use clap::Args;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use humantime::parse_duration;
 use tokio::time::sleep;
 use tuplespace::{Claim, Error, Space, Step, Template, Tuple, Value, template, tuple};
 
-use crate::args::{self, With};
-use crate::client::{Shell, connected};
-use crate::exit::{Exit, Outcome};
-use crate::{group, input, job};
+use crate::client::{Connected, With, connected};
+use crate::input;
+use crate::output::{Exit, Outcome};
+use crate::process::{group, job};
 
-const DEAD: &str = "dead";
+#[derive(Args)]
+pub struct Options {
+    /// The jobs
+    #[arg(required_unless_present = "eval", conflicts_with = "eval")]
+    template: Option<String>,
+    /// Serve the calls of `linda eval NAME` instead
+    #[arg(long, value_name = "NAME")]
+    eval: Option<String>,
+    /// How often a job is tried before it is left as ("dead", JOB, REASON)
+    #[arg(long, value_name = "N", default_value = "3")]
+    attempts: NonZeroU32,
+    /// How long a job rests after its first failure; it doubles with each, up to 5m
+    #[arg(long, value_name = "D", default_value = "1s", value_parser = parse_duration)]
+    backoff: Duration,
+    /// How many commands run at once
+    #[arg(long, value_name = "N", default_value = "1")]
+    jobs: NonZeroUsize,
+    /// End once no job has come for this long, and none is claimed by anybody
+    #[arg(long, value_name = "D", num_args = 0..=1, default_missing_value = "0s", value_parser = parse_duration)]
+    idle_exit: Option<Duration>,
+    /// It gets a job as one line of JSON on standard input, and prints one tuple a line
+    #[arg(last = true, required = true, value_name = "CMD")]
+    command: Vec<OsString>,
+}
+
+pub(super) const DEAD: &str = "dead";
 const MAX_BACKOFF: Duration = Duration::from_secs(300);
 
 /// Between two tries while the cluster is out of reach, and two looks at others' claims.
@@ -23,7 +52,7 @@ const PAUSE: Duration = Duration::from_millis(250);
 struct Worker<'a> {
     space: &'a Space,
     template: Template,
-    options: &'a args::Work,
+    options: &'a Options,
 }
 
 fn say(message: std::fmt::Arguments) {
@@ -41,13 +70,13 @@ fn unless_passing(error: Error) -> Outcome {
     }
 }
 
-pub async fn work(With { own, client }: With<args::Work>) -> Outcome {
+pub async fn run(With { own, client }: With<Options>) -> Outcome {
     let template = match &own.eval {
         Some(name) => template!["eval.call", name, ?tuple],
         None => input::template(own.template.as_deref().unwrap_or_default())?,
     };
     group::check(&own.command)?;
-    connected(client, async |Shell { space, signals, .. }| {
+    connected(client, async |Connected { space, signals, .. }| {
 group::refuse_suspension()?;
         let worker = Worker { space, template, options: &own };
         let (mut running, mut resting) = (FuturesUnordered::new(), FuturesUnordered::new());
@@ -182,25 +211,4 @@ impl Worker<'_> {
         let (first, doubled) = (self.options.backoff, 2u32.saturating_pow(claim.attempt() - 1));
         sleep(first.saturating_mul(doubled).min(MAX_BACKOFF.max(first))).await;
     }
-}
-
-/// Puts back as many dead letters as there were at its start, since they may die again.
-pub async fn revive(With { own, client }: With<args::Optional>) -> Outcome {
-    let letters = template![DEAD, input::template(&own.template)?, ?str];
-    connected(client, async |Shell { space, printer, signals }| {
-        let mut revived = 0;
-        let revive_all = async {
-            for _ in 0..space.count(&letters).await? {
-                let Some(letter) = space.try_claim(&letters).await? else { break };
-                let job: Tuple = letter.tuple().get(1)?;
-                letter.complete([job]).await?;
-                revived += 1;
-            }
-            Ok::<_, Error>(())
-        };
-        let outcome = signals.interrupt(revive_all).await;
-        outcome.map_err(|exit| if revived > 0 { exit.after_some_work() } else { exit })?;
-        printer.text(&format!("{revived}\n")).await
-    })
-    .await
 }

@@ -7,6 +7,8 @@ use std::process::ExitStatus;
 use std::task::Poll;
 use std::time::Duration;
 
+use clap::Args;
+use humantime::parse_duration;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::getpgrp;
 use tokio::signal::unix::{SignalKind, signal};
@@ -15,11 +17,28 @@ use tuplespace::patterns::rwlock::{ReadGuard, RwLock, WriteGuard};
 use tuplespace::patterns::semaphore::{Permit, Semaphore};
 use tuplespace::{Error, Result, Space};
 
-use crate::args::{self, With};
-use crate::client::{Shell, connected, deadline, within};
-use crate::exit::{Exit, Outcome};
-use crate::foreground::Terminal;
-use crate::group::{self, Event, Group};
+use crate::client::{Connected, With, connected, deadline, within};
+use crate::output::{Exit, Outcome};
+use crate::process::Terminal;
+use crate::process::group::{self, Event, Group};
+
+#[derive(Args)]
+pub struct Options {
+    /// The lock, which is made on first use
+    name: String,
+    /// Let this many hold it at once; all who use the name must give the same
+    #[arg(long, value_name = "N", conflicts_with = "shared")]
+    permits: Option<usize>,
+    /// Hold it beside others who give --shared
+    #[arg(long)]
+    shared: bool,
+    /// Give up after this long, with status 1
+    #[arg(long, value_name = "D", value_parser = parse_duration)]
+    timeout: Option<Duration>,
+    /// It gets the fencing number as LINDA_FENCE, and is killed if the lock is lost
+    #[arg(last = true, required = true, value_name = "CMD")]
+    command: Vec<OsString>,
+}
 
 /// Beside the two that every command catches.
 const PASSED_ON: [Signal; 4] = [Signal::SIGHUP, Signal::SIGQUIT, Signal::SIGUSR1, Signal::SIGUSR2];
@@ -32,7 +51,7 @@ enum Guard {
 }
 
 impl Guard {
-    async fn acquire(space: &Space, options: &args::Lock) -> Result<Self> {
+    async fn acquire(space: &Space, options: &Options) -> Result<Self> {
         let (name, deadline) = (&options.name, deadline(options.timeout));
         if let Some(permits) = options.permits {
             let semaphore = Semaphore::open(space, name, permits).await?;
@@ -63,18 +82,18 @@ impl Guard {
     }
 }
 
-pub async fn lock(With { own, client }: With<args::Lock>) -> Outcome {
+pub async fn run(With { own, client }: With<Options>) -> Outcome {
     group::check(&own.command)?;
     let (label, mut ended, mut had_terminal) = (client.label().map(String::from), None, false);
-    connected(client, async |shell| {
+    connected(client, async |link| {
         // The command's own `linda` calls inherit it, which is how a ring of waits can be seen.
         let label =
-            label.unwrap_or_else(|| format!("lock {} {}", own.name, shell.space.unique_id()));
-        let space = shell.space.labelled(&label);
+            label.unwrap_or_else(|| format!("lock {} {}", own.name, link.space.unique_id()));
+        let space = link.space.labelled(&label);
         let guard =
-            shell.signals.interrupt(within(own.timeout, Guard::acquire(&space, &own))).await?;
+            link.signals.interrupt(within(own.timeout, Guard::acquire(&space, &own))).await?;
         let mut terminal = None;
-        ended = Some(run_holding(shell, &guard, &label, &own.command, &mut terminal).await?);
+        ended = Some(run_holding(link, &guard, &label, &own.command, &mut terminal).await?);
         had_terminal = terminal.is_some();
         Ok(())
     })
@@ -94,7 +113,7 @@ pub async fn lock(With { own, client }: With<args::Lock>) -> Outcome {
 
 /// The group is dead when this returns, and only then is the guard dropped.
 async fn run_holding(
-    shell: &mut Shell,
+    link: &mut Connected,
     guard: &Guard,
     label: &str,
     words: &[OsString],
@@ -131,7 +150,7 @@ async fn run_holding(
                     None
                 }
             },
-            number = shell.signals.next() => Signal::try_from(i32::from(number)).ok(),
+            number = link.signals.next() => Signal::try_from(i32::from(number)).ok(),
             signal = other => Some(signal),
             // A shell does not tell a running job that `fg` has given it the terminal.
             () = tokio::time::sleep(Duration::from_millis(50)), if wants_terminal => None,

@@ -5,7 +5,7 @@ use std::fs::File;
 use nix::sys::signal::{SigSet, Signal, killpg};
 use nix::unistd::{getpgrp, tcgetpgrp, tcsetpgrp};
 
-use crate::group::Group;
+use super::group::Group;
 
 /// The terminal, while the command has it. That is only once it has tried to use it, since the rest of
 /// a pipeline may need it too.
