@@ -88,7 +88,8 @@ fn main() -> Result<()> {
 #[test]
 fn each_item_comes_once_and_in_its_producers_order() {
     let check = |consumed: Vec<Vec<Item>>| {
-        for (items, producer) in consumed.iter().flat_map(|it| (0..PRODUCERS).map(move |p| (it, p)))
+        for (items, producer) in
+            consumed.iter().flat_map(|items| (0..PRODUCERS).map(move |p| (items, p)))
         {
             assert!(items.iter().filter(|item| item.0 == producer).is_sorted());
         }

@@ -85,5 +85,7 @@ fn main() -> Result<()> {
 #[test]
 fn all_learn_the_same_for_the_known_numbers_of_messages() {
     let expected = [2 * (N - 1), N * (N - 1), 2 * (N - 1)].map(|sent| (vec![(3, 41); 6], sent));
-    place::on_each_kind(|space| assert_eq!(PATTERNS.map(|it| run(space, it.1).unwrap()), expected));
+    place::on_each_kind(|space| {
+        assert_eq!(PATTERNS.map(|pattern| run(space, pattern.1).unwrap()), expected)
+    });
 }

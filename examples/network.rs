@@ -31,7 +31,7 @@ fn probe_and_echo(space: &Space, me: i64) -> Result<BTreeSet<Link>> {
     let others = Vec::from_iter(neighbours(me).filter(|other| Some(*other) != parent));
     others.iter().try_for_each(|other| send(*other, &BTreeSet::new()))?;
 
-    let mut links = BTreeSet::from_iter(neighbours(me).map(|it| (me.min(it), me.max(it))));
+    let mut links = BTreeSet::from_iter(neighbours(me).map(|other| (me.min(other), me.max(other))));
     for _ in others {
         links.extend(receive()?.1.0);
     }

@@ -84,6 +84,6 @@ fn only_the_naive_deadlock() {
     assert!(matches!(naive.failure().unwrap().cause(), Cause::Deadlock(all) if all.len() == 5));
     assert!(others.iter().all(Findings::is_verified), "{others:?}");
     place::on_each_kind(|space| {
-        ALL[1..].iter().for_each(|it| assert_eq!(dine(space, *it), Ok(100)))
+        ALL[1..].iter().for_each(|manners| assert_eq!(dine(space, *manners), Ok(100)))
     });
 }

@@ -123,5 +123,8 @@ fn the_regions_are_those_that_one_thread_finds() {
 
     let (text, svg) = draw(&expected);
     assert!(text.contains('b'), "there is only one region");
-    assert_eq!(svg.matches("<rect").count(), image.concat().iter().filter(|it| **it != 0).count());
+    assert_eq!(
+        svg.matches("<rect").count(),
+        image.concat().iter().filter(|label| **label != 0).count()
+    );
 }

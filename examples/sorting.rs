@@ -25,9 +25,10 @@ fn merge_network(space: &Space) -> Result<Vec<i64>> {
     let stream = |n: i64| Channel::unbounded(space, &format!("stream {n}")).wait();
     together(space, 2 * N - 1, |me| {
         let (n, out) = (me + 1, stream(me + 1)?);
-        match n < N {
-            true => merge(&stream(2 * n)?, &stream(2 * n + 1)?, &out)?,
-            false => out.send(NUMBERS[(n - N) as usize]).wait()?,
+        if n < N {
+            merge(&stream(2 * n)?, &stream(2 * n + 1)?, &out)?
+        } else {
+            out.send(NUMBERS[(n - N) as usize]).wait()?
         }
         out.close().wait()
     })?;

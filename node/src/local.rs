@@ -46,7 +46,8 @@ impl LocalCluster {
             return Err(Error::Invalid(cause));
         }
         let data = tempfile::Builder::new().prefix("linda-").tempdir();
-        let data = data.map_err(|it| Error::Unavailable(format!("cannot make a folder: {it}")))?;
+        let data =
+            data.map_err(|error| Error::Unavailable(format!("cannot make a folder: {error}")))?;
         let port = |nth| if first.port() == 0 { 0 } else { first.port() + nth };
         let bound = (0..count).map(|nth| bind((first.ip(), port(nth)).into()));
         let (sockets, addresses): (Vec<_>, Vec<_>) = bound.collect::<Result<_>>()?;

@@ -85,7 +85,8 @@ async fn render(host: &Host) -> prometheus::Result<String> {
         registry.register(Box::new(gauge.clone())).map(|()| gauge)
     };
     let plain = |name, help, value: u64| {
-        gauge(name, help, &[]).map(|it| it.with_label_values::<&str>(&[]).set(value.cast_signed()))
+        gauge(name, help, &[])
+            .map(|gauge| gauge.with_label_values::<&str>(&[]).set(value.cast_signed()))
     };
     let counter =
         IntCounter::new("operations_total", "Calls applied or answered since the start.")?;

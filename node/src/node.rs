@@ -50,7 +50,7 @@ impl Node {
     /// a call that it could not store, as when its disk is full. Cancel safe.
     pub async fn failed(&self) -> Error {
         let mut failure = self.failure.clone();
-        let failure = failure.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
+        let failure = failure.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
         failure.unwrap_or_else(|| Error::Unavailable("the node has panicked".into()))
     }
 

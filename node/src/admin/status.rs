@@ -37,10 +37,12 @@ impl Admin {
 }
 
 fn member(Row { number: id, address, votes, about, lag, hash }: Row, leader: Option<u32>) -> Tuple {
-    let role = match votes {
-        true if leader == Some(id) => "leader",
-        true => "follower",
-        false => "learner",
+    let role = if !votes {
+        "learner"
+    } else if leader == Some(id) {
+        "leader"
+    } else {
+        "follower"
     };
     let facts = [
         ("address", address.into()),

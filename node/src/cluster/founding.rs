@@ -79,9 +79,10 @@ impl Cluster {
             met.iter().map(|(about, address)| (about.id, Member { address: address.clone() })),
         );
         let cluster = xxh3_128(&codec::frame(&founders));
-        match met.iter().any(|(about, _)| about.cluster.is_some_and(|other| other != cluster)) {
-            true => Err(OUTSIDER.into()),
-            false => Ok((cluster, founders)),
+        if met.iter().any(|(about, _)| about.cluster.is_some_and(|other| other != cluster)) {
+            Err(OUTSIDER.into())
+        } else {
+            Ok((cluster, founders))
         }
     }
 }

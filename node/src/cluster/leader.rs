@@ -98,7 +98,7 @@ impl Cluster {
     pub(super) fn is_heard(&self, has_led: Option<Duration>) -> bool {
         let metrics = self.metrics();
         let silence = metrics.last_quorum_acked.map(|at| at.into_inner().elapsed()).or(has_led);
-        silence.is_some_and(|it| it <= MAX_ISOLATION)
+        silence.is_some_and(|silence| silence <= MAX_ISOLATION)
             || metrics.membership_config.voter_ids().count() == 1
     }
 

@@ -54,8 +54,9 @@ impl Cluster {
             Refusal::Unavailable(format!("cannot reach node {id} at {address}: {error}"))
         })?;
         let members = self.members();
-        let is_nowhere =
-            |address: &str| address.parse().is_ok_and(|it: SocketAddr| it.ip().is_unspecified());
+        let is_nowhere = |address: &str| {
+            address.parse().is_ok_and(|address: SocketAddr| address.ip().is_unspecified())
+        };
         let namesake = self.member_numbered(id).ok();
         if about.id.number != id {
             invalid(format!("{address} is node {}, not {id}", about.id))
@@ -72,7 +73,9 @@ impl Cluster {
             invalid(format!("{address} is another member's address: remove that first"))
         } else if namesake.is_none() && members.nodes().count() >= MAX_MEMBERS {
             invalid(format!("a cluster has at most {MAX_MEMBERS} members"))
-        } else if is_nowhere(address) || members.nodes().any(|(_, it)| is_nowhere(&it.address)) {
+        } else if is_nowhere(address)
+            || members.nodes().any(|(_, member)| is_nowhere(&member.address))
+        {
             invalid(
                 "an address such as 0.0.0.0 cannot be reached: give this node --advertise".into(),
             )
@@ -121,7 +124,7 @@ impl Cluster {
     /// Passes the lead to `to`, or else to whichever voter is first to show that it has caught up.
     pub(super) async fn hand_over(&self, to: Option<NodeId>) -> Result<NodeId, Refusal> {
         let (members, target) =
-            (self.members(), self.metrics().last_applied.map_or(0, |it| it.index));
+            (self.members(), self.metrics().last_applied.map_or(0, |last| last.index));
         let others =
             members.voter_ids().filter(|id| *id != self.id && to.is_none_or(|to| to == *id));
         let members = &members;
@@ -156,8 +159,10 @@ impl Cluster {
 
     async fn living_voters(&self) -> Vec<NodeId> {
         let members = self.members();
-        let voters = members.nodes().filter(|(id, _)| members.voter_ids().any(|it| it == **id));
-        let asked = voters.map(async |(id, it)| self.question(*id, it, None).await.map(|_| *id));
+        let voters =
+            members.nodes().filter(|(id, _)| members.voter_ids().any(|voter| voter == **id));
+        let asked =
+            voters.map(async |(id, member)| self.question(*id, member, None).await.map(|_| *id));
         join_all(asked).await.into_iter().flatten().collect()
     }
 

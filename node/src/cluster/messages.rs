@@ -127,9 +127,8 @@ impl std::fmt::Display for Refusal {
             Self::Denied(reason)
             | Self::Invalid(reason)
             | Self::Unavailable(reason)
-            | Self::Unfinished(reason) => reason.chars().try_for_each(|c| match c.is_control() {
-                true => write!(f, "{}", c.escape_default()),
-                false => write!(f, "{c}"),
+            | Self::Unfinished(reason) => reason.chars().try_for_each(|c| {
+                if c.is_control() { write!(f, "{}", c.escape_default()) } else { write!(f, "{c}") }
             }),
         }
     }

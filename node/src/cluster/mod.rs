@@ -105,7 +105,7 @@ impl Settings {
             }
             _ if label.cluster.is_some()
                 && has_others
-                && !others.any(|it| label.known.contains(&it)) =>
+                && !others.any(|peer| label.known.contains(&peer)) =>
             {
                 Err("belongs to a cluster that has never had any of these peers".into())
             }
@@ -149,7 +149,7 @@ impl Cluster {
         let stores = async {
             let new = Label::new(settings.id.unwrap_or(1))?;
             let folder =
-                Arc::new(Folder::open(&settings.data, Some(new), |it| settings.check(it))?);
+                Arc::new(Folder::open(&settings.data, Some(new), |label| settings.check(label))?);
             let stores = open_stores(&folder, settings.snapshot_after).await?;
             folder.relabel(|label| {
                 if label.cluster.is_none() {
@@ -157,7 +157,7 @@ impl Cluster {
                         .peers
                         .clone()
                         .into_iter()
-                        .filter(|it| it.0 != label.id.number)
+                        .filter(|peer| peer.0 != label.id.number)
                         .collect()
                 }
             })?;
@@ -171,7 +171,9 @@ impl Cluster {
                 Raft::new(id, Arc::new(raft_config()?), network.clone(), log, replica.clone())
                     .await?;
             let voters = raft
-                .with_raft_state(|it| Vec::from_iter(it.membership_state.effective().voter_ids()))
+                .with_raft_state(|state| {
+                    Vec::from_iter(state.membership_state.effective().voter_ids())
+                })
                 .await?;
             Ok::<_, BoxError>((raft, voters))
         };
@@ -246,7 +248,7 @@ impl Cluster {
         loop {
             let role = roles.borrow_and_update().clone();
             let members = Vec::from_iter(
-                role.membership_config.nodes().map(|(id, it)| (*id, it.address.clone())),
+                role.membership_config.nodes().map(|(id, member)| (*id, member.address.clone())),
             );
             let mut nodes = Vec::from_iter(members.iter().map(|(_, address)| address.clone()));
             if !nodes.is_empty() {

@@ -93,7 +93,8 @@ impl Network {
     fn connection(&self, address: &str) -> Dialling {
         let mut links = lock(&self.0.by_address);
         links.retain(|_, link| {
-            link.peek().is_none_or(|done| done.as_ref().is_ok_and(|it| it.close_reason().is_none()))
+            link.peek()
+                .is_none_or(|done| done.as_ref().is_ok_and(|open| open.close_reason().is_none()))
         });
         let dial = || {
             let dialling = dial(self.0.endpoint.clone(), self.0.config.clone(), address.into());

@@ -231,7 +231,9 @@ impl RaftStateMachine<Types> for Replica {
             self.with(weights.fold(bytes, u64::saturating_add), |this, state| {
                 turn.into_iter().try_for_each(|(entry, responder)| {
                     let applied = this.apply_entry(state, entry)?;
-                    responder.into_iter().for_each(|responder| responder.send(applied));
+                    if let Some(responder) = responder {
+                        responder.send(applied);
+                    }
                     io::Result::Ok(())
                 })
             })

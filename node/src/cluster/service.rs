@@ -61,7 +61,9 @@ pub(crate) async fn serve(
             };
             if let Err(error) = answered {
                 let other = |error: BoxError| Refusal::Unavailable(error.to_string());
-                _ = sender.send(&Err::<(), _>(error.downcast().map_or_else(other, |it| *it))).await;
+                _ = sender
+                    .send(&Err::<(), _>(error.downcast().map_or_else(other, |refusal| *refusal)))
+                    .await;
             }
         });
         next = (connection.accept_bi().await?, false);
@@ -212,8 +214,9 @@ impl Cluster {
         self.confirm_leadership().await?;
         let (frozen, (pieces, mut written)) = (self.replica.freeze().await, mpsc::channel(4));
         let origin = Origin::now(&self.folder, &frozen.progress);
-        let writing =
-            unblock(move || frozen.with(|_, it| origin.write(&sealed::BACKUP, it, Pieces(pieces))));
+        let writing = unblock(move || {
+            frozen.with(|_, snapshot| origin.write(&sealed::BACKUP, snapshot, Pieces(pieces)))
+        });
         let sending = async move {
             while let Some(piece) = written.recv().await {
                 sender.answer(piece).await?;

@@ -23,8 +23,10 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 async fn hash(frozen: Frozen) -> io::Result<u64> {
     let mut hashing = Hashing(io::sink(), Xxh3::new());
-    unblock(|| frozen.with(move |_, it| it.write_to(&mut hashing).map(|()| hashing.1.digest())))
-        .await
+    unblock(|| {
+        frozen.with(move |_, snapshot| snapshot.write_to(&mut hashing).map(|()| hashing.1.digest()))
+    })
+    .await
 }
 
 impl Cluster {

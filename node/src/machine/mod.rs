@@ -107,7 +107,10 @@ impl Machine {
     pub(crate) fn is_small(&mut self) -> bool {
         let (engines, sessions) = (self.spaces.engines(), self.sessions.values());
         engines.len() + sessions.len() <= 128
-            && engines.map(|(_, it)| it.bytes()).chain(sessions.map(|it| it.weight)).sum::<u64>()
+            && engines
+                .map(|(_, engine)| engine.bytes())
+                .chain(sessions.map(|session| session.weight))
+                .sum::<u64>()
                 < 1 << 20
     }
 

@@ -38,7 +38,7 @@ impl Machine {
         let spaces = self
             .spaces
             .engines()
-            .map(|(name, it)| (name.to_string(), it.counts().map(|count| count.1)));
+            .map(|(name, engine)| (name.to_string(), engine.counts().map(|count| count.1)));
         Stats {
             operations: self.operations,
             sessions: self.sessions.len() as u64,

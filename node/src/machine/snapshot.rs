@@ -79,7 +79,7 @@ impl Freezing {
 impl Snapshot {
     /// How many tuples it holds, hidden ones too.
     pub(crate) fn tuples(&self) -> usize {
-        let count = |it: &Image| it.visible.len() + it.delayed.len() + it.claims.len();
+        let count = |image: &Image| image.visible.len() + image.delayed.len() + image.claims.len();
         self.spaces.values().map(count).sum()
     }
 

@@ -17,7 +17,7 @@ use super::{Admitted, Call, Input, Session, Snapshot};
 /// Visible tuples go in records of about this size, so that reading one takes little memory.
 const PAGE_BYTES: u64 = 1 << 20;
 
-wire_as!(Box<Admitted> as Admitted: |it| **it, |it, _| Self::new(it));
+wire_as!(Box<Admitted> as Admitted: |admitted| **admitted, |admitted, _| Self::new(admitted));
 wire_struct!(Admitted { key, resume, space, lease, label });
 
 wire_enum!(Input {
@@ -105,11 +105,16 @@ fn records_of((name, image): (Text, Image)) -> impl Iterator<Item = Record> {
     });
     std::iter::once(Record::Space { name, next_seq, last_fence, last_ticket })
         .chain(pages)
-        .chain(image.delayed.into_iter().map(|(when, it)| Record::Delayed(when, it)))
+        .chain(image.delayed.into_iter().map(|(when, pending)| Record::Delayed(when, pending)))
         .chain(image.leases.into_iter().map(|id| Record::Lease(id.client, id)))
-        .chain(image.claims.into_iter().map(|(id, it)| Record::Claim(id.call.client, id, it)))
-        .chain(image.watches.into_iter().map(|(id, it)| Record::Watch(id.client, id, it)))
-        .chain(image.waiters.into_iter().map(|it| Record::Waiter(it.caller.id.client, it)))
+        .chain(image.claims.into_iter().map(|(id, claim)| Record::Claim(id.call.client, id, claim)))
+        .chain(image.watches.into_iter().map(|(id, watch)| Record::Watch(id.client, id, watch)))
+        .chain(
+            image
+                .waiters
+                .into_iter()
+                .map(|blocked| Record::Waiter(blocked.caller.id.client, blocked)),
+        )
 }
 
 impl Snapshot {
@@ -119,7 +124,7 @@ impl Snapshot {
         let mut bytes = Vec::new();
         std::iter::once(Record::Machine { now, limits, fence_floor, last_client })
             .chain(spaces.into_iter().flat_map(records_of))
-            .chain(sessions.into_iter().map(|(client, it)| Record::Session(client, it)))
+            .chain(sessions.into_iter().map(|(client, session)| Record::Session(client, session)))
             .chain([Record::End])
             .try_for_each(|record| {
                 bytes.clear();
@@ -150,12 +155,14 @@ impl Snapshot {
                 (Record::Space { name, next_seq, last_fence, last_ticket }, _) => spaces
                     .push((name, Image { next_seq, last_fence, last_ticket, ..Image::default() })),
                 (Record::Visible(entries), Some(image)) => image.visible.extend(entries),
-                (Record::Delayed(when, it), Some(image)) => image.delayed.push((when, it)),
+                (Record::Delayed(when, pending), Some(image)) => {
+                    image.delayed.push((when, pending))
+                }
                 (Record::Lease(_, id), Some(image)) => image.leases.push(id),
-                (Record::Claim(_, id, it), Some(image)) => image.claims.push((id, it)),
-                (Record::Watch(_, id, it), Some(image)) => image.watches.push((id, it)),
-                (Record::Waiter(_, it), Some(image)) => image.waiters.push(it),
-                (Record::Session(client, it), _) => _ = sessions.insert(client, it),
+                (Record::Claim(_, id, claim), Some(image)) => image.claims.push((id, claim)),
+                (Record::Watch(_, id, watch), Some(image)) => image.watches.push((id, watch)),
+                (Record::Waiter(_, blocked), Some(image)) => image.waiters.push(blocked),
+                (Record::Session(client, session), _) => _ = sessions.insert(client, session),
                 (Record::End, _) => break,
                 _ => return Err(misplaced()),
             }

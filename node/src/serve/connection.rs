@@ -218,7 +218,7 @@ impl Client {
             }
             self.outbox.has_room().await;
             self.check_expiry()?;
-            let mut weight = requests.iter().map(|it| it.weight() + REQUEST_BYTES).sum();
+            let mut weight = requests.iter().map(|request| request.weight() + REQUEST_BYTES).sum();
             while weight < TURN_BYTES
                 && let Some(frame) = frames.buffered()?
             {

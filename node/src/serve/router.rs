@@ -93,7 +93,9 @@ impl Router {
             }
             Output::Ended(client) => {
                 tracing::debug!(session = client.0, "session ended");
-                if let Some(outbox) = self.outboxes.remove(&client).and_then(|it| it.upgrade()) {
+                if let Some(outbox) =
+                    self.outboxes.remove(&client).and_then(|outbox| outbox.upgrade())
+                {
                     CloseCode::SessionEnded.close(&outbox.connection, "the session has ended");
                 }
             }

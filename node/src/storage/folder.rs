@@ -42,7 +42,9 @@ impl Label {
     fn to_text(&self) -> String {
         let NodeId { number: id, incarnation } = self.id;
         let mut text = format!("{FIRST_LINE}{FORMAT}\nnode {id}\nincarnation {incarnation:016x}\n");
-        self.cluster.iter().for_each(|cluster| _ = writeln!(text, "cluster {cluster:032x}"));
+        if let Some(cluster) = self.cluster {
+            _ = writeln!(text, "cluster {cluster:032x}");
+        }
         self.known.iter().for_each(|(id, address)| _ = writeln!(text, "known {id} {address}"));
         format!("{text}checksum {:016x}\n", xxh3_64(text.as_bytes()))
     }
@@ -60,7 +62,9 @@ impl Label {
                     number: values("node ").next()?.parse().ok()?,
                     incarnation: u64::from_str_radix(values("incarnation ").next()?, 16).ok()?,
                 },
-                cluster: values("cluster ").next().and_then(|it| u128::from_str_radix(it, 16).ok()),
+                cluster: values("cluster ")
+                    .next()
+                    .and_then(|digits| u128::from_str_radix(digits, 16).ok()),
                 known: known.collect::<Option<_>>()?,
             })
         };
@@ -122,8 +126,10 @@ impl Folder {
         if path.to_str().is_none() {
             return Err(damaged(format!("the name {path:?} is not UTF-8")));
         }
-        let missing = Vec::from_iter(path.ancestors().take_while(|it| !it.exists()));
-        for folder in missing.into_iter().rev().filter(|it| may_create && *it != Path::new("")) {
+        let missing = Vec::from_iter(path.ancestors().take_while(|folder| !folder.exists()));
+        for folder in
+            missing.into_iter().rev().filter(|folder| may_create && *folder != Path::new(""))
+        {
             let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
             made.and_then(|()| sealed::sync_entry(folder)).map_err(in_file(folder))?;
         }
@@ -145,7 +151,7 @@ impl Folder {
         let names = names.collect::<io::Result<Vec<_>>>()?;
         Ok(names
             .iter()
-            .all(|it| it == "lost+found" || it.to_string_lossy().starts_with(UNFINISHED)))
+            .all(|name| name == "lost+found" || name.to_string_lossy().starts_with(UNFINISHED)))
     }
 
     fn write(&self, label: &Label) -> io::Result<()> {

@@ -187,7 +187,7 @@ fn bounds(range: &impl RangeBounds<u64>) -> (u64, u64) {
 fn chunks(log: &Path) -> io::Result<Vec<PathBuf>> {
     let paths = fs::read_dir(log)?.map(|entry| Ok(entry?.path()));
     let mut paths = paths.collect::<io::Result<Vec<_>>>()?;
-    paths.retain(|path| path.extension().is_some_and(|it| it == "wal"));
+    paths.retain(|path| path.extension().is_some_and(|ending| ending == "wal"));
     paths.sort();
     Ok(paths)
 }
@@ -256,7 +256,7 @@ impl RaftLogStorage<Types> for LogStore {
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let log = self.log();
         let [purged, last] = [log.log_state().purged(), log.log_state().last()];
-        Ok(LogState { last_purged_log_id: purged.map(|it| it.0), last_log_id: last.map(|it| it.0) })
+        Ok(LogState { last_purged_log_id: purged.map(|id| id.0), last_log_id: last.map(|id| id.0) })
     }
 
     async fn get_log_reader(&mut self) -> Self {

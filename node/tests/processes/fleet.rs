@@ -116,12 +116,13 @@ impl Fleet {
         let mut serve = self.build.linda(&self.home);
         serve.args(["serve", "--listen", "127.0.0.1:0", "--id", &id.to_string(), "--data"]);
         serve.arg(self.data(id));
-        match self.joiners.contains(&id) {
-            true => serve.arg("--join"),
-            false => serve.args([
+        if self.joiners.contains(&id) {
+            serve.arg("--join")
+        } else {
+            serve.args([
                 "--peers",
                 &FOUNDERS.map(|id| format!("{id}={}", self.address(id))).join(","),
-            ]),
+            ])
         };
         (self.adjust)(&mut serve, &self.data(id));
         serve

@@ -16,7 +16,8 @@ use crate::transport::{CloseCode, NODE_NAME, endpoint};
 pub async fn reach(node: &str, config: ClientConfig) -> Result<Connection> {
     let addresses = (tokio::net::lookup_host(node).await)
         .map_err(|error| Error::Unavailable(format!("cannot look up {node:?}: {error}")))?;
-    let mut connecting = JoinSet::from_iter(addresses.map(|it| connect(it, config.clone())));
+    let mut connecting =
+        JoinSet::from_iter(addresses.map(|address| connect(address, config.clone())));
     let mut failure = Error::Unavailable(format!("{node:?} has no address"));
     while let Some(Ok(connected)) = connecting.join_next().await {
         match connected {

@@ -68,7 +68,9 @@ impl Recorder {
 
     pub(super) fn answer(&self, call: CallId, answer: Result<Reply>) {
         let slot = self.notes().slots.remove(&call);
-        slot.and_then(|slot| slot.fill(answer)).into_iter().for_each(Waker::wake);
+        if let Some(waker) = slot.and_then(|slot| slot.fill(answer)) {
+            waker.wake();
+        }
     }
 }
 

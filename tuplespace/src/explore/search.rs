@@ -107,7 +107,7 @@ impl Explorer {
                 let wants_fault = random.usize(..=length) == 0;
                 let (fitting, other) = self
                     .allowed(moves)
-                    .partition::<Vec<Move>, _>(|it| it.is_fault() == wants_fault);
+                    .partition::<Vec<Move>, _>(|next| next.is_fault() == wants_fault);
                 random
                     .choice(fitting)
                     .or_else(|| random.choice(other))
@@ -126,7 +126,7 @@ impl Explorer {
 
     fn allowed(&self, moves: &[Move]) -> impl Iterator<Item = Move> {
         let time_stands =
-            self.is_instant && moves.iter().any(|it| *it != Move::Tick && !it.is_fault());
+            self.is_instant && moves.iter().any(|next| *next != Move::Tick && !next.is_fault());
         moves.iter().copied().filter(move |next| !(time_stands && *next == Move::Tick))
     }
 
@@ -194,8 +194,9 @@ impl Schedule {
     pub fn replay(&self, program: &Program) -> Result<Findings> {
         let mut findings =
             Findings { gap: Some("only one execution was tried".into()), ..Findings::new() };
-        let choose =
-            |moves: &[Move], made| self.moves.get(made).copied().filter(|it| moves.contains(it));
+        let choose = |moves: &[Move], made| {
+            self.moves.get(made).copied().filter(|next| moves.contains(next))
+        };
         match follow(self.faults, &mut Cast::new(program), &mut findings, choose) {
             made if made == self.moves.len() => Ok(findings),
             made => Err(Error::Invalid(format!(

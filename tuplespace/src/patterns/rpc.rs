@@ -180,11 +180,14 @@ impl Service {
             let calls = guard.prefixed([CALL.into(), (&service.id).into(), Matcher::any()])?;
             Ok(Step::new().claim(calls).read(&service.header))
         };
-        let of_each_length = |guard: Query| match guard == Template::any().into() {
-            true => (0..=MAX_ARGUMENTS)
-                .map(|len| Template::from_iter(vec![Matcher::any(); len]).into())
-                .collect(),
-            false => vec![guard],
+        let of_each_length = |guard: Query| {
+            if guard == Template::any().into() {
+                (0..=MAX_ARGUMENTS)
+                    .map(|len| Template::from_iter(vec![Matcher::any(); len]).into())
+                    .collect()
+            } else {
+                vec![guard]
+            }
         };
         let steps: Result<Vec<_>> =
             guards.into_iter().map(Into::into).flat_map(of_each_length).map(step).collect();

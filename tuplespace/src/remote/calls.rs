@@ -125,7 +125,7 @@ impl Calls {
     /// How many requests are yet to be written, if there are some and more are likely to follow.
     pub(super) fn awaits_more(&self) -> Option<u64> {
         Some(self.last_number.saturating_sub(self.written))
-            .filter(|it| (1..self.answered).contains(it))
+            .filter(|unwritten| (1..self.answered).contains(unwritten))
     }
 
     pub(super) fn has_many_acks(&self) -> bool {
@@ -223,9 +223,10 @@ impl Calls {
             if *stage == Stage::Answered && (*effect != Effect::Takes || slot.take().is_none()) {
                 continue;
             }
-            let error = match self.may_have_happened(number, *effect, *stage) {
-                true => Error::OutcomeUnknown("the handle was closed".into()),
-                false => Error::Closed,
+            let error = if self.may_have_happened(number, *effect, *stage) {
+                Error::OutcomeUnknown("the handle was closed".into())
+            } else {
+                Error::Closed
             };
             self.wakers.extend(slot.fill(Err(error)));
             self.abandon(number);

@@ -76,7 +76,9 @@ impl Search {
                 Some(Err(fatal)) => return Err(fatal),
                 None => None,
             };
-            refusal.into_iter().for_each(|refusal| *last = refusal);
+            if let Some(refusal) = refusal {
+                *last = refusal;
+            }
             self.attempt(&mut attempts, node, (pause * 2).clamp(PAUSES.0, PAUSES.1), each);
         }
     }

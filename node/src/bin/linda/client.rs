@@ -82,9 +82,11 @@ pub struct Connected {
 pub const OVERTIME: Duration = Duration::from_secs(3);
 
 pub fn connect(options: &Client) -> Outcome<Connect> {
-    let connect = Space::connect(&options.nodes).space(&options.space).lease(options.lease);
-    let credentials = options.creds.as_ref().map(Credentials::from_file).transpose()?;
-    Ok(credentials.into_iter().fold(connect, Connect::credentials))
+    let mut connect = Space::connect(&options.nodes).space(&options.space).lease(options.lease);
+    if let Some(path) = &options.creds {
+        connect = connect.credentials(Credentials::from_file(path)?);
+    }
+    Ok(connect)
 }
 
 pub fn admin(options: &Client) -> Outcome<Admin> {
@@ -102,12 +104,14 @@ pub async fn connected(
 ) -> Outcome {
     let connect = connect(&options)?;
     let printer = Printer::new(options.json).map_err(|error| Exit::cannot_print(&error))?;
-    let space =
-        options.label().into_iter().fold(connect.await?, |space, label| space.labelled(label));
+    let mut space = connect.await?;
+    if let Some(label) = options.label() {
+        space = space.labelled(label);
+    }
     let signals = Signals::catch().map_err(Exit::not_applied)?;
     work(&mut Connected { space, printer, signals }).await.map_err(|mut exit| {
         if let Some(message) =
-            exit.message.as_mut().filter(|it| **it == Error::LeaseLost.to_string())
+            exit.message.as_mut().filter(|message| **message == Error::LeaseLost.to_string())
         {
             *message = format!("lost contact with {}", options.nodes);
         }
@@ -144,7 +148,10 @@ pub async fn timed<T>(
     timeout: Option<Duration>,
     operation: Blocking<'_, T>,
 ) -> tuplespace::Result<T> {
-    within(timeout, timeout.into_iter().fold(operation, Blocking::timeout)).await
+    match timeout {
+        Some(time) => within(timeout, operation.timeout(time)).await,
+        None => operation.await,
+    }
 }
 
 /// Prints the tuples that `fetch` returns.

@@ -7,13 +7,12 @@ mod output;
 mod process;
 
 use std::env;
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{Error, Parser};
 
 use self::commands::Command;
-use self::output::{Exit, Outcome};
+use self::output::{Exit, Outcome, say};
 use self::process::group;
 
 /// A busy node spends a fifth of its time in the system's allocator.
@@ -26,7 +25,9 @@ fn main() -> ExitCode {
         return ExitCode::FAILURE;
     }
     let Err(Exit { status, message }) = run(parse()) else { return ExitCode::SUCCESS };
-    message.into_iter().for_each(|message| _ = writeln!(io::stderr(), "linda: {message}"));
+    if let Some(message) = message {
+        say(format_args!("linda: {message}"));
+    }
     status.into()
 }
 

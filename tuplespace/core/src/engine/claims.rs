@@ -48,7 +48,9 @@ impl Engine {
     }
 
     pub(super) fn hold(&mut self, id: ClaimId, claim: Claim) {
-        claim.deadline.into_iter().for_each(|deadline| self.timers.set(deadline, Timer::Claim(id)));
+        if let Some(deadline) = claim.deadline {
+            self.timers.set(deadline, Timer::Claim(id));
+        }
         self.claims.insert(id, claim);
     }
 

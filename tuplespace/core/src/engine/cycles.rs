@@ -45,13 +45,15 @@ impl Report {
         let held = claimed.chain(self.leased.iter().map(|leased| (&leased.label, &leased.tuple)));
         let held =
             Vec::from_iter(held.filter_map(|(label, tuple)| Some((label.as_deref()?, tuple))));
-        let (holders, mut graph) = (BTreeSet::from_iter(held.iter().map(|it| it.0)), Graph::new());
+        let (holders, mut graph) =
+            (BTreeSet::from_iter(held.iter().map(|holding| holding.0)), Graph::new());
         for waiter in &self.waiters {
-            let Some(party) = waiter.label.as_deref().filter(|it| holders.contains(it)) else {
+            let Some(party) = waiter.label.as_deref().filter(|label| holders.contains(label))
+            else {
                 continue;
             };
             let wanted = held.iter().filter(|(holder, tuple)| {
-                *holder != party && waiter.templates.iter().any(|it| it.matches(tuple))
+                *holder != party && waiter.templates.iter().any(|template| template.matches(tuple))
             });
             graph.entry(party).or_default().extend(wanted.map(|(holder, _)| (*holder, waiter)));
         }

@@ -36,7 +36,7 @@ impl Engine {
         let next_seq = self.tuples.buckets.peek_seq();
         let visible = self.tuples.buckets.all().flat_map(|(_, bucket)| bucket.store.iter());
         let claimed = self.claims.iter().map(|(id, claim)| ((claim.seq, &claim.entry), Some(*id)));
-        let mut places = (visible.map(|it| (it, None)).chain(claimed))
+        let mut places = (visible.map(|entry| (entry, None)).chain(claimed))
             .map(|((seq, entry), away_with)| Place {
                 seq,
                 tuple: &entry.tuple,
@@ -59,15 +59,26 @@ impl Engine {
         }
         places.sort_by_key(|place| (tag_of(place.tuple), place.seq));
         let exact = |seq| (order == Order::Exact).then_some(seq);
-        list(state, places.iter().map(|it| (exact(it.seq), it.tuple, it.terms, it.away_with)));
+        list(
+            state,
+            places
+                .iter()
+                .map(|place| (exact(place.seq), place.tuple, place.terms, place.away_with)),
+        );
 
         (self.now, self.closed, self.last_fence, exact(next_seq)).hash(state);
-        list(state, self.claims.iter().map(|(id, it)| (id, it.fence, it.deadline, it.since)));
+        list(
+            state,
+            self.claims.iter().map(|(id, claim)| (id, claim.fence, claim.deadline, claim.since)),
+        );
         list(state, self.timers.delays().map(|(due, ticket)| (due, &self.delayed[&ticket])));
         list(state, self.leases.ids());
         list(state, self.watches.iter());
         let waiters = self.waiters.iter().sorted_by_key(|waiter| waiter.ticket);
-        list(state, waiters.map(|it| (it.caller.id, &it.wants, it.deadline, it.since)));
+        list(
+            state,
+            waiters.map(|waiter| (waiter.caller.id, &waiter.wants, waiter.deadline, waiter.since)),
+        );
     }
 }
 

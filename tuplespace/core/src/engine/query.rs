@@ -76,7 +76,7 @@ impl Query {
         };
         let head = Vec::from_iter(head.into_iter().map(Into::into));
         Ok(Self {
-            priority: priority.map(|it| Priority { field: it.field + head.len(), ..it }),
+            priority: priority.map(|old| Priority { field: old.field + head.len(), ..old }),
             template: head.into_iter().chain(fields.iter().cloned()).collect(),
         })
     }

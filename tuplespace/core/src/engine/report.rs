@@ -144,7 +144,11 @@ impl Engine {
     }
 
     fn leased_in_the_way(&mut self, labels: Labels) -> Vec<LeasedInfo> {
-        let guards = self.waiters.iter().flat_map(|it| it.wants.steps()).flat_map(|it| &it.guards);
+        let guards = self
+            .waiters
+            .iter()
+            .flat_map(|waiter| waiter.wants.steps())
+            .flat_map(|step| &step.guards);
         let unwanted = guards.filter_map(|guard| match guard {
             Guard::Count(Count { template, below: Some(_), .. }) => Some(template),
             _ => None,
@@ -152,13 +156,16 @@ impl Engine {
         let mut found = BTreeMap::new();
         for template in HashSet::from_iter(unwanted) {
             for hit in self.tuples.find(&template.into(), 0, MAX_LEASED) {
-                let lease = self.tuples.get(&hit.tuple, hit.seq).and_then(|it| it.terms().lease);
+                let lease =
+                    self.tuples.get(&hit.tuple, hit.seq).and_then(|entry| entry.terms().lease);
                 found.extend(lease.map(|lease| (hit.seq, (lease, hit.tuple))));
             }
         }
         let describe = |(lease, tuple): (LeaseId, Tuple)| {
-            let label =
-                self.waiters.under(Held::Lease(lease)).and_then(|it| it.caller.label.as_deref());
+            let label = self
+                .waiters
+                .under(Held::Lease(lease))
+                .and_then(|waiter| waiter.caller.label.as_deref());
             let (host, process) = host_and_process(labels, lease.client);
             LeasedInfo {
                 label: label.or(labels(lease.client)).map(String::from),

@@ -133,7 +133,9 @@ impl Tuples {
     fn each_store(&mut self, template: &Template, mut visit: impl FnMut(&mut Store)) {
         if let Some(tags) = tags_of(template) {
             for tag in tags {
-                self.buckets.get(tag).into_iter().for_each(|bucket| visit(&mut bucket.store));
+                if let Some(bucket) = self.buckets.get(tag) {
+                    visit(&mut bucket.store);
+                }
             }
             return;
         }

@@ -97,7 +97,9 @@ impl Engine {
     pub(super) fn unwatch(&mut self, id: WatchId) {
         let Some(watch) = self.watches.remove(&id) else { return };
         self.stop_listening(id, &watch.template);
-        watch.reader.into_iter().for_each(|reader| self.answer(reader, Err(Error::Closed)));
+        if let Some(reader) = watch.reader {
+            self.answer(reader, Err(Error::Closed));
+        }
     }
 
     pub(super) fn next_events(

@@ -11,8 +11,8 @@ use crate::engine::{CallId, Caller, ClientId, Fired, Grip, Match, Reply, Terms, 
 
 wire_as!(Time as u64: |time| time.0, |nanos, _| Self(nanos));
 wire_as!(Beat as Vec<u64>: |beat| beat.0, |numbers, _| Self(numbers));
-wire_as!(Box<Terms> as Terms: |it| **it, |it, _| Self::new(it));
-wire_as!(VecDeque<Event> as Vec<Event>: |it| Vec::from(it.clone()), |it, _| it.into());
+wire_as!(Box<Terms> as Terms: |terms| **terms, |terms, _| Self::new(terms));
+wire_as!(VecDeque<Event> as Vec<Event>: |events| Vec::from(events.clone()), |events, _| events.into());
 
 // The ids that follow a client are its own, as in a request.
 wire_as!(ClientId as u64: |client| client.0, |number, input| {

@@ -19,26 +19,29 @@ wire_as!(
 /// `(host, process)` for each waiter and each claim, and then `(host, process, label, tuple)` for
 /// each leased tuple. Empty if no host is known.
 pub(super) fn supplement(report: &Report) -> Vec<Tuple> {
-    let waiters = report.waiters.iter().map(|it| (&it.host, &it.process));
-    let origins = waiters.chain(report.claims.iter().map(|it| (&it.host, &it.process)));
+    let waiters = report.waiters.iter().map(|waiter| (&waiter.host, &waiter.process));
+    let origins = waiters.chain(report.claims.iter().map(|claim| (&claim.host, &claim.process)));
     if origins.clone().all(|(host, _)| host.is_none()) {
         return Vec::new();
     }
-    let leased =
-        report.leased.iter().cloned().map(|it| tuple![it.host, it.process, it.label, it.tuple]);
+    let leased = report
+        .leased
+        .iter()
+        .cloned()
+        .map(|leased| tuple![leased.host, leased.process, leased.label, leased.tuple]);
     origins.map(|(host, process)| tuple![host.clone(), process.clone()]).chain(leased).collect()
 }
 
 pub(super) fn complete(report: &mut Report, supplement: Vec<Tuple>) {
     let mut tuples = supplement.into_iter();
-    let waiters = report.waiters.iter_mut().map(|it| (&mut it.host, &mut it.process));
-    let claims = report.claims.iter_mut().map(|it| (&mut it.host, &mut it.process));
+    let waiters = report.waiters.iter_mut().map(|waiter| (&mut waiter.host, &mut waiter.process));
+    let claims = report.claims.iter_mut().map(|claim| (&mut claim.host, &mut claim.process));
     for ((host, process), origin) in waiters.chain(claims).zip(&mut tuples) {
         (*host, *process) = (origin.get(0).ok(), origin.get(1).ok());
     }
-    report.leased.extend(tuples.filter_map(|it| {
-        let (host, process, label) = (it.get(0).ok(), it.get(1).ok(), it.get(2).ok());
-        Some(LeasedInfo { label, host, process, tuple: it.get(3).ok()? })
+    report.leased.extend(tuples.filter_map(|leased| {
+        let (host, process, label) = (leased.get(0).ok(), leased.get(1).ok(), leased.get(2).ok());
+        Some(LeasedInfo { label, host, process, tuple: leased.get(3).ok()? })
     }));
 }
 
@@ -47,7 +50,10 @@ pub fn report_weight(report: &Report) -> u64 {
     const EACH: u64 = 700;
     let tags = report.tags.keys().map(|tag| tag.as_ref().map_or(0, String::len) as u64 + 400);
     let waiters = report.waiters.iter().map(|waiter| 3 * waiter.description.len() as u64);
-    let held =
-        report.claims.iter().map(|it| &it.tuple).chain(report.leased.iter().map(|it| &it.tuple));
+    let held = report
+        .claims
+        .iter()
+        .map(|claim| &claim.tuple)
+        .chain(report.leased.iter().map(|leased| &leased.tuple));
     tags.chain(waiters.chain(held.map(crate::engine::weight)).map(|weight| weight + EACH)).sum()
 }

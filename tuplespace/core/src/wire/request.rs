@@ -138,7 +138,9 @@ impl Hello {
             self.space.write(out);
             self.lease.write(out);
             self.process.write(out);
-            self.cluster.iter().for_each(|_| self.cluster.write(out));
+            if self.cluster.is_some() {
+                self.cluster.write(out);
+            }
         });
     }
 

@@ -85,7 +85,9 @@ impl Wire for Map {
 impl Wire for Template {
     fn write(&self, out: &mut Vec<u8>) {
         self.fields().is_some().write(out);
-        self.fields().into_iter().for_each(|fields| write_list(fields, out));
+        if let Some(fields) = self.fields() {
+            write_list(fields, out);
+        }
     }
 
     fn read(input: &mut Reader) -> Read<Self> {

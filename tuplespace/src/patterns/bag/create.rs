@@ -75,7 +75,10 @@ impl<'a, T: 'a, R: 'a> IntoFuture for Create<'a, T, R> {
             }
             let id = format!("{name}#{}", space.unique_id());
             let header = tuple![HEADER, name, id, attempts, OPEN, 0, 0];
-            let put = lease.into_iter().fold(Put::from(header.clone()), Put::leased);
+            let mut put = Put::from(header.clone());
+            if let Some(lease) = lease {
+                put = put.leased(lease);
+            }
             if !space.put_if_absent(named(name), put).await? {
                 return Err(Error::Conflict(format!("bag {name:?} exists already")));
             }

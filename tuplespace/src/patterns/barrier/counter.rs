@@ -69,9 +69,10 @@ impl Barrier {
             let lead = Step::new().take(&round).count(&arrivals, parties - 1..).clear(arrivals);
             let lead = lead.put(put![ROUND, id, matched(0, 2) + 1]);
             let join = Step::new().read(round).put(Put::from(me.clone()).leased(&lease));
-            let arrived = match instance.only_tries(deadline) {
-                true => instance.select([lead], deadline).await?,
-                false => instance.select([lead, join], deadline).await?,
+            let arrived = if instance.only_tries(deadline) {
+                instance.select([lead], deadline).await?
+            } else {
+                instance.select([lead, join], deadline).await?
             };
             let passage =
                 Passage { round: arrived.tuples()[0].get(2)?, is_leader: arrived.index() == 0 };

@@ -188,9 +188,10 @@ impl<'a> Choice<'a> {
             (Action::Receive(_), None) => {
                 let look = self.undecided().fold(Step::new().read(&all).claim(&turn), Step::read);
                 let end = self.deciding().absent(&open).read(turn);
-                let (look, end) = match line.is_synchronous() {
-                    true => (look.read(open), end),
-                    false => (look, end.absent(all)),
+                let (look, end) = if line.is_synchronous() {
+                    (look.read(open), end)
+                } else {
+                    (look, end.absent(all))
                 };
                 steps.extend([(look, Event::HasTurn(arm)), (end, Event::Done(arm))]);
             }
@@ -213,11 +214,11 @@ impl<'a> Choice<'a> {
             fits(&message)?;
         }
         // It only takes and claims, so it is undone if dropped, and that happens before the turn goes back.
-        let take =
+        let mut take =
             turn.iter().fold(self.deciding(), Step::holding).take(line.messages(sender.clone()));
-        let take = sender.iter().fold(take, |take, sender| {
-            take.take(tuple![UNDECIDED, sender]).claim(tuple![RECEIPT, sender])
-        });
+        if let Some(sender) = &sender {
+            take = take.take(tuple![UNDECIDED, sender]).claim(tuple![RECEIPT, sender]);
+        }
         let taken = self.space.try_step(take).await?;
         self.wishes[arm].spoken_for = sender;
         Ok(taken.map(|_| message))
@@ -229,7 +230,7 @@ impl<'a> Choice<'a> {
             return Ok(None);
         }
         let arrivals =
-            (0..).zip(&self.wishes).filter_map(|(arm, it)| Some((arm, self.arrival(it)?)));
+            (0..).zip(&self.wishes).filter_map(|(arm, wish)| Some((arm, self.arrival(wish)?)));
         let (arms, steps): (Vec<_>, Vec<_>) = arrivals.unzip();
         let select = self.space.select(steps.into_iter().chain([self.deciding()]));
         Ok(arms.get(select.await.map_err(in_doubt)?.index()).copied())

@@ -101,7 +101,9 @@ impl Graph {
     fn awaited(&self) -> Result<Vec<(&str, usize)>> {
         let mut left = self.predecessors();
         let counts = left.iter().map(|(node, before)| (*node, before.len())).collect();
-        let mut ready = Vec::from_iter(left.iter().filter(|it| it.1.is_empty()).map(|it| *it.0));
+        let mut ready = Vec::from_iter(
+            left.iter().filter(|(_, before)| before.is_empty()).map(|(node, _)| *node),
+        );
         while let Some(node) = ready.pop() {
             left.remove(node);
             for next in &self.successors[node] {
@@ -117,7 +119,7 @@ impl Graph {
         };
         let cycle = back(Some(start)).skip(1).take_while_inclusive(|node| *node != start);
         let names =
-            cycle.collect_vec().into_iter().rev().chain([start]).map(|it| format!("{it:?}"));
+            cycle.collect_vec().into_iter().rev().chain([start]).map(|node| format!("{node:?}"));
         Err(Error::Invalid(format!("the graph has a cycle: {}", names.format(" -> "))))
     }
 }

@@ -145,8 +145,10 @@ impl Space {
         // Whoever sees the result may count on the seat being free.
         drop(seat);
         let finish = |put: Put| {
-            let step = call.into_iter().fold(Step::new(), Step::complete);
-            let step = step.put(put);
+            let mut step = Step::new().put(put);
+            if let Some(call) = call {
+                step = step.complete(call);
+            }
             loop {
                 match self.step(step.clone()).wait() {
                     // Certainly not applied, and somebody may be waiting for it.

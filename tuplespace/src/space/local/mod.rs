@@ -170,7 +170,9 @@ impl Driver for Local {
                 Started::Pending(Pending { id, slot })
             }
         };
-        plain_tag.iter().for_each(|tag| session.state.engine.lend(tag));
+        if let Some(tag) = &plain_tag {
+            session.state.engine.lend(tag);
+        }
         session.unlock();
         started
     }

@@ -11,7 +11,7 @@ use tempfile::NamedTempFile;
 use tuplespace_node::{Authority, Identity, Role};
 use tuplespace_quic::default_credentials_folder;
 
-use crate::output::{Exit, Outcome};
+use crate::output::{Exit, Outcome, say};
 
 #[derive(Subcommand)]
 pub enum Creds {
@@ -76,7 +76,9 @@ pub fn run(command: Creds) -> Outcome {
             vec![write_new(&dir, &name, &read_authority(&dir)?.issue_pem(&identity)?)?]
         }
     };
-    written.iter().for_each(|path| _ = writeln!(io::stderr(), "wrote {path:?}"));
+    for path in written {
+        say(format_args!("wrote {path:?}"));
+    }
     Ok(())
 }
 

@@ -77,10 +77,21 @@ pub fn prepare(options: &Hosting) -> Outcome<(Credentials, Limits)> {
 }
 
 fn limits(options: &Hosting) -> Limits {
-    let bytes = |size: Option<bytesize::ByteSize>| size.map(|size| size.as_u64()).into_iter();
-    let limits = bytes(options.max_tuple_bytes).fold(Limits::default(), Limits::tuple_bytes);
-    let limits = bytes(options.max_space_bytes).fold(limits, Limits::space_bytes);
-    let limits = bytes(options.max_watch_backlog_bytes).fold(limits, Limits::watch_backlog_bytes);
-    let limits = options.max_waiters.into_iter().fold(limits, Limits::waiters);
-    options.max_watches.into_iter().fold(limits, Limits::watches)
+    let mut limits = Limits::default();
+    if let Some(size) = options.max_tuple_bytes {
+        limits = limits.tuple_bytes(size.as_u64());
+    }
+    if let Some(size) = options.max_space_bytes {
+        limits = limits.space_bytes(size.as_u64());
+    }
+    if let Some(count) = options.max_waiters {
+        limits = limits.waiters(count);
+    }
+    if let Some(count) = options.max_watches {
+        limits = limits.watches(count);
+    }
+    if let Some(size) = options.max_watch_backlog_bytes {
+        limits = limits.watch_backlog_bytes(size.as_u64());
+    }
+    limits
 }

@@ -125,7 +125,7 @@ async fn run_holding(
     command.envs(guard.fence().map(|fence| ("LINDA_FENCE", fence.to_string())));
     let mut group = Group::start(&mut command).await?;
     // Caught only now, so that the command inherits what `nohup` has set.
-    let catch = |it: Signal| Ok((it, signal(SignalKind::from_raw(it as i32))?));
+    let catch = |kind: Signal| Ok((kind, signal(SignalKind::from_raw(kind as i32))?));
     let caught = PASSED_ON.into_iter().map(catch);
     let mut caught = caught.collect::<io::Result<Vec<_>>>().map_err(Exit::unknown)?;
     let (mut lost, mut wants_terminal) = (Box::pin(guard.lost()), false);
@@ -133,7 +133,7 @@ async fn run_holding(
         let other = std::future::poll_fn(|cx| {
             let first = caught
                 .iter_mut()
-                .find_map(|(it, stream)| stream.poll_recv(cx).is_ready().then_some(*it));
+                .find_map(|(kind, stream)| stream.poll_recv(cx).is_ready().then_some(*kind));
             first.map_or(Poll::Pending, Poll::Ready)
         });
         let passed_on = tokio::select! {
@@ -161,6 +161,9 @@ async fn run_holding(
             group.signal(Signal::SIGCONT);
         }
         // A stopped command would not act on it.
-        passed_on.into_iter().flat_map(|it| [it, Signal::SIGCONT]).for_each(|it| group.signal(it));
+        passed_on
+            .into_iter()
+            .flat_map(|kind| [kind, Signal::SIGCONT])
+            .for_each(|kind| group.signal(kind));
     }
 }

@@ -33,7 +33,8 @@ pub async fn run(
     With { own: Options { tuple, file, ttl, delay }, client }: With<Options>,
 ) -> Outcome {
     fn with_times(out: Out<'_>, ttl: Option<Duration>, delay: Option<Duration>) -> Out<'_> {
-        ttl.into_iter().fold(out.delay(delay.unwrap_or_default()), Out::ttl)
+        let out = out.delay(delay.unwrap_or_default());
+        if let Some(ttl) = ttl { out.ttl(ttl) } else { out }
     }
     if let Some(path) = file {
         let loaded = input::file::read(&path)?;

@@ -25,10 +25,8 @@ pub struct Options {
 pub async fn run(With { own, client }: With<Options>) -> Outcome {
     connected(client, async |link| {
         let remove = remove_each_kind(&link.space, &own.name, deadline(own.timeout));
-        match link.signals.interrupt(within(own.timeout, remove)).await? {
-            true => Ok(()),
-            false => Err(Exit::NO_MATCH),
-        }
+        let has_removed = link.signals.interrupt(within(own.timeout, remove)).await?;
+        if has_removed { Ok(()) } else { Err(Exit::NO_MATCH) }
     })
     .await
 }

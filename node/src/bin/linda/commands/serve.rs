@@ -5,8 +5,9 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use clap::Args;
+use tuplespace::Credentials;
 use tuplespace_core::wire::with_port;
-use tuplespace_node::Node;
+use tuplespace_node::{Node, NodeBuilder};
 
 use super::hosting::{Hosting, prepare, until_stopped};
 use crate::output::{Exit, Outcome};
@@ -55,28 +56,49 @@ pub const DEFAULT_DATA: &str = "linda-data";
 
 pub async fn run(options: Options) -> Outcome {
     let (credentials, limits) = prepare(&options.hosting)?;
-    let node = match options.memory {
-        true => Node::in_memory(credentials),
-        false => Node::on_disk(credentials, options.data.unwrap_or(PathBuf::from(DEFAULT_DATA))),
+    let node = configure(options, credentials).limits(limits);
+    let mut signals = Signals::catch().map_err(Exit::not_applied)?;
+    let node = node.start()?;
+    tracing::info!("listening on {}", node.address());
+    if let Some(address) = node.metrics_address() {
+        tracing::info!("metrics on http://{address}/metrics");
+    }
+    let signal = until_stopped(&mut signals, node.failed()).await?;
+    drop(node);
+    tracing::info!(signal, "stopped");
+    Ok(())
+}
+
+fn configure(options: Options, credentials: Credentials) -> NodeBuilder {
+    let mut node = if options.memory {
+        Node::in_memory(credentials)
+    } else {
+        Node::on_disk(credentials, options.data.unwrap_or(PathBuf::from(DEFAULT_DATA)))
     };
     // Unless told otherwise, a founder listens where its peers will look for it.
     let listed = options.peers.iter().find(|(id, _)| Some(*id) == options.id);
     let listed =
         listed.and_then(|(_, address)| with_port(address).ok()?.to_socket_addrs().ok()?.next());
-    let mut node =
-        options.listen.or(listed).into_iter().fold(node.limits(limits), |it, at| it.listen(at));
-    node = options.id.into_iter().fold(node, |node, id| node.id(id));
-    node = options.peers.iter().fold(node, |node, (id, address)| node.peer(*id, address));
-    node = options.advertise.iter().fold(node, |node, address| node.advertise(address));
-    node =
-        options.snapshot_after.iter().fold(node, |node, size| node.snapshot_after(size.as_u64()));
-    node = options.metrics.into_iter().fold(node, |node, address| node.metrics(address));
-    let mut signals = Signals::catch().map_err(Exit::not_applied)?;
-    let node = if options.join { node.join() } else { node }.start()?;
-    tracing::info!("listening on {}", node.address());
-    node.metrics_address().inspect(|address| tracing::info!("metrics on http://{address}/metrics"));
-    let signal = until_stopped(&mut signals, node.failed()).await?;
-    drop(node);
-    tracing::info!(signal, "stopped");
-    Ok(())
+    if let Some(address) = options.listen.or(listed) {
+        node = node.listen(address);
+    }
+    if let Some(id) = options.id {
+        node = node.id(id);
+    }
+    for (id, address) in options.peers {
+        node = node.peer(id, address);
+    }
+    if options.join {
+        node = node.join();
+    }
+    if let Some(address) = options.advertise {
+        node = node.advertise(address);
+    }
+    if let Some(size) = options.snapshot_after {
+        node = node.snapshot_after(size.as_u64());
+    }
+    if let Some(address) = options.metrics {
+        node = node.metrics(address);
+    }
+    node
 }

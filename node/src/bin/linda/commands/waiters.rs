@@ -28,26 +28,30 @@ fn seconds(time: Duration) -> (&'static str, Value) {
 }
 
 fn describe(report: &Report) -> Vec<Tuple> {
-    let waiters = report.waiters.iter().map(|it| {
+    let waiters = report.waiters.iter().map(|waiter| {
         tuple![
             "waiter",
-            it.label.clone(),
-            facts(&it.host, &it.process, [seconds(it.waited)]),
-            &it.description
+            waiter.label.clone(),
+            facts(&waiter.host, &waiter.process, [seconds(waiter.waited)]),
+            &waiter.description
         ]
     });
-    let claims = report.claims.iter().map(|it| {
+    let claims = report.claims.iter().map(|claim| {
         let more = [
-            seconds(it.held),
-            ("fence", it.fence.cast_signed().into()),
-            ("attempt", it.attempt.into()),
+            seconds(claim.held),
+            ("fence", claim.fence.cast_signed().into()),
+            ("attempt", claim.attempt.into()),
         ];
-        tuple!["claim", it.label.clone(), facts(&it.host, &it.process, more), &it.tuple]
+        tuple!["claim", claim.label.clone(), facts(&claim.host, &claim.process, more), &claim.tuple]
     });
-    let leased = report
-        .leased
-        .iter()
-        .map(|it| tuple!["leased", it.label.clone(), facts(&it.host, &it.process, []), &it.tuple]);
+    let leased = report.leased.iter().map(|leased| {
+        tuple![
+            "leased",
+            leased.label.clone(),
+            facts(&leased.host, &leased.process, []),
+            &leased.tuple
+        ]
+    });
     let cycles = report.cycles().into_iter().map(|cycle| {
         tuple![
             "cycle",

@@ -1,7 +1,6 @@
 //! `linda work`.
 
 use std::ffi::OsString;
-use std::io::{self, Write};
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::pin::pin;
 use std::time::Duration;
@@ -15,8 +14,8 @@ use tuplespace::{Claim, Error, Space, Step, Template, Tuple, Value, template, tu
 
 use crate::client::{Connected, With, connected};
 use crate::input;
-use crate::output::{Exit, Outcome};
-use crate::process::{group, job};
+use crate::output::{Exit, Outcome, say};
+use crate::process::{Signals, group, job};
 
 #[derive(Args)]
 pub struct Options {
@@ -55,15 +54,11 @@ struct Worker<'a> {
     options: &'a Options,
 }
 
-fn say(message: std::fmt::Arguments) {
-    _ = writeln!(io::stderr(), "linda: {message}");
-}
-
 /// A worker outlives an outage. What it had claimed has gone back by itself.
 fn unless_passing(error: Error) -> Outcome {
     match error {
         Error::LeaseLost | Error::ClaimLost | Error::Unavailable(_) | Error::OutcomeUnknown(_) => {
-            say(format_args!("{error}; going on"));
+            say(format_args!("linda: {error}; going on"));
             Ok(())
         }
         lasting => Err(lasting.into()),
@@ -77,11 +72,27 @@ pub async fn run(With { own, client }: With<Options>) -> Outcome {
     };
     group::check(&own.command)?;
     connected(client, async |Connected { space, signals, .. }| {
-group::refuse_suspension()?;
-        let worker = Worker { space, template, options: &own };
+        group::refuse_suspension()?;
+        Worker { space, template, options: &own }.serve(signals).await
+    })
+    .await
+}
+
+/// What a worker wakes up to.
+enum Event {
+    Signal(u8),
+    /// With the claim, if the job is to be tried again.
+    Attempted(Outcome<Option<Claim>>),
+    Rested,
+    /// With none, if the work has dried up.
+    Claimed(Outcome<Option<Claim>>),
+}
+
+impl Worker<'_> {
+    async fn serve(&self, signals: &mut Signals) -> Outcome {
         let (mut running, mut resting) = (FuturesUnordered::new(), FuturesUnordered::new());
         // It outlives the other branches, since dropping a claim that was granted costs an attempt.
-        let mut next = pin!(worker.next());
+        let mut next = pin!(self.next());
         let mut ending: Option<Outcome> = None;
         loop {
             if running.is_empty()
@@ -89,42 +100,41 @@ group::refuse_suspension()?;
             {
                 return outcome;
             }
-            tokio::select! {
+            let has_room = ending.is_none() && running.len() < self.options.jobs.get();
+            let event = tokio::select! {
                 biased;
-                signal = signals.next() => {
-                    if ending.replace(Ok(())).is_some() {
-                        return Err(Exit::signalled(signal));
-                    }
-                    next.set(worker.next());
-                }
-                Some(done) = running.next() => match done {
-                    Ok(failed) => resting.extend(Option::map(failed, |claim| worker.rest(claim))),
-                    Err(exit) => {
-ending = Some(Err(exit));
-next.set(worker.next());
-}
-                },
-                Some(()) = resting.next() => {}
-                claimed = &mut next, if ending.is_none() && running.len() < own.jobs.get() => {
-                    next.set(worker.next());
-                    match claimed {
-                        Ok(Some(claim)) => running.push(worker.attempt(claim)),
-                        other => ending = Some(other.map(drop)),
-                    }
+                signal = signals.next() => Event::Signal(signal),
+                Some(outcome) = running.next() => Event::Attempted(outcome),
+                Some(()) = resting.next() => Event::Rested,
+                outcome = &mut next, if has_room => Event::Claimed(outcome),
+            };
+            match event {
+                Event::Signal(signal) if ending.is_some() => return Err(Exit::signalled(signal)),
+                Event::Signal(_) | Event::Claimed(Ok(None)) => ending = Some(Ok(())),
+                Event::Attempted(Err(exit)) | Event::Claimed(Err(exit)) => ending = Some(Err(exit)),
+                Event::Attempted(Ok(Some(claim))) => resting.push(self.rest(claim)),
+                Event::Attempted(Ok(None)) | Event::Rested => {}
+                Event::Claimed(Ok(Some(claim))) => {
+                    next.set(self.next());
+                    running.push(self.attempt(claim));
                 }
             }
+            if ending.is_some() {
+                // This withdraws the wait for a job.
+                next.set(self.next());
+            }
         }
-    })
-    .await
-}
+    }
 
-impl Worker<'_> {
     /// The next job, or `None` if the work has dried up.
     async fn next(&self) -> Outcome<Option<Claim>> {
         let mut patience = self.options.idle_exit;
         loop {
-            let claim = self.space.claim(&self.template);
-            let error = match patience.into_iter().fold(claim, |it, time| it.timeout(time)).await {
+            let mut claim = self.space.claim(&self.template);
+            if let Some(time) = patience {
+                claim = claim.timeout(time);
+            }
+            let error = match claim.await {
                 Ok(claim) => return Ok(Some(claim)),
                 Err(Error::Timeout) => match self.has_dried_up().await {
                     Ok(true) => return Ok(None),
@@ -155,15 +165,16 @@ impl Worker<'_> {
     /// Returns the claim if the job is to be tried again.
     async fn attempt(&self, claim: Claim) -> Outcome<Option<Claim>> {
         let (attempt, attempts) = (claim.attempt(), self.options.attempts.get());
-        let failure = match attempt <= attempts {
-            true => self.run(&claim).await?,
-            false => Some("its worker vanished".into()),
+        let failure = if attempt <= attempts {
+            self.run(&claim).await?
+        } else {
+            Some("its worker vanished".into())
         };
         let Some(reason) = failure else { return Ok(None) };
         let (job, quoted) = (claim.tuple().to_string(), Value::from(&reason[..]));
         let job = &job[..job.floor_char_boundary(200)];
         say(format_args!(
-            "attempt {} of {attempts} at {job} failed: {quoted}",
+            "linda: attempt {} of {attempts} at {job} failed: {quoted}",
             attempt.min(attempts)
         ));
         if attempt < attempts {
@@ -175,7 +186,9 @@ impl Worker<'_> {
         };
         match self.space.step(Step::new().complete(&claim).put(letter)).await {
             Err(refused @ Error::Limit(_)) => {
-                say(format_args!("{job} stays, since no dead letter can hold it: {refused}"));
+                say(format_args!(
+                    "linda: {job} stays, since no dead letter can hold it: {refused}"
+                ));
                 Ok(Some(claim))
             }
             other => other.map(drop).or_else(unless_passing).map(|()| None),

@@ -20,7 +20,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
     if result != DecoderResult::InputEmpty {
         let (line, column) = (
             text.split('\n').count(),
-            text.rsplit('\n').next().map_or(0, |it| it.chars().count()) + 1,
+            text.rsplit('\n').next().map_or(0, |last| last.chars().count()) + 1,
         );
         return Err(format!(
             "line {line}, column {column}: this is not {}; save the file as UTF-8",

@@ -92,14 +92,15 @@ impl Group {
     /// Waits until the command ends or stops to use the terminal. Cancel safe.
     pub async fn next(&mut self) -> io::Result<Event> {
         loop {
-            tokio::select! {
+            let stop = tokio::select! {
                 ended = self.child.wait() => return ended.map(Event::Ended),
-                Ok(stop) = self.reports.read_u8() => match stop == Signal::SIGTSTP as u8 {
-                    // Suspended, it would hold what it has for ever.
-                    true => self.signal(Signal::SIGCONT),
-                    false => return Ok(Event::WantsTerminal),
-                },
+                Ok(stop) = self.reports.read_u8() => stop,
+            };
+            if stop != Signal::SIGTSTP as u8 {
+                return Ok(Event::WantsTerminal);
             }
+            // Suspended, it would hold what it has for ever.
+            self.signal(Signal::SIGCONT);
         }
     }
 }

@@ -89,7 +89,9 @@ impl Listeners {
         for hash in hashes {
             let group = shapes[at].groups.entry(hash).or_default();
             group.templates.insert(listener, template.clone());
-            span.iter().for_each(|span| group.intervals.insert(span, listener));
+            if let Some(span) = &span {
+                group.intervals.insert(span, listener);
+            }
         }
     }
 
@@ -101,7 +103,9 @@ impl Listeners {
         for hash in hashes {
             let Some(group) = groups.get_mut(&hash) else { continue };
             group.templates.remove(&listener);
-            span.iter().for_each(|span| group.intervals.remove(span, listener));
+            if let Some(span) = &span {
+                group.intervals.remove(span, listener);
+            }
             if group.templates.is_empty() {
                 groups.remove(&hash);
             }

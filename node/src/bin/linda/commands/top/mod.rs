@@ -53,7 +53,9 @@ impl Top {
                 Ok((status, report)) => {
                     let now = (Instant::now(), operations(&status).unwrap_or(0));
                     // A new leader counts from its own start.
-                    if let Some((then, count)) = before.replace(now).filter(|it| it.1 <= now.1) {
+                    if let Some((then, count)) =
+                        before.replace(now).filter(|earlier| earlier.1 <= now.1)
+                    {
                         let rate = (now.1 - count) as f64 / (now.0 - then).as_secs_f64();
                         picture.rates.push_front(rate.round() as u64);
                         picture.rates.truncate(HISTORY);

@@ -100,17 +100,20 @@ pub(super) fn draw(frame: &mut Frame, picture: &Picture) {
     let waiting = report.waiters.iter().filter(|waiter| !waiter.templates.is_empty());
     let rows = waiting.clone().map(|waiter| {
         let row = Row::new([age(waiter.waited), who(&waiter.label), plain(&waiter.description)]);
-        if cycles.iter().flatten().any(|it| std::ptr::eq(*it, waiter)) { row.red() } else { row }
+        if cycles.iter().flatten().any(|member| std::ptr::eq(*member, waiter)) {
+            row.red()
+        } else {
+            row
+        }
     });
     frame.render_widget(
         table(format!("Waiters: {}", waiting.count()), columns("waits to"), rows),
         waiters_at,
     );
 
-    let rows = report
-        .claims
-        .iter()
-        .map(|it| Row::new([age(it.held), who(&it.label), plain(&it.tuple.to_string())]));
+    let rows = report.claims.iter().map(|claim| {
+        Row::new([age(claim.held), who(&claim.label), plain(&claim.tuple.to_string())])
+    });
     frame.render_widget(
         table(format!("Claims: {}", report.claims.len()), columns("holds"), rows),
         claims_at,
