@@ -50,27 +50,36 @@ pub fn from_arguments() -> Space {
     Place::parse().open_empty()
 }
 
-/// Runs `test` in this process, and then over QUIC. It must end in time, and leave no tuples.
+/// Runs `test` in this process, and then over QUIC if it is built as part of `tests/examples.rs`.
 #[cfg(test)]
 pub fn on_each_kind(test: impl Fn(&Space)) {
+    within_deadline(&Space::new(), &test);
+    #[cfg(feature = "node")]
+    {
+        use tuplespace_node::{Authority, Identity, Node, Role};
+
+        let credentials =
+            Authority::generate().unwrap().issue(&Identity::new("node", Role::Node)).unwrap();
+        let node =
+            Node::in_memory(credentials.clone()).listen(([127, 0, 0, 1], 0)).start().unwrap();
+        let remote = Space::connect(node.address()).credentials(credentials).wait().unwrap();
+        within_deadline(&remote, &test);
+    }
+}
+
+/// Runs `test`, which must end in time and leave no tuples.
+#[cfg(test)]
+pub fn within_deadline(space: &Space, test: impl Fn(&Space)) {
     use std::sync::mpsc::{RecvTimeoutError, channel};
     use std::time::Duration;
 
-    use tuplespace_node::{Authority, Identity, Node, Role};
-
-    let credentials =
-        Authority::generate().unwrap().issue(&Identity::new("node", Role::Node)).unwrap();
-    let node = Node::in_memory(credentials.clone()).listen(([127, 0, 0, 1], 0)).start().unwrap();
-    let remote = Space::connect(node.address()).credentials(credentials).wait().unwrap();
-    for space in [Space::new(), remote] {
-        let ((_running, ended), watched) = (channel::<()>(), space.clone());
-        // Closing the space fails whoever hangs in it.
-        std::thread::spawn(move || {
-            if ended.recv_timeout(Duration::from_secs(120)) == Err(RecvTimeoutError::Timeout) {
-                watched.close();
-            }
-        });
-        test(&space);
-        assert_eq!(space.read_all(Template::any()).wait(), Ok(vec![]));
-    }
+    let ((_running, ended), watched) = (channel::<()>(), space.clone());
+    // Closing the space fails whoever hangs in it.
+    std::thread::spawn(move || {
+        if ended.recv_timeout(Duration::from_secs(120)) == Err(RecvTimeoutError::Timeout) {
+            watched.close();
+        }
+    });
+    test(space);
+    assert_eq!(space.read_all(Template::any()).wait(), Ok(vec![]));
 }

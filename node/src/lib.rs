@@ -1,5 +1,6 @@
 //! A node that serves [`tuplespace`]s over QUIC, for embedding in tests and applications. The
-//! `linda` command runs the same one.
+//! `linda` command runs the same one. To embed it without the command's dependencies, turn off the
+//! default feature `cli`. It needs Unix.
 //!
 //! ```
 //! use tuplespace::{Space, Wait, template, tuple};
