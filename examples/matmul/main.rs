@@ -1,18 +1,20 @@
 //! Multiplies two matrices on a bag of tasks, checks the product and reports the speed.
 //!
-//! `cargo run --release --example matmul -- [--size N | A.csv B.csv] [--workers N] [--output C.csv]`
+//! `cargo run --release --example matmul -- [--size N | A B] [--workers N] [--output C.csv]`
 //!
 //! With `--nodes` the space is on a node, and `--coordinator` and `--worker` split the job between
 //! processes.
 
+mod files;
 #[path = "../place/mod.rs"]
 mod place;
-mod sheet;
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -20,34 +22,44 @@ use clap::Parser;
 use indicatif::{ProgressBar, ProgressStyle};
 use ndarray::{Array2, Axis};
 use tuplespace::patterns::matmul::{Matrix, Product, Worker};
-use tuplespace::{BoxError, Space, Wait};
+use tuplespace::{BoxError, Error, Space, Wait};
+
+use self::files::{Decimal, Hints, MAX_SIDE};
 
 /// The name by which workers find the product.
 const PRODUCT: &str = "product";
 
-/// The side of the largest square whose two operands and product fit in a default space.
-const MAX_SIZE: i64 = 12_000;
+/// How long a coordinator or a worker waits for the other before it says so.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Multiplies two matrices on a bag of tasks, checks the product and reports the speed.
 #[derive(Parser)]
 struct Options {
     /// Multiply two random N x N matrices
     #[arg(long, value_name = "N", default_value_t = 2048, conflicts_with = "a")]
-    #[arg(value_parser = clap::value_parser!(u16).range(1..=MAX_SIZE))]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=MAX_SIDE as i64))]
     size: u16,
-    /// The left operand
-    #[arg(value_name = "A.csv", requires = "b")]
+    /// The left operand: CSV or other text, .npy or Matrix Market
+    #[arg(value_name = "A", requires = "b")]
     a: Option<PathBuf>,
     /// The right operand
-    #[arg(value_name = "B.csv")]
+    #[arg(value_name = "B")]
     b: Option<PathBuf>,
     /// The decimal mark in the files, where they leave it open
     #[arg(long, value_name = "MARK", requires = "a")]
-    decimal: Option<sheet::Decimal>,
+    decimal: Option<Decimal>,
+    /// The files whose first row is a header, although it has numbers
+    #[arg(long, value_name = "WHICH", requires = "a")]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "both")]
+    header: Option<Which>,
+    /// The files whose first column is labels, although they are numbers
+    #[arg(long, value_name = "WHICH", requires = "a")]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "both")]
+    labels: Option<Which>,
     /// How many threads work [default: one for each core]
     #[arg(long, value_name = "N")]
     workers: Option<NonZeroUsize>,
-    /// Write the product here
+    /// Write the product here as CSV, or with - print it
     #[arg(long, value_name = "C.csv")]
     output: Option<PathBuf>,
     /// Only hand out the tasks and collect the product, for workers in other processes
@@ -60,39 +72,65 @@ struct Options {
     place: place::Place,
 }
 
-fn main() -> ExitCode {
-    let options = Options::parse();
-    match options.place.open().map_err(BoxError::from).and_then(|space| run(&options, &space)) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error}");
-            ExitCode::FAILURE
-        }
-    }
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Which {
+    Both,
+    A,
+    B,
+    None,
 }
 
-fn run(options: &Options, space: &Space) -> Result<(), BoxError> {
+fn main() -> ExitCode {
+    let options = Options::parse();
+    let space = options.place.open().map_err(BoxError::from);
+    let ran = space.and_then(|space| run(&options, &space, &mut io::stdout(), &mut io::stderr()));
+    let Err(error) = ran else { return ExitCode::SUCCESS };
+    // A reader such as `head` has had enough, which is no news.
+    if error.downcast_ref().map(io::Error::kind) != Some(io::ErrorKind::BrokenPipe) {
+        _ = writeln!(io::stderr(), "error: {error}");
+    }
+    ExitCode::FAILURE
+}
+
+/// Standard output or standard error.
+type Stream<'a> = &'a mut (dyn Write + Send);
+
+fn run<'a>(
+    options: &Options,
+    space: &Space,
+    mut out: Stream<'a>,
+    err: Stream<'a>,
+) -> Result<(), BoxError> {
     let workers = options.workers.or(thread::available_parallelism().ok()).map_or(1, usize::from);
     if options.worker {
-        return work(space, workers);
+        return work(space, workers, out, err);
     }
     let (a, b) = operands(options)?;
     let (product, elapsed, workers) =
-        multiply(space, &a, &b, if options.coordinator { 0 } else { workers })?;
+        multiply(space, &a, &b, if options.coordinator { 0 } else { workers }, err)?;
 
     let (plain_a, plain_b) = (to_array(&a)?, to_array(&b)?);
     let start = Instant::now();
     let expected = plain_a.dot(&plain_b);
-    let alone = start.elapsed();
+    let mut alone = start.elapsed();
+    if cfg!(feature = "faer") {
+        // The check's kernel is slower than the workers', and would flatter them.
+        alone = multiply(&Space::new(), &a, &b, 1, err)?.1;
+    }
     check(&to_array(&product)?, &expected, &plain_a, &plain_b)?;
-    if let Some(path) = &options.output {
-        sheet::write(path, &product)?;
+    match &options.output {
+        Some(path) if path == Path::new("-") => {
+            files::write(&product, out)?;
+            out = err;
+        }
+        Some(path) => (File::create(path).and_then(|file| files::write(&product, file)))
+            .map_err(|error| format!("cannot write {path:?}: {error}"))?,
+        None => {}
     }
 
     let (m, k, n) = (a.rows(), a.cols(), b.cols());
     let gflops = |time: Duration| 2.0 * (m * k * n) as f64 / time.as_secs_f64() / 1e9;
     let speedup = alone.div_duration_f64(elapsed);
-    let mut out = io::stdout().lock();
     writeln!(out, "product     {m}x{k} by {k}x{n}, checked")?;
     writeln!(out, "time        {elapsed:.1?} ({:.1} GFLOP/s)", gflops(elapsed))?;
     writeln!(out, "one thread  {alone:.1?} ({:.1} GFLOP/s)", gflops(alone))?;
@@ -103,8 +141,14 @@ fn run(options: &Options, space: &Space) -> Result<(), BoxError> {
     Ok(())
 }
 
-fn work(space: &Space, threads: usize) -> Result<(), BoxError> {
-    let worker = Worker::join(space, PRODUCT).wait()?;
+fn work(space: &Space, threads: usize, out: Stream, err: Stream) -> Result<(), BoxError> {
+    let worker = match Worker::join(space, PRODUCT).timeout(PATIENCE).wait() {
+        Err(Error::Timeout) => {
+            writeln!(err, "waiting for a product: start one with --coordinator")?;
+            Worker::join(space, PRODUCT).wait()?
+        }
+        joined => joined?,
+    };
     let tiles = thread::scope(|scope| {
         let start = |_| thread::Builder::new().spawn_scoped(scope, || worker.run().wait());
         let threads: Vec<_> = (0..threads).map(start).collect::<Result<_, _>>()?;
@@ -113,7 +157,7 @@ fn work(space: &Space, threads: usize) -> Result<(), BoxError> {
             .map(|thread| Ok(thread.join().expect("a worker panicked")?))
             .sum::<Result<usize, BoxError>>()
     })?;
-    Ok(writeln!(io::stdout(), "computed {tiles} tiles")?)
+    Ok(writeln!(out, "computed {tiles} tiles")?)
 }
 
 fn operands(options: &Options) -> Result<(Matrix, Matrix), BoxError> {
@@ -122,8 +166,13 @@ fn operands(options: &Options) -> Result<(Matrix, Matrix), BoxError> {
         let mut matrix = || Matrix::from_fn(size, size, |_, _| random.f64() - 0.5);
         return Ok((matrix(), matrix()));
     };
-    let (a, b) = (sheet::read(a, options.decimal)?, sheet::read(b, options.decimal)?);
-    if a.cols() == b.rows() && a.rows() * b.cols() > MAX_SIZE.pow(2) as usize {
+    let hints = |operand| {
+        let names_it = |which| which == Which::Both || which == operand;
+        let (has_header, has_labels) = (options.header.map(names_it), options.labels.map(names_it));
+        Hints { decimal: options.decimal, has_header, has_labels }
+    };
+    let (a, b) = (files::read(a, hints(Which::A))?, files::read(b, hints(Which::B))?);
+    if a.cols() == b.rows() && a.rows() * b.cols() > MAX_SIDE.pow(2) {
         return Err(format!("a {}x{} product is too large", a.rows(), b.cols()).into());
     }
     Ok((a, b))
@@ -135,6 +184,7 @@ fn multiply(
     a: &Matrix,
     b: &Matrix,
     workers: usize,
+    err: Stream,
 ) -> Result<(Matrix, Duration, usize), BoxError> {
     let style = ProgressStyle::with_template("{bar:40} {pos}/{len} tiles")?;
     let bar = ProgressBar::no_length().with_style(style);
@@ -144,11 +194,28 @@ fn multiply(
     let workers = workers.min(product.tiles());
     bar.set_length(product.tiles() as u64);
     product.spawn_workers(workers)?;
-    let product = product.finish(|done| bar.set_position(done as u64)).wait()?;
-
-    let elapsed = start.elapsed();
+    let (product, elapsed) = thread::scope(|scope| {
+        let (_running, ended) = mpsc::channel();
+        if workers == 0 {
+            scope.spawn(|| tell_while_idle(space, ended, &bar, err));
+        }
+        (product.finish(|done| bar.set_position(done as u64)).wait(), start.elapsed())
+    });
     bar.finish_and_clear();
-    Ok((product, elapsed, workers))
+    Ok((product?, elapsed, workers))
+}
+
+/// Says so each time that the work comes to a stop, as it does when the last worker dies.
+fn tell_while_idle(space: &Space, ended: Receiver<()>, bar: &ProgressBar, err: Stream) {
+    let (mut done, mut was_idle) = (0, false);
+    while ended.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+        let has_claims = space.inspect().wait().is_ok_and(|report| !report.claims.is_empty());
+        let is_idle = !has_claims && bar.position() == done;
+        if is_idle && !was_idle {
+            _ = bar.suspend(|| writeln!(err, "waiting for workers: start one with --worker"));
+        }
+        (done, was_idle) = (bar.position(), is_idle);
+    }
 }
 
 fn to_array(matrix: &Matrix) -> Result<Array2<f64>, BoxError> {
@@ -187,6 +254,13 @@ mod tests {
         Options::try_parse_from(["matmul"].iter().chain(arguments))
     }
 
+    /// What it prints on standard output.
+    fn output(arguments: &[&str], space: &Space, err: Stream) -> Result<String, BoxError> {
+        let mut out = Vec::new();
+        run(&options(arguments)?, space, &mut out, err)?;
+        Ok(String::from_utf8(out)?)
+    }
+
     #[test]
     fn the_check_refuses_a_wrong_entry() {
         let (a, b) = (array![[1.0, 2.0]], array![[3.0, 0.0], [4.0, 1.0]]);
@@ -202,11 +276,15 @@ mod tests {
         let [a, b, c] = ["a", "b", "c"].map(|name| folder.path().join(name).display().to_string());
         std::fs::write(&a, "1,2\n3,4\n")?;
         std::fs::write(&b, "0,5;1\r\n1;0\r\n")?;
-        run(&options(&[&a, &b, "--workers", "3", "--output", &c])?, &Space::new())?;
+        let run = |arguments: &[&str]| output(arguments, &Space::new(), &mut io::sink());
+        run(&[&a, &b, "--workers", "3", "--output", &c])?;
         assert_eq!(std::fs::read_to_string(&c)?, "2.5,1.0\n5.5,3.0\n");
+        assert_eq!(run(&[&a, &b, "--output", "-"])?, "2.5,1.0\n5.5,3.0\n");
+        assert_eq!(run(&["--header=a", &a, &b, "--output", "-"])?, "5.5,3.0\n");
+        assert_eq!(run(&["--labels=b", &a, &b, "--output", "-"])?, "1.0\n3.0\n");
 
         std::fs::write(&b, "1,2,3\n")?;
-        let mismatch = run(&options(&[&a, &b])?, &Space::new()).unwrap_err();
+        let mismatch = run(&[&a, &b]).unwrap_err();
         assert!(mismatch.to_string().contains("cannot multiply 2x2 by 1x3"), "{mismatch}");
         Ok(())
     }
@@ -215,7 +293,9 @@ mod tests {
     fn a_coordinator_and_a_worker_make_one_product() {
         place::on_each_kind(|space| {
             let part = |arguments| {
-                run(&options(arguments).unwrap(), space).map_err(|error| error.to_string())
+                output(arguments, space, &mut io::sink())
+                    .map(drop)
+                    .map_err(|error| error.to_string())
             };
             thread::scope(|scope| {
                 let worker = scope.spawn(|| part(&["--nodes", "given", "--worker"]));
@@ -223,6 +303,27 @@ mod tests {
                 assert_eq!(worker.join().unwrap(), Ok(()));
             });
         });
+    }
+
+    #[test]
+    fn a_coordinator_and_a_worker_each_say_that_they_wait_for_the_other() {
+        let coordinator = ["--nodes", "given", "--coordinator", "--size", "9"];
+        let worker = ["--nodes", "given", "--worker"];
+        let cases: [(&[_], &[_], _); 2] = [
+            (&coordinator, &worker, "waiting for workers"),
+            (&worker, &coordinator, "waiting for a"),
+        ];
+        for (first, second, words) in cases {
+            place::within_deadline(&Space::new(), |space| {
+                let (said, mut err) = io::pipe().unwrap();
+                thread::scope(|scope| {
+                    scope.spawn(move || output(first, space, &mut err).unwrap());
+                    let line = io::BufRead::lines(io::BufReader::new(&said)).next();
+                    assert!(line.unwrap().unwrap().starts_with(words));
+                    output(second, space, &mut io::sink()).unwrap();
+                });
+            });
+        }
     }
 
     #[test]
