@@ -70,7 +70,7 @@ fn an_error_names_row_column_and_cause() {
 fn a_bad_first_row_is_not_taken_for_a_title() {
     assert_eq!(error("#N/A,#N/A\n1,2\n"), r##"row 1, column 1: "#N/A" is not a number"##);
     for first_row in ["#NV,#NV", "Err:502,Err:502", "-,-"] {
-        assert!(error(&format!("{first_row}\n1,2\n")).starts_with("row 1, column 1"));
+        assert!(error(format!("{first_row}\n1,2\n")).starts_with("row 1, column 1"));
     }
     assert_eq!(error("1O\n2\n"), r#"row 1, column 1: "1O" is not a number"#);
 }

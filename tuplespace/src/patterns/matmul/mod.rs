@@ -8,7 +8,13 @@
 //! | a result `(row, col, floats)` | That tile. |
 //!
 //! **Invariant.** The operands are in the space before any task is, and each tile of the product is
-//! one task, summed in a fixed order. So the product does not depend on who computes what.
+//! one task, summed in a fixed order. So among workers with the same kernel, the product does not
+//! depend on who computes what, to the last bit.
+//!
+//! **The kernel** is ndarray's, which uses AVX-512, AVX2 or NEON where the processor has them. The
+//! feature `faer` puts a faster one in its place, which takes minutes more to build. Kernels and
+//! instruction sets round differently. So the last bits of a product can differ between machines or
+//! builds, and from run to run where such workers share one product.
 //!
 //! **A crash** of a worker gives its tile to another. Every tuple is leased to the [`Product`], so
 //! if that is dropped they all vanish and the workers stop.
@@ -24,6 +30,7 @@
 //! # Ok::<(), tuplespace::Error>(())
 //! ```
 
+mod kernel;
 mod matrix;
 mod worker;
 

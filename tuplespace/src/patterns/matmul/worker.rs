@@ -4,9 +4,7 @@ use std::collections::BTreeMap;
 use std::iter;
 use std::sync::Arc;
 
-use ndarray::linalg::general_mat_mul;
-use ndarray::{ArrayView2, ArrayViewMut2};
-
+use super::kernel::multiply_add;
 use super::matrix::MAX_TILE_SIDE;
 use super::{Bag, TILE, TileResult, TileTask, tile_key};
 use crate::{BoxError, Error, Result, Space, Timed, template};
@@ -71,14 +69,14 @@ impl Worker {
         let (height, width) =
             side(height).zip(side(width)).ok_or("the tile's size is out of range")?;
         let mut tile: Arc<[f64]> = iter::repeat_n(0.0, height * width).collect();
-        let mut sum = ArrayViewMut2::from_shape((height, width), Arc::make_mut(&mut tile))?;
         for k in 0..depth {
             let a = self.operand(("a", row, k), kept).await?;
             let b = self.operand(("b", k, col), kept).await?;
             let inner = a.len() / height;
-            let a = ArrayView2::from_shape((height, inner), &a)?;
-            let b = ArrayView2::from_shape((inner, width), &b)?;
-            general_mat_mul(1.0, &a, &b, 1.0, &mut sum);
+            if (a.len(), b.len()) != (height * inner, inner * width) {
+                return Err("the operands' tiles do not fit each other".into());
+            }
+            multiply_add(Arc::make_mut(&mut tile), &a, &b, (height, inner, width));
         }
         Ok((row, col, tile))
     }
