@@ -1,6 +1,6 @@
 //! Multiplies two matrices on a bag of tasks, checks the product and reports the speed.
 //!
-//! `cargo run --release --example matmul -- [--size N | A B] [--workers N] [--output C.csv]`
+//! `cargo run --example matmul -- [--size N | A B] [--workers N] [--output C.csv]`
 //!
 //! With `--nodes` the space is on a node, and `--coordinator` and `--worker` split the job between
 //! processes.
@@ -271,6 +271,7 @@ mod tests {
     }
 
     #[test]
+    #[cfg(feature = "node")] // Only that build has tempfile.
     fn two_files_multiply_into_a_third() -> Result<(), BoxError> {
         let folder = tempfile::tempdir()?;
         let [a, b, c] = ["a", "b", "c"].map(|name| folder.path().join(name).display().to_string());

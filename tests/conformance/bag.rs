@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tuplespace::patterns::bag::{Bag, DeadLetter};
 use tuplespace::{Error, FromValue, Limit, Serde, Space, Wait, template, tuple};
 
-use crate::harness::{MOMENT, Outcome, die_holding, on_threads, park};
+use crate::harness::{MOMENT, Outcome, die_holding, fewer, on_threads, park};
 
 on_every_space! {
     a_dropped_collector_neither_hides_a_result_nor_revives_the_bag,
@@ -43,11 +43,12 @@ fn collect<T, R: Ord + Send + for<'a> FromValue<'a>>(
 }
 
 fn tasks_add_tasks_and_each_has_one_result_though_workers_panic(space: &Space) -> Outcome {
+    let end = fewer(512);
     let (bag, runs) = (sealed(space, [1])?, [const { AtomicU32::new(0) }; 512]);
     let finished = on_threads(3, |_| {
         let worker = Bag::<i64, i64>::join(space, "bag").wait()?;
         let visit = |node: i64, more: &mut Vec<i64>| {
-            more.extend([2 * node, 2 * node + 1].into_iter().filter(|child| *child < 512));
+            more.extend([2 * node, 2 * node + 1].into_iter().filter(|child| *child < end));
             if runs[node as usize].fetch_add(1, Ordering::Relaxed) == 0 && node % 7 == 0 {
                 std::panic::resume_unwind(Box::new("on purpose"));
             }
@@ -58,7 +59,7 @@ fn tasks_add_tasks_and_each_has_one_result_though_workers_panic(space: &Space) -
     bag.done().wait()?;
     assert_eq!(
         (finished.iter().sum::<usize>(), collect(&bag)?),
-        (511, (Vec::from_iter(1..512), vec![]))
+        (end as usize - 1, (Vec::from_iter(1..end), vec![]))
     );
     assert!(space.inspect().wait()?.is_empty());
     Ok(())
@@ -70,8 +71,9 @@ struct Job {
 }
 
 fn a_task_that_always_fails_becomes_a_dead_letter_with_the_reason(space: &Space) -> Outcome {
+    let failing: usize = fewer(20);
     let bag: Bag<Serde<Job>, u64> = Bag::create(space, "bag").attempts(4).wait()?;
-    bag.add_all((0..200).map(|id| Serde(Job { id }))).wait()?;
+    bag.add_all((0..10 * failing as u64).map(|id| Serde(Job { id }))).wait()?;
     bag.seal().wait()?;
     let mut runs = 0;
     let run = |Serde(Job { id }), _: &mut Vec<_>| {
@@ -80,7 +82,7 @@ fn a_task_that_always_fails_becomes_a_dead_letter_with_the_reason(space: &Space)
     };
     bag.work(run).wait()?;
     let (results, dead) = collect(&bag)?;
-    assert_eq!((results.len(), dead.len(), runs), (180, 20, 180 + 20 * 4));
+    assert_eq!((results.len(), dead.len(), runs), (9 * failing, failing, (9 + 4) * failing));
     assert_eq!((dead[1].task(), dead[1].reason()), (Ok(Serde(Job { id: 10 })), "10 is round"));
     assert!(space.inspect().wait()?.is_empty());
     Ok(())
@@ -109,7 +111,9 @@ fn a_full_space_stops_the_worker_and_spares_the_tasks(space: &Space) -> Outcome 
     bag.add_all([0, 1, 2]).wait()?;
     // Fills the space to the last byte.
     let filler = |len| space.out(tuple![vec![0u8; len]]).wait().is_ok();
-    assert!((0..2000).rev().any(filler));
+    let fits = |len: &usize| filler(*len) && space.inp(template![?bytes]).wait().is_ok();
+    let too_long = Vec::from_iter(0..2000).partition_point(fits);
+    assert!(too_long < 2000 && filler(too_long - 1));
     bag.seal().wait()?;
     assert_eq!(bag.work(|_, _| Ok("result".into())).wait(), Err(Error::Limit(Limit::SpaceBytes)));
     space.in_(template![?bytes]).wait()?;

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use tuplespace::patterns::barrier::{Barrier, Passage, Shape, StagedBarrier};
 use tuplespace::{Error, Space, Wait};
 
-use crate::harness::{MOMENT, Outcome, die_holding, on_threads, park, until};
+use crate::harness::{MOMENT, Outcome, die_holding, fewer, on_threads, park, until};
 
 on_every_space! {
     one_thread_can_take_all_parties_through_by_trying,
@@ -25,10 +25,11 @@ const ROUNDS: u64 = 20;
 /// Passes every round, and returns how many of them this party led.
 fn in_step(
     parties: i64,
+    rounds: u64,
     arrivals: &AtomicU64,
     mut arrive: impl FnMut() -> Result<Passage, Error>,
 ) -> u64 {
-    let led = (0..ROUNDS).filter(|round| {
+    let led = (0..rounds).filter(|round| {
         arrivals.fetch_add(1, SeqCst);
         let passage = arrive().unwrap();
         assert_eq!((passage.round(), arrivals.load(SeqCst) / parties as u64), (*round, round + 1));
@@ -38,14 +39,15 @@ fn in_step(
 }
 
 fn a_counter_barrier_keeps_threads_in_step_with_one_leader_a_round(space: &Space) -> Outcome {
+    let rounds = fewer(ROUNDS);
     for parties in [1, 2, 7] {
         let (open, arrivals) =
             (|| Barrier::open(space, "b", parties as usize).wait(), AtomicU64::new(0));
         let led = on_threads(parties, |_| {
             let barrier = open()?;
-            Ok(in_step(parties, &arrivals, || barrier.arrive().wait()))
+            Ok(in_step(parties, rounds, &arrivals, || barrier.arrive().wait()))
         });
-        assert_eq!(led.iter().sum::<u64>(), ROUNDS);
+        assert_eq!(led.iter().sum::<u64>(), rounds);
         open()?.remove().wait()?;
         assert!(space.inspect().wait()?.is_empty());
     }
@@ -53,6 +55,7 @@ fn a_counter_barrier_keeps_threads_in_step_with_one_leader_a_round(space: &Space
 }
 
 fn staged_barriers_keep_any_number_of_threads_in_step(space: &Space) -> Outcome {
+    let rounds = fewer(ROUNDS);
     for (shape, parties) in
         SHAPES.into_iter().flat_map(|shape| [1, 2, 3, 4, 5, 8, 11].map(|n| (shape, n)))
     {
@@ -60,9 +63,9 @@ fn staged_barriers_keep_any_number_of_threads_in_step(space: &Space) -> Outcome 
             (StagedBarrier::open(space, "b", parties as usize, shape).wait()?, AtomicU64::new(0));
         let led = on_threads(parties, |me| {
             let mut party = barrier.join(me as usize).wait()?;
-            Ok(in_step(parties, &arrivals, || party.arrive().wait()))
+            Ok(in_step(parties, rounds, &arrivals, || party.arrive().wait()))
         });
-        assert_eq!((led[0], led.iter().sum::<u64>()), (ROUNDS, ROUNDS));
+        assert_eq!((led[0], led.iter().sum::<u64>()), (rounds, rounds));
         barrier.remove().wait()?;
         assert!(space.inspect().wait()?.is_empty());
     }

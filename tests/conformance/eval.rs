@@ -2,7 +2,7 @@
 
 use tuplespace::{BoxError, Error, Limit, Space, Tuple, Value, Wait, template, tuple};
 
-use crate::harness::{Outcome, contents, die_holding, until};
+use crate::harness::{Outcome, contents, die_holding, fewer, until};
 
 on_every_space! {
     a_result_matches_nothing_until_it_is_there,
@@ -31,15 +31,16 @@ fn a_result_matches_nothing_until_it_is_there(space: &Space) -> Outcome {
 }
 
 fn a_thousand_evals_that_each_wait_for_the_next_finish(space: &Space) -> Outcome {
-    for i in 0..1000 {
+    let count = fewer(1000);
+    for i in 0..count {
         let link = move |space: Space| {
             let links: i64 = space.in_(template!["link", i + 1, _]).wait()?.get(2)?;
             Ok(tuple!["link", i, links + 1])
         };
         space.eval(link).wait()?;
     }
-    space.out(tuple!["link", 1000, 0]).wait()?;
-    assert_eq!(space.in_(template!["link", 0, _]).wait()?, tuple!["link", 0, 1000]);
+    space.out(tuple!["link", count, 0]).wait()?;
+    assert_eq!(space.in_(template!["link", 0, _]).wait()?, tuple!["link", 0, count]);
     Ok(())
 }
 
@@ -83,14 +84,15 @@ fn square(_: Space, arguments: Tuple) -> Result<Tuple, BoxError> {
 }
 
 fn each_named_call_has_exactly_one_result(space: &Space) -> Outcome {
-    (0..100).try_for_each(|n| space.eval_named("square", (n,)).wait())?;
+    let half = fewer(100);
+    (0..half).try_for_each(|n| space.eval_named("square", (n,)).wait())?;
     let _servers =
         [space.register("square", square).wait()?, space.register("square", square).wait()?];
-    (100..200).try_for_each(|n| space.eval_named("square", (n,)).wait())?;
+    (half..2 * half).try_for_each(|n| space.eval_named("square", (n,)).wait())?;
     until(space, |report| {
         report.claims.is_empty() && !report.tags.contains_key(&Some("eval.call".into()))
     });
-    assert_eq!(contents(space), Vec::from_iter((0..200).map(|n| tuple!["square", n, n * n])));
+    assert_eq!(contents(space), Vec::from_iter((0..2 * half).map(|n| tuple!["square", n, n * n])));
     Ok(())
 }
 

@@ -1,14 +1,18 @@
 //! Running a test on each kind of space, and helpers that wait on events.
 
 use std::any::Any;
+use std::cell::Cell;
+use std::ops::Div;
 use std::pin::Pin;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use std::{panic, thread};
 
 use itertools::Itertools;
-use tuplespace::{BoxError, Limits, Report, Space, Template, Tuple, Wait};
+use tuplespace::{BoxError, Credentials, Limits, Report, Space, Template, Tuple, Wait};
 use tuplespace_node::{Authority, Identity, LocalCluster, Node, Role};
 
 pub type Outcome = Result<(), BoxError>;
@@ -54,12 +58,38 @@ pub fn over_quic(limits: Limits) -> Opened {
     (Space::connect(node.address()).credentials(issue(Role::Write)).wait().unwrap(), Box::new(node))
 }
 
+/// The tests that run at one time with the same limits share a cluster, each in a space of its own.
+/// The last of them to end stops it, which removes its folders.
 pub fn on_a_cluster(limits: Limits) -> Opened {
-    let authority = Authority::generate().unwrap();
-    let issue = |role| authority.issue(&Identity::new("test", role)).unwrap();
-    let cluster = LocalCluster::start(3, ([127, 0, 0, 1], 0), &issue(Role::Node), &limits).unwrap();
-    let connect = Space::connect(cluster.nodes()).credentials(issue(Role::Write));
-    (connect.timeout(DEADLINE).wait().unwrap(), Box::new(cluster))
+    type Shared = (LocalCluster, Credentials);
+    static RUNNING: Mutex<Vec<(Limits, Weak<Shared>)>> = Mutex::new(Vec::new());
+    static SPACES: AtomicU32 = AtomicU32::new(0);
+
+    let mut running = RUNNING.lock().unwrap();
+    let fitting = running.iter().filter(|(its, _)| *its == limits);
+    let shared = fitting.filter_map(|(_, shared)| shared.upgrade()).next().unwrap_or_else(|| {
+        let authority = Authority::generate().unwrap();
+        let issue = |role| authority.issue(&Identity::new("test", role)).unwrap();
+        let cluster = LocalCluster::start(3, ([127, 0, 0, 1], 0), &issue(Role::Node), &limits);
+        Arc::new((cluster.unwrap(), issue(Role::Write)))
+    });
+    running.push((limits, Arc::downgrade(&shared)));
+    drop(running);
+
+    DIVISOR.set(crate::long::scale(10, 1));
+    let name = format!("test-{}", SPACES.fetch_add(1, Ordering::Relaxed));
+    let connect = Space::connect(shared.0.nodes()).credentials(shared.1.clone()).space(&name);
+    (connect.timeout(DEADLINE).wait().unwrap(), Box::new(shared))
+}
+
+thread_local! {
+    static DIVISOR: Cell<u8> = const { Cell::new(1) };
+}
+
+/// How often to repeat something: `count`, but in the short form on a cluster a tenth of that, since
+/// each call there waits for three disks. Call it on the test's own thread.
+pub fn fewer<T: From<u8> + Div<Output = T>>(count: T) -> T {
+    count / DIVISOR.get().into()
 }
 
 /// Fails the test if it hangs, or leaves a waiter, claim, lease or watch behind.

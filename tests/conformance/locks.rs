@@ -10,7 +10,7 @@ use tuplespace::patterns::semaphore::Semaphore;
 use tuplespace::patterns::signal::Signal;
 use tuplespace::{Error, Space, Step, Wait, tuple};
 
-use crate::harness::{MOMENT, Outcome, contents, die_holding, on_threads, park, until};
+use crate::harness::{MOMENT, Outcome, contents, die_holding, fewer, on_threads, park, until};
 
 on_every_space! {
     a_report_shows_who_wait_for_each_other_and_nobody_else,
@@ -42,10 +42,11 @@ fn visit(inside: &AtomicI64, weight: i64) -> i64 {
 }
 
 fn l6_racing_first_users_make_one_semaphore_and_never_exceed_it(space: &Space) -> Outcome {
+    let rounds = fewer(100);
     let inside = AtomicI64::new(0);
     on_threads(6, |me| {
         let semaphore = Semaphore::open(space, "s", 3).wait()?;
-        for round in 0..100 {
+        for round in 0..rounds {
             let count = 1 + (me + round) % 3;
             let acquire = semaphore.acquire_many(count as usize);
             let permit =
@@ -63,13 +64,14 @@ fn l6_racing_first_users_make_one_semaphore_and_never_exceed_it(space: &Space) -
 }
 
 fn l6_tasks_that_share_a_handle_exclude_each_other(space: &Space) -> Outcome {
+    let turns = fewer(25);
     let mutex = Mutex::open(space, "m").wait()?;
     let counter = std::sync::Arc::new(AtomicU64::new(0));
     let runtime = tokio::runtime::Runtime::new()?;
     let tasks = [(); 20].map(|()| {
         let (mutex, counter) = (mutex.clone(), counter.clone());
         runtime.spawn(async move {
-            for _ in 0..25 {
+            for _ in 0..turns {
                 let _guard = mutex.lock().await.unwrap();
                 let seen = counter.load(SeqCst);
                 tokio::task::yield_now().await;
@@ -78,7 +80,7 @@ fn l6_tasks_that_share_a_handle_exclude_each_other(space: &Space) -> Outcome {
         })
     });
     tasks.into_iter().try_for_each(|task| runtime.block_on(task))?;
-    assert_eq!(counter.load(SeqCst), 500);
+    assert_eq!(counter.load(SeqCst), 20 * turns);
     Ok(())
 }
 
@@ -195,9 +197,11 @@ fn removal_fails_the_waiters_and_old_handles(space: &Space) -> Outcome {
 }
 
 fn signals_pass_between_threads_exactly_once(space: &Space) -> Outcome {
+    let each = fewer(200);
     let signal = Signal::open(space, "s", 1).wait()?;
     on_threads(4, |me| {
-        Ok((0..200).try_for_each(|_| if me < 2 { signal.p().wait() } else { signal.v().wait() })?)
+        Ok((0..each)
+            .try_for_each(|_| if me < 2 { signal.p().wait() } else { signal.v().wait() })?)
     });
     assert_eq!((signal.try_p().wait()?, signal.try_p().wait()?), (true, false));
     let waiter = park(space, signal.p());
@@ -213,13 +217,14 @@ fn signals_pass_between_threads_exactly_once(space: &Space) -> Outcome {
 }
 
 fn readers_share_and_writers_exclude_under_every_policy(space: &Space) -> Outcome {
+    let rounds = fewer(60);
     for policy in POLICIES {
         let (lock, inside) = (RwLock::open_with(space, "l", policy).wait()?, AtomicI64::new(0));
         let two_readers = (lock.read().wait()?, lock.try_read().wait()?);
         assert!(two_readers.1.is_some() && lock.try_write().wait()?.is_none());
         drop(two_readers);
         on_threads(5, |me| {
-            for round in 0..60 {
+            for round in 0..rounds {
                 let _reading = if (me + round) % 3 == 0 {
                     let writing = lock.write().wait()?;
                     assert_eq!(visit(&inside, 100), 100);
@@ -263,12 +268,13 @@ fn each_policy_has_its_order(space: &Space) -> Outcome {
 
 /// A reader of the crowd lets go only once it has the lock again, or is refused it.
 fn under_arrival_order_nobody_starves(space: &Space) -> Outcome {
+    let turns = fewer(30);
     let lock = RwLock::open(space, "l").wait()?;
     for crowd_reads in [true, false] {
         let served = AtomicBool::new(false);
         on_threads(4, |me| {
             if me == 0 {
-                for _ in 0..30 {
+                for _ in 0..turns {
                     if crowd_reads { drop(lock.write().wait()?) } else { drop(lock.read().wait()?) }
                 }
                 served.store(true, SeqCst);

@@ -5,6 +5,8 @@
 mod harness;
 #[path = "../support/arbitrary.rs"]
 mod arbitrary;
+#[path = "../support/long.rs"]
+mod long;
 #[path = "../support/mod.rs"]
 mod support;
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tuplespace::{Error, Space, Template, Tuple, Wait, template, tuple};
 
-use crate::harness::{MOMENT, Outcome, contents, on_threads, out_each, park, until};
+use crate::harness::{MOMENT, Outcome, contents, fewer, on_threads, out_each, park, until};
 
 on_every_space! {
     the_six_operations_work_under_tokio,
@@ -61,10 +61,7 @@ fn t7_equal_tuples_count_separately_and_lengths_must_agree(space: &Space) -> Out
 }
 
 fn the_oldest_match_is_chosen(space: &Space) -> Outcome {
-    for i in (0..300).rev() {
-        space.out(tuple!["t", i % 100, i]).wait()?;
-        space.out(tuple![i % 100, i]).wait()?;
-    }
+    out_each(space, (0..300).rev().flat_map(|i| [tuple!["t", i % 100, i], tuple![i % 100, i]]))?;
     for i in [207, 107, 7] {
         assert_eq!(space.in_(template!["t", 7, _]).wait()?, tuple!["t", 7, i]);
         assert_eq!(
@@ -128,12 +125,12 @@ fn t1_a_dropped_take_returns_its_match_to_its_old_place(space: &Space) -> Outcom
 }
 
 fn t1_takes_cancelled_at_random_lose_and_double_nothing(space: &Space) -> Outcome {
-    const TUPLES: i64 = 2000;
+    let tuples: i64 = fewer(2000);
     let seed = crate::support::seed();
     let taken = on_threads(4, |number| {
         let (mut random, mut taken) = (fastrand::Rng::with_seed(seed + number as u64), Vec::new());
         let runtime = tokio::runtime::Builder::new_current_thread().build()?;
-        for i in (number..TUPLES).step_by(4) {
+        for i in (number..tuples).step_by(4) {
             let patience = Duration::from_micros(random.u64(0..200));
             let put_then_give_up = async {
                 tokio::task::yield_now().await;
@@ -156,15 +153,15 @@ fn t1_takes_cancelled_at_random_lose_and_double_nothing(space: &Space) -> Outcom
     });
     let mut all = [taken.concat(), contents(space)].concat();
     all.sort();
-    assert_eq!(all, Vec::from_iter((0..TUPLES).map(|i| tuple!["t", i])));
+    assert_eq!(all, Vec::from_iter((0..tuples).map(|i| tuple!["t", i])));
     Ok(())
 }
 
 fn each_producers_tuples_arrive_once_and_in_order(space: &Space) -> Outcome {
-    const EACH: i64 = 2000;
+    let each = fewer(2000);
     let received = on_threads(6, |number| {
         let mut received: Vec<(i64, i64)> = Vec::new();
-        for i in 0..EACH {
+        for i in 0..each {
             if number < 3 {
                 space.out(tuple!["t", (number, i)]).wait()?;
             } else {
@@ -177,7 +174,7 @@ fn each_producers_tuples_arrive_once_and_in_order(space: &Space) -> Outcome {
     });
     let mut all = received.concat();
     all.sort_unstable();
-    assert!(all.into_iter().eq((0..3 * EACH).map(|n| (n / EACH, n % EACH))));
+    assert!(all.into_iter().eq((0..3 * each).map(|n| (n / each, n % each))));
     Ok(())
 }
 

@@ -6,7 +6,7 @@ use proptest::test_runner::TestRunner;
 use tuplespace::{Matcher, Space, Step, Template, Tuple, Wait, template, tuple};
 
 use crate::arbitrary::{matcher, seeded, tuple, value};
-use crate::harness::{Outcome, park};
+use crate::harness::{Outcome, fewer, park};
 
 on_every_space! {
     any_tuple_comes_back_exactly,
@@ -19,7 +19,7 @@ fn check<S: Strategy>(
     strategy: S,
     test: impl Fn(S::Value) -> Result<(), TestCaseError>,
 ) -> Outcome {
-    Ok(TestRunner::new(seeded(cases))
+    Ok(TestRunner::new(seeded(fewer(cases)))
         .run(&strategy, test)
         .map_err(|failure| failure.to_string())?)
 }

@@ -2,7 +2,7 @@
 
 use tuplespace::{Error, Space, Step, Wait, matched, put, template, tuple};
 
-use crate::harness::{MOMENT, Outcome, contents, on_threads, park};
+use crate::harness::{MOMENT, Outcome, contents, fewer, on_threads, park};
 
 on_every_space! {
     a_waiting_step_holds_nothing,
@@ -130,12 +130,13 @@ fn racing_fetch_add_gives_each_number_once(space: &Space) -> Outcome {
 }
 
 fn transfers_across_tags_keep_the_total(space: &Space) -> Outcome {
+    let transfers = fewer(300);
     space.out_all([("a", 5), ("b", 5)]).wait()?;
     on_threads(4, |number| {
         let (from, to) = if number % 2 == 0 { ("a", "b") } else { ("b", "a") };
         let transfer = Step::new().take(template![from, 1..]).take(template![to, _]);
         let transfer = transfer.put(put![from, matched(0, 1) - 1]).put(put![to, matched(1, 1) + 1]);
-        for _ in 0..300 {
+        for _ in 0..transfers {
             space.step(transfer.clone()).wait()?;
             assert!(space.rdp(template![to, 0..=10]).wait()?.is_some());
             let balances = contents(space).into_iter().map(|account| account.get::<i64>(1));

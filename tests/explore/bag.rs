@@ -5,6 +5,7 @@ use tuplespace::patterns::bag::Bag;
 use tuplespace::{Error, template, tuple};
 
 use crate::checks::{assert_empty, refute, verify};
+use crate::long::scale;
 
 type Numbers = Bag<i64, i64>;
 
@@ -27,7 +28,7 @@ async fn work(bag: &Numbers) -> Result<(), Error> {
 
 #[test]
 fn each_task_has_exactly_one_outcome() {
-    for (workers, attempts) in [(2, 1), (2, 2), (3, 2)] {
+    for &(workers, attempts) in &[(2, 1), (2, 2), (3, 2)][..scale(2, 3)] {
         let program = bag(attempts, &[1, 2])
             .processes("worker", workers, async |space, _| {
                 Ok(work(&Bag::join(&space, "bag").await?).await?)

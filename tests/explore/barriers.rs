@@ -7,6 +7,7 @@ use tuplespace::patterns::barrier::{Barrier, Shape, StagedBarrier};
 use tuplespace::{Error, Kind, Space, Step, Value, template, tuple};
 
 use crate::checks::{HOUR, assert_empty, is_deadlock, refute, verify};
+use crate::long::scale;
 
 /// What each process that was not struck by a fault returned.
 fn results(state: &State) -> Vec<&Value> {
@@ -62,7 +63,7 @@ fn counter(parties: usize, processes: usize) -> Program {
 
 #[test]
 fn l7_a_counter_barrier_passes_whole_rounds_and_counts_nobody_who_left() {
-    for (parties, processes) in [(2, 2), (3, 2), (2, 3), (3, 3)] {
+    for &(parties, processes) in &[(2, 2), (3, 2), (2, 3), (3, 3)][..scale(3, 4)] {
         verify(&counter(parties, processes));
     }
 }
@@ -146,7 +147,7 @@ fn staged(shape: Shape, parties: usize, rounds: i64, timeout: Option<Duration>) 
 }
 
 fn verify_staged(shape: Shape) {
-    for (parties, rounds) in [(1, 2), (2, 3), (3, 2)] {
+    for (parties, rounds) in [(1, 2), (2, 3), (3, scale(1, 2))] {
         let findings = Explorer::new().explore(&staged(shape, parties, rounds, None));
         assert!(findings.is_verified(), "{findings}");
         assert!(findings.outcomes().flat_map(results).all(|passed| *passed == rounds.into()));
@@ -154,7 +155,7 @@ fn verify_staged(shape: Shape) {
     verify(&staged(shape, 2, 1, Some(HOUR)));
     // Nobody can know of a party that dies before it joins, so here somebody gives up on those. All
     // other deaths the parties must notice by themselves.
-    for (parties, rounds) in [(2, 2), (3, 1)] {
+    for &(parties, rounds) in &[(2, 2), (3, 1)][..scale(1, 2)] {
         verify(&staged(shape, parties, rounds, None).process("usher", async |space| {
             Ok(space
                 .step(Step::new().clear(template!["barrier.seat", _, _, "free"]))

@@ -10,6 +10,7 @@ use tuplespace::patterns::signal::Signal;
 use tuplespace::{Result, Space, Step, template, tuple};
 
 use crate::checks::{HOUR, assert_empty, granted, is_deadlock, mark, refute, verify};
+use crate::long::scale;
 
 const POLICIES: [Policy; 3] = [Policy::ArrivalOrder, Policy::ReadersFirst, Policy::WritersFirst];
 
@@ -43,7 +44,7 @@ fn semaphore(wants: &'static [usize], timeout: Option<Duration>) -> Program {
 
 #[test]
 fn l6_a_semaphore_never_exceeds_or_leaks_its_permits() {
-    for wants in [&[1, 2][..], &[2, 2], &[1, 1, 1], &[1, 2, 1]] {
+    for wants in &[&[1, 2][..], &[2, 2], &[1, 1, 1], &[1, 2, 1]][..scale(3, 4)] {
         verify(&semaphore(wants, None));
     }
     verify(&semaphore(&[2, 1], Some(HOUR)));

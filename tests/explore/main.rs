@@ -7,6 +7,8 @@ mod checks;
 mod explorer;
 mod graphs;
 mod locks;
+#[path = "../support/long.rs"]
+mod long;
 mod monitors;
 mod mutual_exclusion;
 mod races;

@@ -10,6 +10,7 @@ use tuplespace::patterns::matmul::{Matrix, Product, Worker};
 use tuplespace::patterns::mutex::Mutex;
 use tuplespace::{Error, Event, Space, Step, Tuple, Wait, template, tuple};
 
+use crate::fleet::scale;
 use crate::relay::{Relay, Weather};
 use crate::site::{
     LEASE, Outcome, Process, Site, cue, drain, idle_time, played, poll, start, until, waiters,
@@ -93,7 +94,7 @@ fn t3_a_put_and_a_take_whose_replies_are_lost_happen_once() -> Outcome {
 
 #[test]
 fn t3_loss_delay_doubling_and_an_outage_lose_and_double_nothing() -> Outcome {
-    const EACH: i64 = 150;
+    let each: i64 = scale(50, 150);
     let site = Site::start();
     let relay = Relay::to(site.address);
     let spaces =
@@ -105,21 +106,21 @@ fn t3_loss_delay_doubling_and_an_outage_lose_and_double_nothing() -> Outcome {
             let relay = &relay;
             scope.spawn(move || {
                 let turn = |i| {
-                    if (me, i) == (0, EACH / 2) {
+                    if (me, i) == (0, each / 2) {
                         relay.set(Weather::BLACK_HOLE);
                         scope.spawn(move || relay.set_once_reconnecting(storm));
                     }
                     let take = start(space.in_(template!["t", _]));
-                    space.out(tuple!["t", me * EACH + i]).wait().unwrap();
+                    space.out(tuple!["t", me * each + i]).wait().unwrap();
                     take.wait().unwrap().get::<i64>(1).unwrap()
                 };
-                Vec::from_iter((0..EACH).map(turn))
+                Vec::from_iter((0..each).map(turn))
             })
         }));
         Vec::from_iter(threads.into_iter().flat_map(|thread| thread.join().unwrap()))
     });
     taken.sort_unstable();
-    assert!(taken.into_iter().eq(0..4 * EACH));
+    assert!(taken.into_iter().eq(0..4 * each));
     relay.set(Weather::CLEAR);
     spaces.iter().try_for_each(|space| space.count(template![]).wait().map(drop))?;
     drop(spaces);

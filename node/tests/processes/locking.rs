@@ -10,7 +10,7 @@ use tuplespace::patterns::rwlock::RwLock;
 use tuplespace::patterns::semaphore::Semaphore;
 use tuplespace::{Map, Tuple, Value, Wait};
 
-use crate::fleet::Fleet;
+use crate::fleet::{Fleet, scale};
 use crate::relay::{Relay, Weather};
 use crate::site::{Build, Outcome, Process, Site, eventually, until};
 use crate::working::has_ended;
@@ -21,14 +21,14 @@ fn holding(site: &Site, options: &[&str], script: &str) -> Process {
 
 #[test]
 fn eight_scripts_lose_no_update_although_the_leader_is_killed() -> Outcome {
-    const TURNS: usize = 6;
+    let turns = scale(3, 6);
     let mut fleet = Fleet::start();
     let (leader, counter) = (fleet.leader(), fleet.home.path().join("counter"));
     fs::write(&counter, "0\n")?;
     let increment =
         r#"n=$(cat counter); echo $LINDA_FENCE >> fences; echo $((n + 1)) > next; mv next counter"#;
     let script = format!(
-        "for turn in $(seq {TURNS}); do linda lock counter -- sh -c '{increment}' || exit; done"
+        "for turn in $(seq {turns}); do linda lock counter -- sh -c '{increment}' || exit; done"
     );
     let scripts = [(); 8].map(|()| {
         Process::start(
@@ -46,7 +46,7 @@ fn eight_scripts_lose_no_update_although_the_leader_is_killed() -> Outcome {
     }
     let fences = fs::read_to_string(fleet.home.path().join("fences"))?;
     assert!(fences.lines().map(|fence| fence.parse::<u64>().unwrap()).is_sorted_by(|a, b| a < b));
-    assert_eq!(count(), 8 * TURNS);
+    assert_eq!(count(), 8 * turns);
     Ok(())
 }
 

@@ -103,13 +103,15 @@ fn run(mut fleet: Fleet, faults: &[Fault], pace: Pace) -> Result<String, String>
 
 #[test]
 fn r1_r2_r6_nothing_is_lost_or_doubled_under_random_faults() {
-    let count = env::var("FAULTS").map_or(scale(FAULTS.len(), 260), |count| count.parse().unwrap());
-    let mut faults = Vec::from_iter(FAULTS.into_iter().cycle().take(count));
+    let count: usize = env::var("FAULTS").map_or(scale(4, 260), |count| count.parse().unwrap());
+    let mut faults = FAULTS.repeat(count.div_ceil(FAULTS.len()));
     fastrand::Rng::with_seed(seed()).shuffle(&mut faults);
+    faults.truncate(count);
     println!("{count} faults: {}", run(Fleet::compacting(), &faults, Pace::Mixed).unwrap());
 }
 
 #[test]
+#[ignore = "long: `.ci/long full` runs it"]
 fn the_harness_catches_nodes_that_forget_which_requests_they_have_had() {
     let fleet = Fleet::with(|serve, _| _ = serve.env("PLANTED_BUG", "1"));
     let verdict = run(fleet, &[Fault::LoseReplies; 6], Pace::Patient).unwrap_err();

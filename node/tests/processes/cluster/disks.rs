@@ -8,7 +8,7 @@ use tuplespace::patterns::mutex::Mutex;
 use tuplespace::{Credentials, Error, Space, Step, Wait, template, tuple};
 
 use super::folders::{assert_refused, serve, used_home};
-use crate::fleet::{Fleet, files, scale};
+use crate::fleet::{Fleet, files};
 use crate::site::{self, LEASE, Outcome, Process, drain, start};
 
 #[test]
@@ -77,6 +77,7 @@ fn r5_a_full_disk_acknowledges_nothing_and_its_torn_write_heals() -> Outcome {
 }
 
 #[test]
+#[ignore = "long: `.ci/long full` runs it"]
 fn r7_memory_and_disk_level_off_beside_an_old_tuple_and_a_held_lock() -> Outcome {
     const AT_ONCE: usize = 500;
     let mut fleet = Fleet::with(|serve, _| {
@@ -111,7 +112,7 @@ fn r7_memory_and_disk_level_off_beside_an_old_tuple_and_a_held_lock() -> Outcome
         }
         peaks
     };
-    let rounds = scale(60_000, 1_000_000) / AT_ONCE;
+    let rounds = 1_000_000 / AT_ONCE;
     let (early, late) = (churn(0..rounds / 4), churn(rounds / 4..rounds));
     println!("disk and memory: {early:?} in the first quarter, {late:?} in the rest");
     assert!(late[0] < early[0] + (1 << 20) && late[1] < early[1] + (10 << 20));

@@ -197,6 +197,7 @@ fn l5_a_hundred_thousand_expiries_at_once_cause_no_election() -> Outcome {
 }
 
 #[test]
+#[ignore = "long: `.ci/long full` runs it"]
 fn w3_dead_letters_stay_intact_through_failover_and_compaction() -> Outcome {
     let mut fleet = Fleet::compacting();
     let space = fleet.space();
@@ -269,7 +270,7 @@ fn probes_add_nothing_to_the_log() -> Outcome {
     let space = fleet.space();
     space.out(tuple!["t"]).wait()?;
     let (began, before) = (Instant::now(), fleet.settled().number("hashed_at").unwrap());
-    for _ in 0..500 {
+    for _ in 0..scale(150, 500) {
         assert!(
             space.rdp(template!["t"]).wait()?.is_some() && space.count(template!["t"]).wait()? == 1
         );

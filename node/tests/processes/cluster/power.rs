@@ -70,7 +70,7 @@ fn blackout(seed: u64, share: f64) -> Result<String, String> {
 
 #[test]
 fn r4_nothing_acknowledged_is_lost_and_nothing_taken_returns_when_unsynced_writes_vanish() {
-    for round in 0..scale(3, 30) {
+    for round in 0..scale(1, 30) {
         println!("{}", blackout(seed() + round, 1.0).unwrap());
     }
 }
