@@ -102,8 +102,12 @@ impl<'a> Sheet<'a> {
             return None;
         }
         let has_labels_below = rest.iter().all(|row| !row.cell(self.columns.start).is_empty());
+        // As pandas prints a frame whose rows and columns have no names.
+        let is_numbered = first.cells.len() > 1
+            && count_from(0, first.cells.iter())
+            && count_from(0, rest.iter().map(|row| row.cell(0)));
         let is_marked = self.has_empty_corner(first) && has_labels_below
-            || self.is_one_short(first) && first.starts_quoted;
+            || self.is_one_short(first) && (first.starts_quoted || is_numbered);
         if !told.unwrap_or(is_marked) {
             return None;
         }
