@@ -85,10 +85,18 @@ fn main() -> Result<(), BoxError> {
         return Ok(());
     };
     let with_faer = "bench -p tuplespace-workspace --bench numpy --features faer -- on-cue";
+    let mut cargo = Command::new(env!("CARGO"));
+    // Some build scripts watch what cargo has set for this process, and would all run again.
+    let is_this_packages =
+        |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    for (name, _) in env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_this_packages))
+    {
+        cargo.env_remove(name);
+    }
     let mut sides = [
         numpy,
         Side::start(Command::new(env::current_exe()?).arg("on-cue"))?,
-        Side::start(Command::new(env!("CARGO")).args(with_faer.split(' ')))?,
+        Side::start(cargo.args(with_faer.split(' ')))?,
     ];
     let round = |_| sides.iter_mut().map(Side::gflops).collect::<Result<Vec<_>, _>>();
     let rounds = (0..ROUNDS).map(round).collect::<Result<Vec<_>, _>>()?;

@@ -316,10 +316,12 @@ impl Drop for Fleet {
 /// Every file under `folder`, with its contents.
 pub fn files(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    let contents = |path: PathBuf| match path.is_dir() {
-        true => files(&path),
+    let contents = |path: PathBuf| {
+        if path.is_dir() {
+            return files(&path);
+        }
         // A running node may remove one meanwhile.
-        false => fs::read(&path).map(|bytes| (path, bytes)).into_iter().collect(),
+        fs::read(&path).map(|bytes| (path, bytes)).into_iter().collect()
     };
     paths.flat_map(contents).collect()
 }
