@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
-use tuplespace::{Error, FromValue, IntoValue, Serde, Tuple, Value, tuple};
+use tuplespace::{
+    Error, FromValue, IntoValue, Serde, Tuple, Value, template, try_template, try_tuple, tuple,
+};
 
 #[test]
 fn fields_convert_to_owned_and_borrowed_types() -> Result<(), Error> {
@@ -51,5 +53,33 @@ fn serde_types_round_trip_also_through_text() -> Result<(), Error> {
     assert_eq!(sent.get(0), Ok(Serde(shape)));
     assert_eq!(Serde(Shape::Circle(0.5)).into_value()?.to_string(), r#"{"Circle": 0.5}"#);
     assert!(matches!(Serde::<Shape>::from_value(&"Square".into()), Err(Error::Convert(_))));
+    Ok(())
+}
+
+#[test]
+fn fields_that_may_not_fit_go_through_the_try_macros() -> Result<(), Error> {
+    let (id, len): (u64, usize) = (7, 2);
+    let built = try_tuple!["job", id, len, Serde(Shape::Dot), 1.5, 1,]?;
+    assert_eq!((&built, try_tuple![]?), (&tuple!["job", 7, 2, "Dot", 1.5, 1], tuple![]));
+    let wanted = try_template!["job", id | 9 | ?str, ..=len, Serde(Shape::Dot), 1.0.., _]?;
+    assert_eq!(wanted, template!["job", 7 | 9 | ?str, ..=2, "Dot", 1.0.., _]);
+    assert_eq!(try_template![?, 1..3, template![_], id..]?, template![_, 1..3, template![_], 7..]);
+    assert_eq!(try_template![]?, template![]);
+
+    let too_large = Error::Convert("field 1: 18446744073709551615 does not fit in i64".into());
+    assert_eq!(try_tuple!["job", u64::MAX], Err(too_large.clone()));
+    assert_eq!(try_template!["job", 1 | u64::MAX], Err(too_large.clone()));
+    assert_eq!(try_template!["job", id..u64::MAX], Err(too_large));
+    Ok(())
+}
+
+#[test]
+fn a_list_of_strings_is_a_nested_tuple() -> Result<(), Error> {
+    let words = vec!["a".to_string(), "b".into()];
+    let built = tuple![&words, &words[..], vec!["a", "b"], words.clone(), ("a", 1)];
+    assert_eq!(built.fields()[..4], vec![Value::from(("a", "b")); 4]);
+    assert_eq!((built.get::<Vec<String>>(0)?, built.get::<Vec<&str>>(1)?), (words, vec!["a", "b"]));
+    let mixed = Error::Convert("field 4: field 1: expected str, found int".into());
+    assert_eq!(built.get::<Vec<String>>(4), Err(mixed));
     Ok(())
 }

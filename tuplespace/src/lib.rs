@@ -50,7 +50,7 @@
 //! | Priority | [`Template::least`], [`Template::greatest`] |
 //! | Many tuples | [`Space::out_all`], [`Space::read_all`], [`Space::pages`], [`Space::take_up_to`], [`Space::count`] |
 //! | Seeing what happens | [`Space::watch`], [`Space::inspect`] |
-//! | Your own types | [`FromValue`], [`IntoValue`], [`Serde`] |
+//! | Your own types | [`FromValue`], [`IntoValue`], [`Serde`], [`try_tuple!`], [`try_template!`] |
 //! | What is refused | [`Limits`], [`Error`] |
 
 pub mod explore;
@@ -64,7 +64,7 @@ mod space;
 pub use tuplespace_core::{
     BoxError, ClaimInfo, Error, Event, FromValue, IntoValue, Kind, LeasedInfo, Limit, Limits, Map,
     Matcher, ParseError, Query, Report, Result, Serde, Template, Text, Tuple, Value, WaiterInfo,
-    template, tuple,
+    template, try_template, try_tuple, tuple,
 };
 #[cfg(feature = "remote")]
 #[doc(inline)]

@@ -22,8 +22,8 @@ pub mod wire;
 pub use self::engine::{ClaimInfo, Event, LeasedInfo, Query, Report, WaiterInfo};
 pub use self::error::{BoxError, Error, ParseError, Result};
 pub use self::limits::{Limit, Limits};
-#[doc(hidden)]
-pub use self::tuple::Printable;
 pub use self::tuple::{
     FromValue, IntoValue, Kind, Map, Matcher, Serde, Template, Text, Tuple, Value,
 };
+#[doc(hidden)]
+pub use self::tuple::{Printable, fallible};

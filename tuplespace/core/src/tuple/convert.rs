@@ -20,6 +20,7 @@ pub trait FromValue<'a>: Sized {
 /// A type that can become a field, though perhaps not always.
 ///
 /// Everything that is `Into<Value>` has it, as do `u64`, `usize` and [`Serde`](crate::Serde).
+/// [`try_tuple!`](crate::try_tuple!) takes any of them.
 pub trait IntoValue {
     /// Makes the field.
     ///
@@ -36,6 +37,13 @@ impl<T: Into<Value>> IntoValue for T {
 
 fn wrong_kind(wanted: Kind, found: &Value) -> Error {
     Error::Convert(format!("expected {wanted}, found {}", found.kind()))
+}
+
+pub(super) fn in_field(index: usize, error: Error) -> Error {
+    match error {
+        Error::Convert(cause) => Error::Convert(format!("field {index}: {cause}")),
+        other => other,
+    }
 }
 
 pub(super) fn narrow<A: Copy + std::fmt::Display, B: TryFrom<A>>(int: A) -> Result<B> {
@@ -90,6 +98,19 @@ impl<const N: usize> From<&[u8; N]> for Value {
     }
 }
 
+macro_rules! strings_into_value {
+    ($($source:ty),*) => {$(
+        /// A nested tuple of strings.
+        impl From<$source> for Value {
+            fn from(texts: $source) -> Self {
+                Self::Tuple(texts.iter().map(|text| &text[..]).collect())
+            }
+        }
+    )*};
+}
+
+strings_into_value!(Vec<String>, &Vec<String>, &[String], Vec<&str>, &[&str]);
+
 /// `None` is null.
 impl<T: Into<Value>> From<Option<T>> for Value {
     fn from(value: Option<T>) -> Self {
@@ -133,6 +154,7 @@ from_value! {
     Bytes(bytes): Arc<[u8]> => Ok(Arc::clone(bytes));
     Tuple(tuple): &'a Tuple => Ok(tuple);
     Tuple(tuple): Tuple => Ok(tuple.clone());
+    Tuple(tuple): Vec<String>, Vec<&'a str> => (0..tuple.len()).map(|at| tuple.get(at)).collect();
     Map(map): &'a Map => Ok(map);
     Map(map): Map => Ok(map.clone());
     Floats(floats): &'a [f64], Vec<f64> => Ok((**floats).into());

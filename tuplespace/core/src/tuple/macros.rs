@@ -1,4 +1,4 @@
-//! `tuple!` and `template!`.
+//! `tuple!` and `template!`, and their forms that can fail.
 
 /// Builds a [`Tuple`](crate::Tuple) from expressions that convert into [`Value`](crate::Value)s.
 ///
@@ -14,6 +14,27 @@ macro_rules! tuple {
         <$crate::Tuple as ::core::convert::From<[$crate::Value; _]>>::from([
             $($crate::Value::from($field)),*
         ])
+    };
+}
+
+/// As [`tuple!`], and also takes fields that may not fit: a `u64`, a `usize`, a
+/// [`Serde`](crate::Serde), or anything else that is [`IntoValue`](crate::IntoValue).
+///
+/// ```
+/// use tuplespace::{try_tuple, tuple};
+///
+/// let words = ["to", "be"];
+/// assert_eq!(try_tuple!["words", words.len()]?, tuple!["words", 2]);
+/// assert!(try_tuple!["too large", u64::MAX].is_err());
+/// # Ok::<(), tuplespace::Error>(())
+/// ```
+///
+/// # Errors
+/// [`Error::Convert`](crate::Error::Convert), which names the first field that does not fit.
+#[macro_export]
+macro_rules! try_tuple {
+    ($($field:expr),* $(,)?) => {
+        $crate::fallible::tuple([$($crate::IntoValue::into_value($field)),*])
     };
 }
 
@@ -39,10 +60,31 @@ macro_rules! template {
     ($($tokens:tt)*) => { $crate::__template!([] [] [] $($tokens)*) };
 }
 
+/// As [`template!`], and also takes the fields that [`try_tuple!`] does, and ranges of `u64` or
+/// `usize`.
+///
+/// ```
+/// use tuplespace::{template, try_template};
+///
+/// let (id, free): (u64, usize) = (7, 512);
+/// assert_eq!(try_template!["job", id, ..=free, _]?, template!["job", 7, ..=512, _]);
+/// # Ok::<(), tuplespace::Error>(())
+/// ```
+///
+/// # Errors
+/// As for [`try_tuple!`].
+#[macro_export]
+macro_rules! try_template {
+    ($($tokens:tt)*) => { $crate::__template!([try] [] [] $($tokens)*) };
+}
+
 /// Splits at `,` and `|`. The state is: finished fields, this field's options, this option's tokens.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __template {
+    ([try $([$($options:tt)*])*] [] []) => {
+        $crate::fallible::template([$($crate::fallible::one_of([$($crate::__try_matcher! $options),*])),*])
+    };
     ([$($fields:tt)*] [] []) => {
         $crate::Template::from([$($crate::__matcher! $fields),*] as [$crate::Matcher; _])
     };
@@ -71,6 +113,18 @@ macro_rules! __matcher {
     ($first:tt $($more:tt)+) => {
         $crate::Matcher::one_of([$crate::__matcher!($first), $($crate::__matcher!($more)),+])
     };
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __try_matcher {
+    (_) => { $crate::Result::Ok($crate::Matcher::any()) };
+    (? $($kind:ident)?) => { $crate::Result::Ok($crate::__matcher!([? $($kind)?])) };
+    ($field:expr) => {{
+        #[allow(unused_imports)]
+        use $crate::fallible::TryMatcher as _;
+        $crate::fallible::Field($field).try_matcher()
+    }};
 }
 
 #[doc(hidden)]

@@ -165,7 +165,7 @@ macro_rules! from_ranges {
 
 from_ranges!(i32, u32, i64, f64);
 
-fn from_bounds<N: Copy + Into<Value>>(range: &impl RangeBounds<N>) -> Matcher {
+pub(super) fn from_bounds<N: Copy + Into<Value>>(range: &impl RangeBounds<N>) -> Matcher {
     let start = match range.start_bound() {
         Bound::Included(start) => Some((*start).into()),
         _ => None,

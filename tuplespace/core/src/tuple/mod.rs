@@ -1,6 +1,7 @@
 //! Tuples, the templates that match them, and their text and JSON forms.
 
 mod convert;
+pub mod fallible;
 mod macros;
 mod map;
 mod matcher;
@@ -81,10 +82,7 @@ impl Tuple {
             let len = self.len();
             return Err(Error::Convert(format!("no field {index} in a tuple of {len}")));
         };
-        T::from_value(field).map_err(|error| match error {
-            Error::Convert(cause) => Error::Convert(format!("field {index}: {cause}")),
-            other => other,
-        })
+        T::from_value(field).map_err(|error| convert::in_field(index, error))
     }
 
     /// All the fields as a Rust tuple.

@@ -23,12 +23,12 @@ const PAIRS: &str = "$pairs";
 ///
 /// ```
 /// use serde::{Deserialize, Serialize};
-/// use tuplespace::{IntoValue, Serde, tuple};
+/// use tuplespace::{Serde, try_tuple};
 ///
 /// #[derive(Debug, PartialEq, Serialize, Deserialize)]
 /// struct Resize { width: u32 }
 ///
-/// let job = tuple!["job", Serde(Resize { width: 80 }).into_value()?];
+/// let job = try_tuple!["job", Serde(Resize { width: 80 })]?;
 /// assert_eq!(job.to_string(), r#"("job", {"width": 80})"#);
 /// let Serde(resize): Serde<Resize> = job.get(1)?;
 /// assert_eq!(resize, Resize { width: 80 });
