@@ -1,6 +1,6 @@
 //! Closure and named evals.
 
-use tuplespace::{BoxError, Error, Limit, Space, Tuple, Value, Wait, template, tuple};
+use tuplespace::{BoxError, Error, Limit, Space, Step, Tuple, Value, Wait, template, tuple};
 
 use crate::harness::{Outcome, contents, die_holding, fewer, until};
 
@@ -14,6 +14,7 @@ on_every_space! {
     named_calls_may_wait_for_each_other,
     a_named_call_outlives_whoever_died_running_it,
     a_dropped_registration_serves_no_more_calls,
+    a_bounded_registration_leaves_calls_for_another,
 }
 
 fn failure(space: &Space) -> Result<(Value, Value, String), Error> {
@@ -126,5 +127,19 @@ fn a_dropped_registration_serves_no_more_calls(space: &Space) -> Outcome {
     drop(space.register("square", square).wait()?);
     space.eval_named("square", (3,)).wait()?;
     assert_eq!(contents(space), [tuple!["eval.call", "square", (3,)]]);
+    Ok(())
+}
+
+fn a_bounded_registration_leaves_calls_for_another(space: &Space) -> Outcome {
+    assert!(matches!(space.register_up_to("f", 0, square).wait(), Err(Error::Invalid(_))));
+    (0..20).try_for_each(|n| space.eval_named("f", (n,)).wait())?;
+    let slow = |space: Space, _| Ok(tuple!["slow", space.rd(template!["go"]).wait()?]);
+    let _first = space.register_up_to("f", 3, slow).wait()?;
+    until(space, |report| report.waiters.len() == 3);
+    let _second = space.register_up_to("f", 1, square).wait()?;
+    space.step(Step::new().count(template!["square", _, _], 17..)).wait()?;
+    space.out(tuple!["go"]).wait()?;
+    space.step(Step::new().count(template!["slow", _], 3..)).wait()?;
+    assert_eq!(contents(space).len(), 17 + 1 + 3);
     Ok(())
 }

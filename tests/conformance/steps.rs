@@ -5,6 +5,7 @@ use tuplespace::{Error, Space, Step, Wait, matched, put, template, tuple};
 use crate::harness::{MOMENT, Outcome, contents, fewer, on_threads, park};
 
 on_every_space! {
+    a_deferred_step_runs_in_order_and_holds_no_claim,
     a_waiting_step_holds_nothing,
     an_assignment_is_found_whenever_one_exists,
     absent_and_count_guards_wake_on_puts_and_takes,
@@ -144,5 +145,18 @@ fn transfers_across_tags_keep_the_total(space: &Space) -> Outcome {
         }
         Ok(())
     });
+    Ok(())
+}
+
+fn a_deferred_step_runs_in_order_and_holds_no_claim(space: &Space) -> Outcome {
+    space.out_all([("a",), ("b",)]).wait()?;
+    let step = Step::new().take(template!["a"]).claim(template!["b"]).put(tuple!["c"]);
+    drop(space.defer(step.clone()));
+    // Its guards no longer hold, and it does not wait for them.
+    drop(space.defer(step));
+    drop(space.defer(Step::new().put(tuple![vec![0u8; 9 << 20]])));
+    assert!(space.defer(Step::new().put(tuple!["never"])).cancel());
+    space.out(("a",)).timeout(crate::harness::AGES).wait()?;
+    assert_eq!(contents(space), [tuple!["a"], tuple!["b"], tuple!["c"]]);
     Ok(())
 }

@@ -4,7 +4,7 @@ use tuplespace::explore::{Cause, Explorer, Program};
 use tuplespace::patterns::bag::Bag;
 use tuplespace::{Error, template, tuple};
 
-use crate::checks::{assert_empty, refute, verify};
+use crate::checks::{assert_empty, refute, returned, verify};
 use crate::long::scale;
 
 type Numbers = Bag<i64, i64>;
@@ -71,6 +71,27 @@ fn removal_beside_a_worker_and_a_collector_leaves_nothing() {
             Ok(assert_empty(&space).await?)
         });
     verify(&program);
+}
+
+#[test]
+fn a_cancelled_collector_leaves_the_last_result_to_the_other() {
+    let program = Program::new()
+        .setup(async |space| {
+            let bag = Numbers::create(&space, "bag").await?;
+            bag.add(2).await?;
+            bag.seal().await?;
+            Ok(work(&bag).await?)
+        })
+        .processes("p", 2, async |space, _| {
+            let Some(bag) = Numbers::join(&space, "bag").try_now().await? else { return Ok(None) };
+            Ok(bag.next_result().await?.transpose()?)
+        });
+    let findings = Explorer::new().cancellations(1).explore(&program);
+    assert!(findings.is_verified(), "{findings}");
+    for state in findings.outcomes() {
+        let collected = ["p0", "p1"].into_iter().filter_map(|p| returned::<i64>(state, p));
+        assert_eq!(collected.collect::<Vec<_>>(), [2], "{state:?}");
+    }
 }
 
 #[test]

@@ -74,6 +74,6 @@ pub use self::failure::reason_if_failed;
 #[cfg(feature = "remote")]
 pub use self::remote::Connect;
 pub use self::space::{
-    Blocking, Claim, Held, Lease, Matched, Op, OpFuture, Out, Outcome, Pages, Put, PutField,
-    Registration, Space, Step, Timed, Wait, Watch, matched,
+    Blocking, Claim, Deferred, Held, Lease, Matched, Op, OpFuture, Out, Outcome, Pages, Put,
+    PutField, Registration, Space, Step, Timed, Wait, Watch, matched,
 };

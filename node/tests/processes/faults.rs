@@ -241,7 +241,7 @@ fn l3_a_holder_that_is_cut_off_learns_of_it_before_its_successor_is_granted() ->
         [const { Poll::Ready(Error::LeaseLost) }; 2]
     );
     assert_eq!(parked.wait(), Err(Error::LeaseLost));
-    assert!(matches!(put.wait(), Err(Error::OutcomeUnknown(_))));
+    assert!(matches!(put.wait(), Err(Error::OutcomeUnknown(why)) if !why.contains("not applied")));
     assert!(matches!(space.out(tuple!["certainly not"]).wait(), Err(Error::Unavailable(_))));
     relay.set(Weather::CLEAR);
     assert_eq!(space.count(template!["certainly not"]).wait()?, 0);

@@ -11,6 +11,7 @@ mod greeting;
 mod hostile;
 mod locking;
 mod monitoring;
+mod patience;
 mod relay;
 mod releases;
 mod site;

@@ -22,6 +22,10 @@ where
 pub(super) fn in_doubt(error: Error) -> Error {
     match error {
         Error::Closed | Error::OutcomeUnknown(_) => error,
+        // "Not applied" is true of the withdrawal, and would be read as said of the whole.
+        Error::Unavailable(cause) => {
+            Error::OutcomeUnknown(format!("it could not be withdrawn ({cause})"))
+        }
         other => Error::OutcomeUnknown(format!("it could not be withdrawn ({other})")),
     }
 }

@@ -24,6 +24,7 @@ mod instance;
 pub mod matmul;
 pub mod monitor;
 pub mod mutex;
+mod polling;
 pub mod rpc;
 pub mod rwlock;
 pub mod semaphore;

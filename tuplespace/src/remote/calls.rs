@@ -1,9 +1,9 @@
 //! A client's open calls, and what becomes of each when a reply comes or the lease is lost.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::sync::Arc;
-use std::task::Waker;
+use std::task::{Poll, Waker};
 use std::time::Instant;
 
 use tuplespace_core::engine::{CallId, ClientId, Command, Effect, Reply};
@@ -40,6 +40,12 @@ pub(super) struct Calls {
     ack_bytes: usize,
     /// The first tuples of the reply that is arriving.
     pages: Vec<Tuple>,
+    /// When to give up on which call. One that ends without a reply stays here until then.
+    deadlines: BTreeSet<(Instant, u64)>,
+    /// What to post before the goodbye, by ticket.
+    pub deferred: BTreeMap<u64, Command>,
+    /// Who waits for the session to end.
+    closers: Vec<Waker>,
     wakers: Vec<Waker>,
 }
 
@@ -55,9 +61,12 @@ enum Purpose {
         needs_lease: bool,
         is_probe: bool,
         stage: Stage,
+        deadline: Option<Instant>,
     },
     /// Nobody wants the reply.
     Silent,
+    /// Nor this one's, but it may give tuples back.
+    Deferred,
     /// Once this is answered, the call of that number gets what it was offered.
     Confirm(u64, Reply),
     /// Until this is answered, the reply to the call of that number must not be acknowledged.
@@ -74,6 +83,12 @@ enum Stage {
     Confirming,
     /// The node keeps the reply until the caller has it, in case it must be undone.
     Answered,
+}
+
+impl Call {
+    fn awaits_answer(&self) -> bool {
+        matches!(self.purpose, Purpose::Caller { stage, .. } if stage != Stage::Answered)
+    }
 }
 
 impl Calls {
@@ -93,6 +108,9 @@ impl Calls {
             acks: Vec::new(),
             ack_bytes: 0,
             pages: Vec::new(),
+            deadlines: BTreeSet::new(),
+            deferred: BTreeMap::new(),
+            closers: Vec::new(),
             wakers: Vec::new(),
         }
     }
@@ -115,7 +133,9 @@ impl Calls {
 
     /// Whether a tuple could be lost if the node never heard of a cancellation.
     pub(super) fn owes_tuples(&self) -> bool {
-        self.open.values().any(|call| matches!(call.purpose, Purpose::Abandoned { takes: true }))
+        self.open.values().any(|call| {
+            matches!(call.purpose, Purpose::Abandoned { takes: true } | Purpose::Deferred)
+        })
     }
 
     pub(super) fn has_work(&self) -> bool {
@@ -145,17 +165,11 @@ impl Calls {
         if self.closed {
             return Err(Error::Closed);
         }
-        // Before encoding, which would follow a tuple however deep or large it is.
-        command.validate(&self.limits, self.client)?;
         let oldest_need = command.needs().map(|held| held.call().number).min();
+        let (effect, is_probe) = (command.effect(), command.is_probe());
+        let frame = self.encode(label, command)?;
         if oldest_need.is_some_and(|number| number <= self.lost) {
             return Err(Error::LeaseLost);
-        }
-        let (effect, is_probe) = (command.effect(), command.is_probe());
-        let action = Action::Call { label: label.cloned(), command };
-        let frame = action.to_frame(self.last_number + 1);
-        if frame.len() - 4 > MAX_REQUEST_FRAME {
-            return Err(Limit::RequestBytes.into());
         }
         let slot = Slot::new(waker.clone());
         let purpose = Purpose::Caller {
@@ -164,6 +178,7 @@ impl Calls {
             needs_lease: oldest_need.is_some(),
             is_probe,
             stage: Stage::Asked,
+            deadline: None,
         };
         self.last_number += 1;
         self.open.insert(self.last_number, Call { frame, purpose });
@@ -172,9 +187,69 @@ impl Calls {
 
     /// What a destructor ends has ended anyway if there is no session.
     pub(super) fn post(&mut self, command: Command) {
-        if self.has_session() && !self.closed {
-            self.push(&Action::Call { label: None, command }, Purpose::Silent);
+        let is_step = matches!(command, Command::Run { .. });
+        if !self.has_session() || self.closed {
+            return;
         }
+        let purpose = if is_step { Purpose::Deferred } else { Purpose::Silent };
+        if let Ok(frame) = self.encode(None, command) {
+            self.last_number += 1;
+            self.open.insert(self.last_number, Call { frame, purpose });
+        }
+    }
+
+    /// The next request's frame, unless the node would refuse it in any state.
+    fn encode(&self, label: Option<&Text>, command: Command) -> Result<Vec<u8>> {
+        // Before encoding, which would follow a tuple however deep or large it is.
+        command.validate(&self.limits, self.client)?;
+        let frame = Action::Call { label: label.cloned(), command }.to_frame(self.last_number + 1);
+        if frame.len() - 4 > MAX_REQUEST_FRAME {
+            return Err(Limit::RequestBytes.into());
+        }
+        Ok(frame)
+    }
+
+    /// Returns whether it is the earliest.
+    pub(super) fn set_deadline(&mut self, number: u64, at: Instant) -> bool {
+        if let Some(Call { purpose: Purpose::Caller { deadline, .. }, .. }) =
+            self.open.get_mut(&number)
+        {
+            *deadline = Some(at);
+            self.deadlines.insert((at, number));
+        }
+        self.deadlines.first() == Some(&(at, number))
+    }
+
+    /// Gives up on the calls that are overdue, and returns when the next will be.
+    pub(super) fn expire(&mut self, now: Instant) -> Option<Instant> {
+        while self.deadlines.first()?.0 <= now {
+            let (_, number) = self.deadlines.pop_first()?;
+            if self.open.get(&number).is_some_and(Call::awaits_answer) {
+                self.give_up(number, Error::Timeout, "no reply came in time");
+            }
+        }
+        self.deadlines.first().map(|first| first.0)
+    }
+
+    /// Ends a call with `error`, or with an unknown outcome for that `reason` if it may have happened.
+    fn give_up(&mut self, number: u64, error: Error, reason: &str) {
+        let Purpose::Caller { slot, effect, stage, .. } = &self.open[&number].purpose else {
+            return;
+        };
+        let is_in_doubt = self.may_have_happened(number, *effect, *stage);
+        let error = if is_in_doubt { Error::OutcomeUnknown(reason.into()) } else { error };
+        self.wakers.extend(slot.fill(Err(error)));
+        self.abandon(number);
+    }
+
+    pub(super) fn poll_session_end(&mut self, waker: &Waker) -> Poll<()> {
+        if !self.has_session() {
+            return Poll::Ready(());
+        }
+        if !self.closers.iter().any(|closer| closer.will_wake(waker)) {
+            self.closers.push(waker.clone());
+        }
+        Poll::Pending
     }
 
     fn push(&mut self, action: &Action, purpose: Purpose) {
@@ -212,7 +287,7 @@ impl Calls {
 
     /// Ends every call, gives back what they had won, and says goodbye.
     pub(super) fn close(&mut self) {
-        if mem::replace(&mut self.closed, true) {
+        if self.closed {
             return;
         }
         for number in Vec::from_iter(self.open.keys().copied()) {
@@ -223,14 +298,10 @@ impl Calls {
             if *stage == Stage::Answered && (*effect != Effect::Takes || slot.take().is_none()) {
                 continue;
             }
-            let error = if self.may_have_happened(number, *effect, *stage) {
-                Error::OutcomeUnknown("the handle was closed".into())
-            } else {
-                Error::Closed
-            };
-            self.wakers.extend(slot.fill(Err(error)));
-            self.abandon(number);
+            self.give_up(number, Error::Closed, "the handle was closed");
         }
+        mem::take(&mut self.deferred).into_values().for_each(|command| self.post(command));
+        self.closed = true;
         self.push(&Action::Goodbye, Purpose::Silent);
     }
 
@@ -323,11 +394,16 @@ impl Calls {
     }
 
     fn answer(&mut self, number: u64, reply: Result<Reply>) {
-        let Some(Call { purpose: Purpose::Caller { slot, effect, is_probe, stage, .. }, .. }) =
-            self.open.get_mut(&number)
+        let Some(Call {
+            purpose: Purpose::Caller { slot, effect, is_probe, stage, deadline, .. },
+            ..
+        }) = self.open.get_mut(&number)
         else {
             return;
         };
+        if let Some(deadline) = deadline {
+            self.deadlines.remove(&(*deadline, number));
+        }
         let may_be_undone =
             *effect != Effect::None && matches!(reply, Ok(Reply::Fired(_) | Reply::Opened(_)));
         self.answered += 1;
@@ -351,6 +427,10 @@ impl Calls {
     pub(super) fn session_ended(&mut self, cause: &Error) {
         (self.lease_end, self.lost, self.written) = (None, self.ever_written, self.ever_written);
         self.acks.clear();
+        self.wakers.append(&mut self.closers);
+        // An unavailable node is the cause here, but it may well have applied the call.
+        let reason =
+            if let Error::Unavailable(reason) = cause { reason.clone() } else { cause.to_string() };
         for (number, call) in mem::take(&mut self.open) {
             let Purpose::Caller { slot, effect, needs_lease, stage, .. } = &call.purpose else {
                 continue;
@@ -362,7 +442,7 @@ impl Calls {
                     continue;
                 }
                 _ if self.may_have_happened(number, *effect, *stage) => Error::OutcomeUnknown(
-                    format!("the session ended before the reply came ({cause})"),
+                    format!("the session ended before the reply came ({reason})"),
                 ),
                 Error::Denied(_) => cause.clone(),
                 _ => Error::LeaseLost,

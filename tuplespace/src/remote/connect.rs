@@ -105,6 +105,7 @@ impl Connect {
             calls: Mutex::new(Calls::new(new_client_id())),
             has_requests: Notify::new(),
             has_acks: Notify::new(),
+            has_new_deadline: Notify::new(),
             ended: Condvar::new(),
         });
         let process = format!("pid {}", process::id());
@@ -119,7 +120,12 @@ impl Connect {
         let search = Search { named, config, known: Directory::default() };
         let mut session =
             Session { shared: Arc::clone(&shared), search, hello, patience: self.timeout };
-        let remote = Remote { shared, id_prefix: random()? as u64, last_id: AtomicU64::new(0) };
+        let remote = Remote {
+            shared,
+            id_prefix: random()? as u64,
+            last_id: AtomicU64::new(0),
+            was_shut_down: false.into(),
+        };
         let opening = io_thread()?.spawn(async move {
             let link = session.open().await?;
             tokio::spawn(session.run(link));

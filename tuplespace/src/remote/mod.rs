@@ -10,13 +10,15 @@ mod search;
 mod session;
 mod spin;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::convert::Infallible;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::task::Waker;
+use std::task::{Poll, Waker};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
+use tokio::time::timeout_at;
 use tuplespace_core::engine::Command;
 
 use self::calls::Calls;
@@ -27,6 +29,9 @@ use crate::space::driver::{Driver, Pending, Started};
 /// How long closing waits for the node to hear of it, unless tuples are at stake.
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// A year, which every platform's clock can count to.
+const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
+
 const IO_THREAD: &str = "tuplespace-io";
 
 /// Says goodbye when the last handle drops it.
@@ -35,12 +40,15 @@ struct Remote {
     /// Random, and unlike the session's token no secret.
     id_prefix: u64,
     last_id: AtomicU64,
+    /// Whether somebody has awaited the goodbye, so that a drop need not.
+    was_shut_down: AtomicBool,
 }
 
 struct Shared {
     calls: Mutex<Calls>,
     has_requests: Notify,
     has_acks: Notify,
+    has_new_deadline: Notify,
     /// Signalled when a session ends.
     ended: Condvar,
 }
@@ -66,6 +74,18 @@ impl Shared {
         wakers.into_iter().for_each(Waker::wake);
         result
     }
+
+    /// Ends the calls whose replies are overdue, whether or not there is a connection.
+    async fn keep_deadlines(&self) -> Infallible {
+        loop {
+            let next = self.update(|calls| calls.expire(Instant::now()));
+            let changed = self.has_new_deadline.notified();
+            match next {
+                Some(deadline) => _ = timeout_at(deadline.into(), changed).await,
+                None => changed.await,
+            }
+        }
+    }
 }
 
 impl Driver for Remote {
@@ -74,6 +94,23 @@ impl Driver for Remote {
             Ok(pending) => Started::Pending(pending),
             Err(error) => Started::Done(Err(error)),
         }
+    }
+
+    fn start_within(
+        &self,
+        timeout: Duration,
+        label: Option<&Text>,
+        command: Command,
+        waker: &Waker,
+    ) -> Started {
+        let deadline = Instant::now() + timeout.min(FOREVER);
+        let started = self.start(label, command, waker);
+        if let Started::Pending(call) = &started
+            && self.shared.lock().set_deadline(call.id.number, deadline)
+        {
+            self.shared.has_new_deadline.notify_one();
+        }
+        started
     }
 
     fn collected(&self, call: &Pending) {
@@ -106,6 +143,32 @@ impl Driver for Remote {
         }
     }
 
+    fn defer(&self, command: &Command) -> u64 {
+        let ticket = self.last_id.fetch_add(1, Ordering::Relaxed);
+        self.shared.lock().deferred.insert(ticket, command.clone());
+        ticket
+    }
+
+    fn post_deferred(&self, ticket: u64, command: Command) {
+        self.shared.update(|calls| {
+            if calls.deferred.remove(&ticket).is_some() {
+                calls.post(command);
+            }
+        });
+    }
+
+    fn cancel_deferred(&self, ticket: u64) -> bool {
+        self.shared.lock().deferred.remove(&ticket).is_some()
+    }
+
+    fn poll_close(&self, waker: &Waker) -> Poll<()> {
+        self.was_shut_down.store(true, Ordering::Relaxed);
+        self.shared.update(|calls| {
+            calls.close();
+            calls.poll_session_end(waker)
+        })
+    }
+
     fn now(&self) -> Instant {
         Instant::now()
     }
@@ -117,6 +180,8 @@ impl Driver for Remote {
 
 impl Drop for Remote {
     fn drop(&mut self) {
-        self.post(Command::Close);
+        if !*self.was_shut_down.get_mut() {
+            self.post(Command::Close);
+        }
     }
 }

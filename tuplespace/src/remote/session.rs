@@ -43,7 +43,16 @@ impl Session {
     }
 
     /// Runs until the handle is closed.
-    pub(super) async fn run(mut self, mut link: Link) {
+    pub(super) async fn run(self, link: Link) {
+        let shared = Arc::clone(&self.shared);
+        tokio::select! {
+            biased;
+            never = shared.keep_deadlines() => match never {},
+            () = self.hold_sessions(link) => {}
+        }
+    }
+
+    async fn hold_sessions(mut self, mut link: Link) {
         loop {
             let cause = self.keep_alive(link).await;
             self.shared.update(|calls| calls.session_ended(&cause));

@@ -1,7 +1,12 @@
 //! Reading, taking and counting many tuples at once.
 
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use futures_core::Stream;
 use tuplespace_core::engine::{Command, Reply, Seq};
 
+use super::fetch::Fetch;
 use super::{Op, Space, reply};
 use crate::{Error, Query, Result, Template, Tuple};
 
@@ -14,7 +19,8 @@ impl Space {
 
     /// Reads the matches `page_size` at a time, so that a large result holds nobody up.
     pub fn pages(&self, template: impl Into<Template>, page_size: usize) -> Pages {
-        Pages { space: self.clone(), template: template.into(), page_size, next: 0 }
+        let cursor = Cursor { space: self.clone(), template: template.into(), page_size, from: 0 };
+        Pages { cursor, fetch: Fetch::new() }
     }
 
     /// Takes the first `limit` matches at one instant, or as many as there are. Does not wait.
@@ -35,13 +41,43 @@ impl Space {
 ///
 /// Each page is read at an instant of its own. A tuple that stays in the space throughout is on
 /// exactly one page, and any other on at most one.
+///
+/// It is also a [`Stream`] of the pages, which ends after the last or after its first error.
 #[derive(Debug)]
 #[must_use = "pages are only read when asked for"]
 pub struct Pages {
+    cursor: Cursor,
+    fetch: Fetch<Page>,
+}
+
+#[derive(Clone, Debug)]
+struct Cursor {
     space: Space,
     template: Template,
     page_size: usize,
-    next: Seq,
+    from: Seq,
+}
+
+/// Some tuples, and where the next page starts.
+type Page = (Vec<Tuple>, Seq);
+
+impl Cursor {
+    async fn read(self) -> Result<Page> {
+        let Self { space, template, page_size, from } = self;
+        if page_size == 0 {
+            return Err(Error::Invalid("the page size is zero".into()));
+        }
+        let page = |_: &Space, reply| match reply {
+            Reply::Page { tuples, next } => Ok((tuples, next)),
+            _ => Err(reply::unexpected()),
+        };
+        space.op(Command::ReadPage { template, from, limit: page_size }, page).await
+    }
+
+    fn pass(&mut self, (tuples, next): Page) -> Option<Vec<Tuple>> {
+        self.from = next;
+        Some(tuples).filter(|tuples| !tuples.is_empty())
+    }
 }
 
 impl Pages {
@@ -50,14 +86,18 @@ impl Pages {
     /// # Errors
     /// [`Error::Invalid`] if the page size is zero, and as for any operation on a [`Space`].
     pub async fn next_page(&mut self) -> Result<Option<Vec<Tuple>>> {
-        if self.page_size == 0 {
-            return Err(Error::Invalid("the page size is zero".into()));
-        }
-        let (template, from, limit) = (self.template.clone(), self.next, self.page_size);
-        let reply =
-            self.space.op(Command::ReadPage { template, from, limit }, |_, reply| Ok(reply));
-        let Reply::Page { tuples, next } = reply.await? else { return Err(reply::unexpected()) };
-        self.next = next;
-        Ok(Some(tuples).filter(|tuples| !tuples.is_empty()))
+        self.fetch.cancel();
+        let page = self.cursor.clone().read().await?;
+        Ok(self.cursor.pass(page))
+    }
+}
+
+impl Stream for Pages {
+    type Item = Result<Vec<Tuple>>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let Self { cursor, fetch } = self.get_mut();
+        let page = ready!(fetch.poll(cx, || cursor.clone().read())?);
+        Poll::Ready(page.and_then(|page| cursor.pass(page)).map(Ok))
     }
 }

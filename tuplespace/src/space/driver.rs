@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, Waker};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tuplespace_core::engine::{CallId, ClientId, Command, Reply};
 
@@ -14,6 +14,17 @@ pub(crate) trait Driver: Send + Sync {
     /// Sends a command whose reply the caller wants.
     fn start(&self, label: Option<&Text>, command: Command, waker: &Waker) -> Started;
 
+    /// As `start`, for a command that never blocks, whose reply is wanted only for so long.
+    fn start_within(
+        &self,
+        _timeout: Duration,
+        label: Option<&Text>,
+        command: Command,
+        waker: &Waker,
+    ) -> Started {
+        self.start(label, command, waker)
+    }
+
     /// The caller has the answer, so the call will not be abandoned.
     fn collected(&self, _call: &Pending) {}
 
@@ -22,6 +33,28 @@ pub(crate) trait Driver: Send + Sync {
 
     /// Sends a command from a destructor, which can neither wait nor fail.
     fn post(&self, command: Command);
+
+    /// Notes a command that must be posted before the handle closes, where the tuples outlive that.
+    /// Returns a ticket for one of the next two.
+    fn defer(&self, _command: &Command) -> u64 {
+        0
+    }
+
+    /// Posts it, unless closing has.
+    fn post_deferred(&self, _ticket: u64, command: Command) {
+        self.post(command);
+    }
+
+    /// Returns false if closing has posted it.
+    fn cancel_deferred(&self, _ticket: u64) -> bool {
+        true
+    }
+
+    /// Closes the handle, and is ready once nothing is left to wait for.
+    fn poll_close(&self, _waker: &Waker) -> Poll<()> {
+        self.post(Command::Close);
+        Poll::Ready(())
+    }
 
     fn now(&self) -> Instant;
 

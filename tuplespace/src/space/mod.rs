@@ -1,9 +1,12 @@
 //! The handle that programs use, and the driver that runs a space inside one process.
 
+mod budget;
 mod bulk;
 mod claim;
+mod deferred;
 pub(crate) mod driver;
 mod eval;
+mod fetch;
 mod lease;
 mod local;
 mod op;
@@ -19,6 +22,7 @@ mod wait;
 mod watch;
 
 use std::fmt;
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -26,6 +30,7 @@ use tuplespace_core::engine::{Command, Mode, Patience, Reply};
 
 pub use self::bulk::Pages;
 pub use self::claim::Claim;
+pub use self::deferred::Deferred;
 use self::driver::Driver;
 pub use self::eval::Registration;
 pub use self::lease::Lease;
@@ -157,8 +162,22 @@ impl Space {
 
     /// Ends every blocked and later operation on this handle and its clones with [`Error::Closed`].
     /// An in-process space discards its tuples. On a node they stay, and only this client leaves.
+    ///
+    /// On a node this blocks the thread until the node has heard, as dropping the last handle does.
+    /// A silent node makes that a second, or as long as the lease if a cancelled take has yet to be
+    /// given back. In async code use [`shutdown`](Self::shutdown).
     pub fn close(&self) {
         self.post(Command::Close);
+    }
+
+    /// As [`close`](Self::close), but waits without blocking the thread: until the node has heard,
+    /// or else the lease has run out. From its first poll on, dropping the handles costs no wait.
+    ///
+    /// # Cancel safety
+    /// If dropped, the handle is still closed, and the node is told in the background for as long
+    /// as the process lives.
+    pub async fn shutdown(&self) {
+        poll_fn(|cx| self.0.driver.poll_close(cx.waker())).await
     }
 
     /// The time by the clock that deadlines on this handle use.

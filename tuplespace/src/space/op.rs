@@ -10,7 +10,7 @@ use tuplespace_core::engine::{Command, Guard, Mode, NeedsEngine, Patience, Query
 use super::driver::{Pending, Started};
 use super::local::Shelf;
 use super::wait::blocks_its_thread;
-use super::{Handle, Space, reply};
+use super::{Handle, Space, budget, reply};
 use crate::{Result, Template, Tuple};
 
 /// An operation that does not wait for other parties. `.await` it or call [`wait`](crate::Wait::wait).
@@ -29,12 +29,15 @@ pub struct Blocking<'a, T> {
 }
 
 /// An operation as a future. It starts when first polled, and dropping it withdraws it.
+///
+/// In one process, every 128th operation of a task yields once before it starts.
 #[must_use = "an operation does nothing until it is polled"]
 pub struct OpFuture<'a, T> {
     space: &'a Space,
     request: Request,
     finish: Finish<T>,
     deadline: Option<Instant>,
+    has_yielded: bool,
 }
 
 /// How an operation gets from its answer to its result.
@@ -56,6 +59,8 @@ pub(super) enum Request {
         patience: Patience,
     },
     Other(Box<Command>),
+    /// With how long to wait for a node's reply.
+    Within(Box<(Command, Duration)>),
     Sent(Pending),
     Finished,
 }
@@ -79,7 +84,7 @@ impl Request {
         match self {
             Self::Find { patience, .. } => *patience = new,
             Self::Other(command) => command.set_patience(new),
-            Self::Out(_) | Self::Sent(_) | Self::Finished => {}
+            Self::Out(_) | Self::Within(_) | Self::Sent(_) | Self::Finished => {}
         }
     }
 }
@@ -136,7 +141,13 @@ impl<'a, T> IntoFuture for Op<'a, T> {
 
     #[inline]
     fn into_future(self) -> OpFuture<'a, T> {
-        OpFuture { space: self.space, request: self.request, finish: self.finish, deadline: None }
+        OpFuture {
+            space: self.space,
+            request: self.request,
+            finish: self.finish,
+            deadline: None,
+            has_yielded: false,
+        }
     }
 }
 
@@ -153,6 +164,19 @@ impl<'a, T> IntoFuture for Blocking<'a, T> {
 }
 
 impl<T> OpFuture<'_, T> {
+    /// Whether the operation may go on. If not, its task is woken to try again.
+    fn has_budget(&mut self, waker: &Waker) -> bool {
+        if mem::take(&mut self.has_yielded) {
+            budget::refill();
+        }
+        let is_free = self.space.0.shelf.is_none() || matches!(self.request, Request::Sent(_));
+        self.has_yielded = !is_free && !budget::spend(waker);
+        if self.has_yielded {
+            waker.wake_by_ref();
+        }
+        !self.has_yielded
+    }
+
     /// Serves a plain request from the shelf, if it can: no tuple for a put or a miss.
     #[inline(always)]
     fn try_shelf(&mut self, waker: &Waker) -> Result<Option<Tuple>, NeedsEngine> {
@@ -165,7 +189,9 @@ impl<T> OpFuture<'_, T> {
                 }
                 found => Ok(found),
             },
-            Request::Other(_) | Request::Sent(_) | Request::Finished => Err(NeedsEngine),
+            Request::Other(_) | Request::Within(_) | Request::Sent(_) | Request::Finished => {
+                Err(NeedsEngine)
+            }
         }
     }
 
@@ -187,6 +213,10 @@ impl<T> OpFuture<'_, T> {
                 start(run(Step::guard(Guard::Match(template.into(), mode)), patience))
             }
             Request::Other(command) => start(*command),
+            Request::Within(timed) => {
+                let (command, timeout) = *timed;
+                driver.start_within(timeout, label.as_ref(), command, cx.waker())
+            }
             Request::Sent(call) => match call.slot.poll(cx) {
                 Poll::Ready(reply) => {
                     driver.collected(&call);
@@ -239,6 +269,9 @@ impl<T> Future for OpFuture<'_, T> {
 
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
+        if !blocks_its_thread(cx.waker()) && !self.has_budget(cx.waker()) {
+            return Poll::Pending;
+        }
         if let Finish::Plain(finish) = self.finish
             && let Ok(found) = self.try_shelf(cx.waker())
         {
@@ -254,6 +287,8 @@ impl<T> Drop for OpFuture<'_, T> {
     fn drop(&mut self) {
         if let Request::Sent(call) = &self.request {
             self.space.0.driver.abandon(call);
+        } else if self.has_yielded {
+            budget::refill();
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tuplespace_core::engine::{Body, Owner, Patience, Put, PutOptions, Step};
+use tuplespace_core::engine::{Body, Command, Owner, Patience, Put, PutOptions, Step};
 
 use super::op::Request;
 use super::{Lease, OpFuture, Space};
@@ -15,6 +15,7 @@ pub struct Out<'a> {
     space: &'a Space,
     tuples: Tuples,
     options: Option<PutOptions>,
+    timeout: Option<Duration>,
 }
 
 #[derive(Debug)]
@@ -34,13 +35,13 @@ impl Space {
     /// A put that is dropped after it has started may have happened.
     #[inline]
     pub fn out(&self, tuple: impl Into<Tuple>) -> Out<'_> {
-        Out { space: self, tuples: Tuples::One(tuple.into()), options: None }
+        Out { space: self, tuples: Tuples::One(tuple.into()), options: None, timeout: None }
     }
 
     /// As [`out`](Self::out), but puts all of `tuples` at one instant, in order, or none of them.
     pub fn out_all(&self, tuples: impl IntoIterator<Item = impl Into<Tuple>>) -> Out<'_> {
         let tuples = Tuples::Many(tuples.into_iter().map(Into::into).collect());
-        Out { space: self, tuples, options: None }
+        Out { space: self, tuples, options: None, timeout: None }
     }
 }
 
@@ -66,6 +67,15 @@ impl Out<'_> {
         self.options.get_or_insert_default().owner = Some(Owner::Lease(lease.id));
         self
     }
+
+    /// Gives up if a node has not answered after this long. A put waits for nothing else, not even
+    /// for room, so in one process this changes nothing.
+    ///
+    /// The put then fails with [`Error::Timeout`](crate::Error::Timeout) if it had not been sent,
+    /// and otherwise with [`Error::OutcomeUnknown`](crate::Error::OutcomeUnknown).
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout), ..self }
+    }
 }
 
 impl<'a> IntoFuture for Out<'a> {
@@ -74,18 +84,22 @@ impl<'a> IntoFuture for Out<'a> {
 
     #[inline]
     fn into_future(self) -> OpFuture<'a, ()> {
-        let request = match (self.tuples, self.options) {
-            (Tuples::One(tuple), None) => Request::Out(Some(tuple)),
-            (Tuples::One(tuple), options) => put_all(vec![tuple], options),
-            (Tuples::Many(tuples), options) => put_all(tuples, options),
+        let request = match (self.tuples, self.options, self.timeout) {
+            (Tuples::One(tuple), None, None) => Request::Out(Some(tuple)),
+            (Tuples::One(tuple), options, timeout) => put_all(vec![tuple], options, timeout),
+            (Tuples::Many(tuples), options, timeout) => put_all(tuples, options, timeout),
         };
         self.space.plain_op(request, drop).into_future()
     }
 }
 
-fn put_all(tuples: Vec<Tuple>, options: Option<PutOptions>) -> Request {
+fn put_all(tuples: Vec<Tuple>, options: Option<PutOptions>, timeout: Option<Duration>) -> Request {
     let options = options.unwrap_or_default();
     let put = |tuple| Put { body: Body::Whole(tuple), options: options.clone() };
     let step = Step { puts: tuples.into_iter().map(put).collect(), ..Step::default() };
-    Request::run(vec![step], Patience::None)
+    let command = Command::Run { steps: vec![step], patience: Patience::None };
+    match timeout {
+        Some(timeout) => Request::Within(Box::new((command, timeout))),
+        None => command.into(),
+    }
 }

@@ -39,6 +39,7 @@ impl Wake for Nobody {
 }
 
 /// Whether this is the first poll of a [`Wait::wait`], whose thread has nothing else to do.
+#[inline]
 pub(crate) fn blocks_its_thread(waker: &Waker) -> bool {
     waker.data() == FIRST_POLL.data()
 }

@@ -1,10 +1,14 @@
 //! Following the changes to a template's matches.
 
 use std::collections::VecDeque;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 
+use futures_core::Stream;
 use tuplespace_core::engine::{Command, Patience, Reply, WatchId};
 
-use super::{Op, Space, Timed, reply};
+use super::fetch::Fetch;
+use super::{Blocking, Op, Space, Timed, reply};
 use crate::{Event, Result, Template};
 
 /// The existing matches of a template, then every change to them, in order, with no gap or repeat.
@@ -12,6 +16,8 @@ use crate::{Event, Result, Template};
 /// A tuple that goes straight to a waiting taker shows as a put and a take. A watcher never slows
 /// anybody: one that falls [too far behind](crate::Limits::watch_backlog_bytes) gets the events up
 /// to that point and then [`Error::Lagged`](crate::Error::Lagged), and must start a new watch.
+///
+/// It is also a [`Stream`] of what [`recv`](Self::recv) returns, which ends after its first error.
 ///
 /// ```
 /// use tuplespace::{Event, Space, Wait, template, tuple};
@@ -31,6 +37,7 @@ pub struct Watch {
     id: WatchId,
     fetched: u64,
     unread: VecDeque<Event>,
+    fetch: Fetch<Vec<Event>>,
 }
 
 impl Space {
@@ -38,7 +45,13 @@ impl Space {
     pub fn watch(&self, template: impl Into<Template>) -> Op<'_, Watch> {
         self.op(Command::Watch(template.into()), |space, reply| {
             let id = reply::opened(reply)?;
-            Ok(Watch { space: space.clone(), id, fetched: 0, unread: VecDeque::new() })
+            Ok(Watch {
+                space: space.clone(),
+                id,
+                fetched: 0,
+                unread: VecDeque::new(),
+                fetch: Fetch::new(),
+            })
         })
     }
 }
@@ -50,12 +63,11 @@ impl Watch {
     /// [`Lagged`](crate::Error::Lagged), [`Timeout`](crate::Error::Timeout) and
     /// [`Closed`](crate::Error::Closed).
     pub fn recv(&mut self) -> Timed<'_, Event> {
-        let Self { ref space, id, ref mut fetched, ref mut unread } = *self;
+        self.fetch.cancel();
+        let Self { ref space, id, ref mut fetched, ref mut unread, .. } = *self;
         Timed::new(space, move |deadline| async move {
             if unread.is_empty() {
-                let next =
-                    Command::NextEvents { watch: id, seen: *fetched, patience: Patience::Forever };
-                *unread = space.op(next, events).blocking().deadline(deadline).await?.into();
+                *unread = next_events(space, id, *fetched).deadline(deadline).await?.into();
                 *fetched += unread.len() as u64;
             }
             unread.pop_front().ok_or_else(reply::unexpected)
@@ -63,9 +75,29 @@ impl Watch {
     }
 }
 
-fn events(_: &Space, reply: Reply) -> Result<Vec<Event>> {
-    let Reply::Events(events) = reply else { return Err(reply::unexpected()) };
-    Ok(events)
+impl Stream for Watch {
+    type Item = Result<Event>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let Self { ref space, id, ref mut fetched, ref mut unread, ref mut fetch } =
+            *self.get_mut();
+        if unread.is_empty() {
+            let (space, seen) = (space.clone(), *fetched);
+            let start = || async move { next_events(&space, id, seen).await };
+            let Some(events) = ready!(fetch.poll(cx, start)?) else { return Poll::Ready(None) };
+            *unread = events.into();
+            *fetched += unread.len() as u64;
+        }
+        Poll::Ready(Some(unread.pop_front().ok_or_else(reply::unexpected)))
+    }
+}
+
+fn next_events(space: &Space, watch: WatchId, seen: u64) -> Blocking<'_, Vec<Event>> {
+    let events = |_: &Space, reply| match reply {
+        Reply::Events(events) => Ok(events),
+        _ => Err(reply::unexpected()),
+    };
+    space.op(Command::NextEvents { watch, seen, patience: Patience::Forever }, events).blocking()
 }
 
 impl Drop for Watch {

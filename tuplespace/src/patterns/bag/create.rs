@@ -47,7 +47,14 @@ impl<T, R> Bag<T, R> {
 
     fn of_header(space: &Space, header: &Tuple) -> Result<Self> {
         let (name, id, attempts) = (header.get(1)?, header.get(2)?, header.get(3)?);
-        Ok(Self { space: space.clone(), name, id, attempts, types: PhantomData })
+        Ok(Self {
+            space: space.clone(),
+            name,
+            id,
+            attempts,
+            owes_none: Default::default(),
+            types: PhantomData,
+        })
     }
 }
 

@@ -6,6 +6,7 @@
 //! | `("bag.task", id, task)` | A task. A worker holds a claim on it while it runs. |
 //! | `("bag.result", id, result)` | A result that nobody has collected yet. |
 //! | `("bag.dead", id, task, reason)` | A task that was given up. It has no `reason` if there was no room for one. |
+//! | `("bag.out", id, fence)`, leased | An outcome has left the bag, and comes back if its collector is dropped before seeing it. |
 //!
 //! **Invariant.** `pending` is the number of tasks, and `uncollected` that of results and dead
 //! letters, claimed or not. A task ends in one step, which completes its claim, puts its outcome and
@@ -46,24 +47,28 @@
 //! # Ok::<(), tuplespace::BoxError>(())
 //! ```
 
+mod collect;
 mod create;
 mod task;
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 pub use self::create::Create;
 pub use self::task::{DeadLetter, Task};
-use super::instance::sole_claim;
 use crate::{
-    Error, FromValue, IntoValue, Matcher, Put, PutField, Result, Space, Step, Template, Text,
-    Timed, Tuple, Value, matched, put, template,
+    Error, IntoValue, Matcher, Put, PutField, Result, Space, Step, Template, Text, Timed, Tuple,
+    Value, matched, put, template,
 };
 
 const HEADER: &str = "bag";
 const TASK: &str = "bag.task";
 const RESULT: &str = "bag.result";
 const DEAD: &str = "bag.dead";
+/// No longer than the other tags, so that a full space can still be collected from.
+const OUT: &str = "bag.out";
 
 // All of one length, so that a bag in a full space can still change its state.
 const OPEN: &str = "opened";
@@ -79,6 +84,8 @@ pub struct Bag<T, R> {
     name: Text,
     id: Text,
     attempts: u32,
+    /// Whether a collector on this handle has set out to end the bag, and not yet said so.
+    owes_none: Arc<AtomicBool>,
     types: PhantomData<fn() -> (T, R)>,
 }
 
@@ -118,17 +125,21 @@ impl<T, R> Bag<T, R> {
     pub fn remove(&self) -> Timed<'_, ()> {
         Timed::new(&self.space, move |deadline| async move {
             self.space.try_step(self.update(Matcher::any(), DOOMED, 0, 0)).await?;
-            // One at a time, since a worker or collector may yet give some back.
-            let mut steps = vec![
-                self.finish(DOOMED),
-                self.gone(),
-                self.update(DOOMED, DOOMED, -1, 0).take(self.tasks()),
-            ];
-            steps.extend(
-                self.outcomes().map(|outcome| self.update(DOOMED, DOOMED, 0, -1).take(outcome)),
-            );
-            while self.space.select(steps.clone()).deadline(deadline).await?.index() >= 2 {}
-            Ok(())
+            let [results, dead, bare_dead] = self.outcomes();
+            let kinds = [(self.tasks(), 1, 0), (results, 0, 1), (dead, 0, 1), (bare_dead, 0, 1)];
+            let any_left = kinds.iter().map(|(kind, ..)| Step::new().count(kind, 1..));
+            let steps =
+                Vec::from_iter([self.finish(DOOMED), self.gone()].into_iter().chain(any_left));
+            // In rounds, since a worker or collector may yet give some back.
+            loop {
+                let found = self.space.select(steps.clone()).deadline(deadline).await?;
+                let Some(kind) = found.index().checked_sub(2) else { return Ok(()) };
+                let (kind, tasks, outcomes) = &kinds[kind];
+                let count = self.space.count(kind).await?;
+                let less = -(count as i64);
+                let discard = self.update(DOOMED, DOOMED, less * tasks, less * outcomes);
+                self.space.try_step(discard.count(kind, count..=count).clear(kind)).await?;
+            }
         })
     }
 
@@ -229,47 +240,15 @@ impl<T: IntoValue, R> Bag<T, R> {
     }
 }
 
-impl<T, R: for<'a> FromValue<'a> + Send> Bag<T, R> {
-    /// Takes a result or dead letter, waiting until there is one.
-    ///
-    /// Returns `None` once all work is done and collected, and with that the last of the bag's
-    /// tuples leaves the space.
-    ///
-    /// # Errors
-    /// [`Error::Convert`] if the result is no `R`, in which case it stays in the bag.
-    /// [`Error::Removed`] if the bag was removed, its lease ended, or another collector has had the
-    /// `None`; a bag that is gone leaves no word of which.
-    ///
-    /// # Cancel safety
-    /// Dropping it while it waits loses nothing. On a node, dropping it in its last round trip loses
-    /// that one outcome, so end it with a [timeout](Timed::timeout), which never does.
-    pub fn next_result(&self) -> Timed<'_, Option<Result<R, DeadLetter>>> {
-        Timed::new(&self.space, move |deadline| async move {
-            let outcomes = self.outcomes().map(|outcome| Step::new().claim(outcome));
-            let finished = Step::new().read(self.emptied(SEALED));
-            let steps = [self.doomed(), finished, self.gone()].into_iter().chain(outcomes);
-            let found = self.space.select(steps).deadline(deadline).await?;
-            let is_result = match found.index() {
-                0 => return self.remove().deadline(deadline).await.and(Err(self.removed())),
-                1 => return self.space.try_step(self.finish(SEALED)).await.map(|_| None),
-                2 => return Err(self.removed()),
-                index => index == 3,
-            };
-            let claim = sole_claim(found);
-            let outcome = if is_result {
-                Ok(claim.tuple().get(2)?)
-            } else {
-                Err(DeadLetter::read(claim.tuple())?)
-            };
-            self.space.try_step(self.recount(0, -1).complete(&claim)).await?;
-            Ok(Some(outcome))
-        })
-    }
-}
-
 impl<T, R> Clone for Bag<T, R> {
     fn clone(&self) -> Self {
-        Self { space: self.space.clone(), name: self.name.clone(), id: self.id.clone(), ..*self }
+        Self {
+            space: self.space.clone(),
+            name: self.name.clone(),
+            id: self.id.clone(),
+            owes_none: Arc::clone(&self.owes_none),
+            ..*self
+        }
     }
 }
 

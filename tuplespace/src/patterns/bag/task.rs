@@ -1,6 +1,7 @@
 //! The worker's side of a bag.
 
 use super::{Bag, DEAD, OPEN, RESULT, SEALED};
+use crate::patterns::polling::yield_now;
 use crate::{
     BoxError, Claim, Error, FromValue, IntoValue, Limit, Matcher, Put, Result, Step, Timed, Tuple,
     Value, reason_if_failed,
@@ -51,8 +52,8 @@ where
     ///
     /// `run` gets a task and a list to which it may add tasks. If it fails or panics, or its result
     /// is unfit, the attempt has failed and the worker goes on. It runs on the caller's thread,
-    /// so where it needs to await or the worker should leave early, use
-    /// [`next_task`](Self::next_task).
+    /// which it yields after each task. Where it needs to await or the worker should leave early,
+    /// use [`next_task`](Self::next_task).
     ///
     /// # Errors
     /// [`Error::Convert`] if a task is no `T`, which gives it back, and as for [`Task::conclude`].
@@ -68,6 +69,7 @@ where
             let (input, mut more) = (task.input()?, Vec::new());
             let outcome = reason_if_failed(|| run(input, &mut more));
             finished += usize::from(task.conclude(outcome, more).await?);
+            yield_now().await;
         }
         Ok(finished)
     }

@@ -44,9 +44,12 @@ mod choice;
 use std::fmt;
 use std::marker::PhantomData;
 
+use futures_core::Stream;
+
 pub use self::arm::Arm;
 pub use self::choice::choose;
 use super::instance::{Instance, count};
+use super::polling::stream;
 use crate::{
     FromValue, IntoValue, Kind, Map, Matcher, Result, Space, Step, Template, Text, Timed, Value,
     template, tuple,
@@ -96,7 +99,7 @@ impl<T> Channel<T> {
         Self::open(space, name, None).await
     }
 
-    /// Finds or makes a channel that holds up to `capacity` messages. A send counts those in it.
+    /// Finds or makes a channel that holds up to `capacity` messages.
     ///
     /// # Errors
     /// [`Error::Conflict`](crate::Error::Conflict) if it has another capacity, and
@@ -153,6 +156,22 @@ impl<T> Channel<T> {
         T: for<'a> FromValue<'a> + Send,
     {
         choose(&self.line.instance.space, [self.receiving(|message| message)])
+    }
+
+    /// What [`recv`](Self::recv) returns, as a stream. It ends once the channel is closed and empty,
+    /// or after its first error.
+    ///
+    /// # Cancel safety
+    /// Dropping it loses nothing. Once it has been polled, go on polling it or drop it, as for `recv`.
+    pub fn messages(&self) -> impl Stream<Item = Result<T>> + Send + Unpin + use<T>
+    where
+        T: for<'a> FromValue<'a> + Send,
+    {
+        let channel = self.clone();
+        stream(move || {
+            let channel = channel.clone();
+            async move { channel.recv().await }
+        })
     }
 
     /// Fails every waiting and later send. What is in the buffer can still be received.

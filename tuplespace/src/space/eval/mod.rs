@@ -57,23 +57,9 @@ impl Space {
         self.out(tuple![CALL, name, arguments.into()])
     }
 
-    /// Serves [named evals](Self::eval_named) with `function`, each call on a thread of its own.
-    ///
-    /// At the [limit on evals](crate::Limits::evals) further calls stay in the space until one ends,
-    /// so no more than that many may wait for each other.
-    ///
-    /// ```
-    /// use tuplespace::{Space, Wait, template, tuple};
-    ///
-    /// let space = Space::new();
-    /// let _square = space.register("square", |_space, arguments| {
-    ///     let n: i64 = arguments.get(0)?;
-    ///     Ok(tuple!["square", n, n * n])
-    /// }).wait()?;
-    /// space.eval_named("square", tuple![12]).wait()?;
-    /// assert_eq!(space.in_(template!["square", 12, _]).wait()?.get::<i64>(2)?, 144);
-    /// # Ok::<(), tuplespace::Error>(())
-    /// ```
+    /// As [`register_up_to`](Self::register_up_to), bounded only by the
+    /// [limit on evals](crate::Limits::evals). It claims every call that it can, and leaves none for
+    /// a worker that comes later.
     ///
     /// # Errors
     /// As for [`eval`](Self::eval).
@@ -84,6 +70,45 @@ impl Space {
     where
         F: Fn(Space, Tuple) -> Result<Tuple, BoxError> + Send + Sync + 'static,
     {
+        self.register_up_to(name, usize::MAX, function).await
+    }
+
+    /// Serves [named evals](Self::eval_named) with `function`, each call on a thread of its own,
+    /// and no more than `at_once` at a time.
+    ///
+    /// At that bound, or at the [limit on evals](crate::Limits::evals), further calls stay in the
+    /// space for any worker to take. So no more than that many may wait for each other.
+    ///
+    /// ```
+    /// use tuplespace::{Space, Wait, template, tuple};
+    ///
+    /// let space = Space::new();
+    /// let _square = space.register_up_to("square", 4, |_space, arguments| {
+    ///     let n: i64 = arguments.get(0)?;
+    ///     Ok(tuple!["square", n, n * n])
+    /// }).wait()?;
+    /// space.eval_named("square", tuple![12]).wait()?;
+    /// assert_eq!(space.in_(template!["square", 12, _]).wait()?.get::<i64>(2)?, 144);
+    /// # Ok::<(), tuplespace::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if `at_once` is zero, and as for [`eval`](Self::eval).
+    ///
+    /// # Cancel safety
+    /// If dropped, nothing is registered.
+    pub async fn register_up_to<F>(
+        &self,
+        name: &str,
+        at_once: usize,
+        function: F,
+    ) -> Result<Registration>
+    where
+        F: Fn(Space, Tuple) -> Result<Tuple, BoxError> + Send + Sync + 'static,
+    {
+        if at_once == 0 {
+            return Err(Error::Invalid("a registration must run at least one call at once".into()));
+        }
         let calls = template![CALL, name, ?tuple];
         // Refuses a name so long that no failure could be reported under it.
         self.rdp(tuple![FAILED, name, Value::Null, ""]).await?;
@@ -92,12 +117,12 @@ impl Space {
         let lease = Arc::new(Mutex::new(lease));
         let (space, function, registered) =
             (self.clone(), Arc::new(function), Arc::downgrade(&lease));
-        let seats = Arc::clone(self.seats()?);
+        let (seats, own_seats) = (Arc::clone(self.seats()?), Arc::new(Seats::new(at_once)));
         let mut seat = Some(seats.try_take()?);
         pool::spawn(move || {
             loop {
-                let seat = seat.take().unwrap_or_else(|| seats.take());
-                let Err(error) = space.start_call(next_call.clone(), Arc::clone(&function), seat)
+                let seats = [own_seats.take(), seat.take().unwrap_or_else(|| seats.take())];
+                let Err(error) = space.start_call(next_call.clone(), Arc::clone(&function), seats)
                 else {
                     continue;
                 };
@@ -124,14 +149,22 @@ impl Space {
             .ok_or_else(|| Error::Invalid("an explored process cannot start threads".into()))
     }
 
-    fn start_call<F>(&self, next_call: Step, function: Arc<F>, seat: Seat) -> Result<()>
+    fn start_call<F>(
+        &self,
+        next_call: Step,
+        function: Arc<F>,
+        [own_seat, seat]: [Seat; 2],
+    ) -> Result<()>
     where
         F: Fn(Space, Tuple) -> Result<Tuple, BoxError> + Send + Sync + 'static,
     {
         let call =
             self.step(next_call).wait()?.into_claims().pop().ok_or_else(reply::unexpected)?;
         let (space, arguments) = (self.clone(), call.tuple().get(2)?);
-        pool::spawn(move || space.evaluate(|space| function(space, arguments), seat, Some(&call)))
+        pool::spawn(move || {
+            space.evaluate(|space| function(space, arguments), seat, Some(&call));
+            drop(own_seat);
+        })
     }
 
     /// Runs `body`, then puts its result or failure and completes `call`, at one instant.

@@ -29,7 +29,7 @@ pub(super) fn spawn(job: impl FnOnce() + Send + 'static) -> Result<()> {
     started.map(drop).map_err(no_thread)
 }
 
-/// Counts a space's running evals against its limit.
+/// Counts running evals against the limit of a space or a registration.
 pub(in crate::space) struct Seats {
     free: Mutex<usize>,
     vacated: Condvar,

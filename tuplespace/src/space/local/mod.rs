@@ -190,6 +190,10 @@ impl Driver for Local {
 
     fn post(&self, command: Command) {
         let mut session = self.0.lock();
+        if command.needs_clock() {
+            // Without the thread, time still passes with every later command.
+            _ = self.start_timer_thread(&mut session.state);
+        }
         session.apply(None, command);
         session.unlock();
     }
