@@ -101,7 +101,7 @@ impl Bucket {
     #[inline]
     pub fn put(&mut self, tuple: Tuple) -> Result<(), Tuple> {
         let Ok(size) = tuple.measure(self.loan.tuple_bytes) else { return Err(tuple) };
-        if size + OVERHEAD > self.loan.bytes || self.listeners.any(Change::Added, &tuple) {
+        if size + OVERHEAD > self.loan.bytes || self.listeners.await_put(&tuple) {
             return Err(tuple);
         }
         let Some(seq) = self.loan.seqs.next() else { return Err(tuple) };

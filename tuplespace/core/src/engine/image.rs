@@ -50,7 +50,7 @@ impl Engine {
     }
 
     /// The engine of which this is the image, at the time when it was frozen.
-    pub fn thaw(image: Image, limits: Limits, now: Time) -> Self {
+    pub fn thaw(mut image: Image, limits: Limits, now: Time) -> Self {
         let Image { last_fence, last_ticket, .. } = image;
         let mut engine = Self { now, last_fence, last_ticket, ..Self::new(limits, None) };
         engine.tuples.buckets.resume_at(image.next_seq);
@@ -68,6 +68,7 @@ impl Engine {
             engine.hold(id, claim);
         }
         image.watches.into_iter().for_each(|(id, watch)| engine.open_watch(id, watch));
+        image.waiters.sort_by_key(|blocked| blocked.ticket);
         for blocked in image.waiters {
             // None was ready when the engine froze, so none is now.
             let conditions = first_ready(blocked.wants.steps(), &mut engine.tuples).err();

@@ -10,7 +10,7 @@ use super::leases::Owned;
 use super::listeners::Listener;
 use super::store::Entry;
 use super::timers::Timer;
-use super::{Engine, Event, Seq, Terms, Time};
+use super::{Engine, Event, Seq, Terms, Time, work};
 use crate::Tuple;
 
 /// A tuple that has not been visible yet.
@@ -81,6 +81,7 @@ impl Engine {
     }
 
     pub(super) fn show(&mut self, seq: Seq, entry: Entry) {
+        work::note();
         self.journals.note(seq, None);
         let tuple = entry.tuple.clone();
         if let Some(end) = entry.terms().expires {
@@ -90,10 +91,12 @@ impl Engine {
         let mut listeners = BTreeSet::new();
         self.tuples.insert(seq, entry, &mut listeners);
         self.tell(listeners, &tuple, Event::Put);
+        self.queues.offer(seq, tuple, &mut self.tuples);
     }
 
     /// Removes a visible tuple, which still counts against the space's limit.
     pub(super) fn hide(&mut self, tag: &Tag, seq: Seq, event: fn(Tuple) -> Event) -> Entry {
+        work::note();
         let mut listeners = BTreeSet::new();
         let entry = self.tuples.remove(tag, seq, &mut listeners).expect("the tuple is visible");
         self.journals.note(seq, Some(&entry));
@@ -108,7 +111,7 @@ impl Engine {
     fn tell(&mut self, listeners: BTreeSet<Listener>, tuple: &Tuple, event: fn(Tuple) -> Event) {
         for listener in listeners {
             match listener {
-                Listener::Queue(queue) => self.queues.stir(queue),
+                Listener::Queue(_, queue) => self.queues.stir(queue),
                 Listener::Watch(watch) => self.record(watch, event(tuple.clone())),
             }
         }

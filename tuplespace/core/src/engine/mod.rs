@@ -4,8 +4,8 @@
 //! commands stay alike, which is what replicas and a model checker need.
 //!
 //! Every operation on tuples is a [`Step`]. `guards` decides whether one can run and `effects`
-//! runs it. If it cannot, `waiters` parks it in `queues` until `listeners` reports a change that
-//! may help. Tuples live in one `store` for each tag, and `lending` lets a driver use those in
+//! runs it. If it cannot, `waiters` parks it in `lines` and `queues` until `listeners` reports a
+//! change that may help. Tuples live in one `store` for each tag, and `lending` lets a driver use those in
 //! parallel.
 
 mod assign;
@@ -22,6 +22,7 @@ mod journal;
 mod leases;
 mod lending;
 mod lifetime;
+mod lines;
 mod listeners;
 mod probe;
 mod query;
@@ -35,6 +36,7 @@ mod timers;
 mod tuples;
 mod waiters;
 mod watches;
+pub mod work;
 
 use std::collections::BTreeMap;
 use std::fmt;

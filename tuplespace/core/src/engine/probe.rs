@@ -1,9 +1,9 @@
 //! The parts of a template that an index can look up.
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use crate::tuple::{Range, Rule};
-use crate::{Matcher, Template, Tuple, Value};
+use crate::{Kind, Matcher, Template, Tuple, Value};
 
 /// A position in a tuple, at any depth. A map's values are numbered in the order of their keys,
 /// which is enough because a map template fixes the keys.
@@ -44,6 +44,9 @@ pub(super) enum Test<'a> {
 /// More would cost more to consult than they are likely to save.
 const MAX_PROBES: usize = 64;
 
+/// The most combinations of several choices' options that are looked up one by one.
+const MAX_COMBINATIONS: usize = 256;
+
 pub(super) struct Probes<'a> {
     /// `None` if the template matches tuples of any length.
     pub len: Option<usize>,
@@ -69,6 +72,7 @@ impl<'a> Probes<'a> {
         };
         let test = match matcher.rule() {
             Rule::Equal(value) => Test::Equal(value),
+            Rule::Kind(Kind::Null) => Test::Equal(&Value::Null),
             Rule::Range(range) => Test::Range(range),
             Rule::Choice(options) if options.iter().all(|option| option.value().is_some()) => {
                 Test::OneOf(options)
@@ -85,6 +89,30 @@ impl<'a> Probes<'a> {
     /// The positions at which the template has a plain value.
     pub(super) fn fixed(&self) -> impl Iterator<Item = &Path> {
         self.list.iter().filter(|(_, test)| matches!(test, Test::Equal(_))).map(|(path, _)| path)
+    }
+
+    /// The positions of the plain values, the first choice, and further choices while they are small.
+    pub(super) fn listed(&self) -> Vec<Path> {
+        let mut combinations: usize = 1;
+        let is_listed = |(_, test): &&(Path, Test)| match test {
+            Test::Equal(_) => true,
+            Test::OneOf(options) => {
+                let is_first = combinations == 1;
+                combinations = combinations.saturating_mul(options.len());
+                is_first || combinations <= MAX_COMBINATIONS
+            }
+            Test::Range(_) => false,
+        };
+        self.list.iter().filter(is_listed).map(|(path, _)| path.clone()).collect()
+    }
+
+    /// The values that a match can have at `path`, if the template lists them.
+    pub(super) fn values_at(&self, path: &Path) -> SmallVec<[&'a Value; 1]> {
+        match self.test_at(path) {
+            Some(Test::Equal(value)) => smallvec![value],
+            Some(Test::OneOf(options)) => options.iter().filter_map(Matcher::value).collect(),
+            Some(Test::Range(_)) | None => SmallVec::new(),
+        }
     }
 
     #[inline]

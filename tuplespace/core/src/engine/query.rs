@@ -3,8 +3,8 @@
 use std::cmp::Ordering;
 use std::fmt;
 
-use super::store::Hit;
-use crate::{Error, Limits, Matcher, Result, Template};
+use super::Seq;
+use crate::{Error, Limits, Matcher, Result, Template, Tuple};
 
 /// A template, and which of its matches comes first.
 ///
@@ -95,12 +95,12 @@ impl Query {
     }
 
     /// Orders two matches, the preferred one first.
-    pub(super) fn compare(&self, a: &Hit, b: &Hit) -> Ordering {
+    pub(super) fn compare(&self, a: (Seq, &Tuple), b: (Seq, &Tuple)) -> Ordering {
         let by_field = self.priority.map_or(Ordering::Equal, |Priority { field, greatest }| {
-            let order = a.tuple.fields()[field].cmp(&b.tuple.fields()[field]);
+            let order = a.1.fields()[field].cmp(&b.1.fields()[field]);
             if greatest { order.reverse() } else { order }
         });
-        by_field.then(a.seq.cmp(&b.seq))
+        by_field.then(a.0.cmp(&b.0))
     }
 }
 

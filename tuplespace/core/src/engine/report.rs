@@ -108,6 +108,7 @@ fn host_and_process(labels: Labels, client: ClientId) -> (Option<String>, Option
 impl Engine {
     pub fn tags(&mut self) -> BTreeMap<Option<String>, usize> {
         let occupied = self.tuples.buckets.all().filter(|(_, bucket)| bucket.store.len() > 0);
+        let occupied = occupied.inspect(|_| super::work::note());
         occupied.map(|(tag, bucket)| (String::from_value(tag).ok(), bucket.store.len())).collect()
     }
 

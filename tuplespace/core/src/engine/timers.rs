@@ -84,6 +84,8 @@ impl Engine {
             {
                 self.answer(call, Err(Error::Timeout));
             }
+            // Those who stood behind them take their places.
+            self.settle();
         }
     }
 }

@@ -7,7 +7,7 @@ use super::bucket::{Tag, tag_of, tags_of};
 use super::lending::{Lender, Shelf};
 use super::listeners::{Change, Listener, Listeners};
 use super::store::{Entry, Hits, Store};
-use super::{Count, Query, Seq};
+use super::{Count, Query, Seq, work};
 use crate::{Limits, Template, Tuple};
 
 /// A template that fixes no tag asks each bucket in turn if there are no more than this.
@@ -71,6 +71,12 @@ impl Tuples {
         Some(entry)
     }
 
+    /// The first in order of those who listen for this.
+    pub(super) fn foremost(&mut self, change: Change, tuple: &Tuple) -> Option<Listener> {
+        let own = self.buckets.get(tag_of(tuple))?.listeners.foremost(change, tuple);
+        own.into_iter().chain(self.wide.foremost(change, tuple)).min()
+    }
+
     pub(super) fn get(&mut self, tuple: &Tuple, seq: Seq) -> Option<&Entry> {
         self.buckets.get(tag_of(tuple))?.store.get(seq)
     }
@@ -79,12 +85,13 @@ impl Tuples {
     pub(super) fn find(&mut self, query: &Query, from: Seq, limit: usize) -> Hits {
         let mut hits = Hits::new();
         self.each_store(&query.template, |store| {
+            work::note();
             let more = store.find(query, from, limit);
             if hits.is_empty() {
                 hits = more;
             } else {
                 hits.extend(more);
-                hits.sort_by(|a, b| query.compare(a, b));
+                hits.sort_by(|a, b| query.compare(a.place(), b.place()));
                 hits.truncate(limit);
             }
         });
@@ -94,12 +101,7 @@ impl Tuples {
     /// The number of matches, or `enough` if that is less.
     pub(super) fn count(&mut self, template: &Template, enough: usize) -> usize {
         let mut count = 0;
-        self.each_store(template, |store| {
-            store.scan(template, 0, |_, _| {
-                count += 1;
-                count < enough
-            });
-        });
+        self.each_store(template, |store| count += store.count(template, enough));
         count.min(enough)
     }
 

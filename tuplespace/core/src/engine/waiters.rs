@@ -6,8 +6,11 @@ use std::mem;
 use smallvec::SmallVec;
 
 use super::guards::{Conditions, first_ready};
+use super::lines::{LineId, Lines, have_same_guards};
 use super::queues::{QueueId, Rank};
-use super::{CallId, Caller, ClientId, Engine, Guard, Held, Patience, Reply, Step, Time, WatchId};
+use super::{
+    CallId, Caller, ClientId, Engine, Guard, Held, Patience, Reply, Step, Time, WatchId, work,
+};
 use crate::{Error, Limit, Result};
 
 #[derive(Clone, Debug)]
@@ -19,11 +22,13 @@ pub struct Blocked {
     pub deadline: Option<Time>,
 }
 
-/// A blocked call, and where it stands in line.
+/// A blocked call, and where it stands.
 #[derive(Clone, Debug)]
 struct Waiter {
     blocked: Blocked,
     rank: Rank,
+    line: Option<LineId>,
+    /// Empty while somebody is ahead of it in its line.
     queues: SmallVec<[QueueId; 2]>,
 }
 
@@ -45,6 +50,7 @@ impl Wants {
 #[derive(Clone, Default)]
 pub(super) struct Waiters {
     calls: BTreeMap<CallId, Waiter>,
+    lines: Lines,
     per_client: BTreeMap<ClientId, usize>,
     /// Who fails when which claim or lease is lost.
     dependents: BTreeSet<(Held, CallId)>,
@@ -65,9 +71,24 @@ impl Waiters {
         self.calls.range(CallId::all_of(client)).map(|(call, _)| *call).collect()
     }
 
+    /// Puts a call in its line, if it has one, and tells whether somebody is ahead of it there.
+    fn line_up(&mut self, steps: &[Step], rank: Rank) -> (Option<LineId>, bool) {
+        let Some(id) = self.lines.id_for(steps, rank) else { return (None, false) };
+        let first = self.lines.first(id).and_then(|first| self.calls.get(&first.call));
+        // Hashes can collide.
+        if first.is_some_and(|first| !have_same_guards(first.blocked.wants.steps(), steps)) {
+            return (None, false);
+        }
+        self.lines.join(id, rank);
+        (Some(id), first.is_some_and(|first| first.rank < rank))
+    }
+
     #[cfg(test)]
     pub(super) fn is_empty(&self) -> bool {
-        self.calls.is_empty() && self.per_client.is_empty() && self.dependents.is_empty()
+        self.calls.is_empty()
+            && self.lines.is_empty()
+            && self.per_client.is_empty()
+            && self.dependents.is_empty()
     }
 }
 
@@ -127,14 +148,16 @@ impl Engine {
         self.timers.timeouts.extend(blocked.deadline.map(|deadline| (deadline, call)));
         let writes = !steps.iter().all(Step::only_reads);
         let rank = Rank { writes, ticket: blocked.ticket, call };
+        let (line, is_behind) = self.waiters.line_up(steps, rank);
         let join = |condition| self.queues.join(condition, rank, &mut self.tuples);
-        let queues = conditions.into_iter().map(join).collect();
-        self.waiters.calls.insert(call, Waiter { blocked, rank, queues });
+        let queues =
+            if is_behind { SmallVec::new() } else { conditions.into_iter().map(join).collect() };
+        self.waiters.calls.insert(call, Waiter { blocked, rank, line, queues });
     }
 
     /// Removes every trace of a blocked call.
     pub(super) fn unpark(&mut self, call: CallId) -> Option<Blocked> {
-        let Waiter { blocked, rank, queues } = self.waiters.calls.remove(&call)?;
+        let Waiter { blocked, rank, line, queues } = self.waiters.calls.remove(&call)?;
         match self.waiters.per_client.get_mut(&call.client) {
             Some(count @ 2..) => *count -= 1,
             _ => _ = self.waiters.per_client.remove(&call.client),
@@ -147,6 +170,9 @@ impl Engine {
         }
         for queue in queues {
             self.queues.leave(queue, rank, &mut self.tuples);
+        }
+        if let Some(next) = line.and_then(|line| self.waiters.lines.leave(line, rank)) {
+            self.queues.wake(next);
         }
         Some(blocked)
     }
@@ -175,6 +201,7 @@ impl Engine {
     }
 
     fn retry(&mut self, call: CallId) {
+        work::note();
         let Some(waiter) = self.waiters.calls.get_mut(&call) else { return };
         match first_ready(waiter.blocked.wants.steps(), &mut self.tuples) {
             Ok((index, hits)) => {

@@ -1,12 +1,14 @@
-//! Finding the intervals that contain a point, without looking at any other.
+//! Finding the least of the intervals that contain a point, without looking at the others.
 //!
 //! Each interval is filed under the smallest aligned block of 2^level points that holds it, so it
 //! straddles that block's middle. A point lies in one block of each level. If it is in the block's
 //! lower half, the intervals containing it are those that start at or before it; if in the upper
 //! half, those that end at or after it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
+
+use super::tree::Tree;
 
 #[derive(Clone)]
 pub(super) struct Intervals<T> {
@@ -15,8 +17,8 @@ pub(super) struct Intervals<T> {
 
 #[derive(Clone)]
 struct Level<T> {
-    by_start: BTreeMap<u64, BTreeSet<T>>,
-    by_end: BTreeMap<u64, BTreeSet<T>>,
+    by_start: Tree<T>,
+    by_end: Tree<T>,
 }
 
 impl<T> Default for Intervals<T> {
@@ -31,35 +33,34 @@ fn level_of(span: &RangeInclusive<u64>) -> u32 {
 
 impl<T: Copy + Ord> Intervals<T> {
     pub(super) fn insert(&mut self, span: &RangeInclusive<u64>, item: T) {
-        let empty = || Level { by_start: BTreeMap::new(), by_end: BTreeMap::new() };
+        let empty = || Level { by_start: Tree::new(), by_end: Tree::new() };
         let level = self.levels.entry(level_of(span)).or_insert_with(empty);
-        level.by_start.entry(*span.start()).or_default().insert(item);
-        level.by_end.entry(*span.end()).or_default().insert(item);
+        level.by_start.insert(*span.start(), item);
+        level.by_end.insert(*span.end(), item);
     }
 
     pub(super) fn remove(&mut self, span: &RangeInclusive<u64>, item: T) {
         let Some(level) = self.levels.get_mut(&level_of(span)) else { return };
-        for (side, point) in [(&mut level.by_start, span.start()), (&mut level.by_end, span.end())]
-        {
-            if side.get_mut(point).is_some_and(|items| items.remove(&item) && items.is_empty()) {
-                side.remove(point);
-            }
-        }
+        level.by_start.remove(*span.start(), item);
+        level.by_end.remove(*span.end(), item);
         if level.by_start.is_empty() {
             self.levels.remove(&level_of(span));
         }
     }
 
-    pub(super) fn containing(&self, point: u64) -> impl Iterator<Item = T> {
-        let found = self.levels.iter().flat_map(move |(level, Level { by_start, by_end })| {
+    /// The least item whose interval contains `point` and that `accept` takes. If that takes none,
+    /// it is shown them all.
+    pub(super) fn least(&self, point: u64, mut accept: impl FnMut(T) -> bool) -> Option<T> {
+        let mut best = None;
+        for (level, Level { by_start, by_end }) in &self.levels {
             let mask = u64::MAX.unbounded_shr(u64::BITS - level);
             if point & mask <= mask / 2 {
-                by_start.range(point & !mask..=point)
+                by_start.search(&(point & !mask..=point), &mut best, &mut accept);
             } else {
-                by_end.range(point..=point | mask)
+                by_end.search(&(point..=point | mask), &mut best, &mut accept);
             }
-        });
-        found.flat_map(|(_, items)| items.iter().copied())
+        }
+        best
     }
 }
 
@@ -92,7 +93,13 @@ mod tests {
                     expected.push(id);
                 }
             }
-            let mut found: Vec<_> = intervals.containing(probe).collect();
+            let least_odd = expected.iter().copied().find(|id| id % 2 == 1);
+            prop_assert_eq!(intervals.least(probe, |id| id % 2 == 1), least_odd);
+            let mut found = Vec::new();
+            intervals.least(probe, |id| {
+                found.push(id);
+                false
+            });
             found.sort_unstable();
             prop_assert_eq!(found, expected);
         }

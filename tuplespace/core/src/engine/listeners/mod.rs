@@ -4,31 +4,34 @@
 //! costs one lookup for each shape, however many templates there are.
 
 mod intervals;
+mod tree;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, Hash, Hasher};
-use std::ops::{ControlFlow, RangeInclusive};
+use std::ops::RangeInclusive;
 
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use smallvec::{SmallVec, smallvec};
 
 use self::intervals::Intervals;
-use super::WatchId;
 use super::probe::{Path, Probes, Test};
-use super::queues::QueueId;
+use super::queues::{QueueId, Rank};
+use super::{WatchId, work};
 use crate::tuple::ordinal;
 use crate::{Matcher, Template, Tuple, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Listener {
-    Queue(QueueId),
+    Queue(Rank, QueueId),
     Watch(WatchId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Change {
     Added,
+    /// Added too, but its listeners hear of it one by one, for as long as it is there.
+    Offered,
     Removed,
 }
 
@@ -36,7 +39,7 @@ pub(super) enum Change {
 #[derive(Clone)]
 pub(super) struct Listeners {
     /// By [`Change`].
-    shapes: [Vec<Shape>; 2],
+    shapes: [Vec<Shape>; 3],
     hasher: RandomState,
     one_tag: bool,
 }
@@ -120,44 +123,59 @@ impl Listeners {
     /// Whether anybody listens for this.
     #[inline]
     pub(super) fn any(&self, change: Change, tuple: &Tuple) -> bool {
-        self.visit(change, tuple, |_| ControlFlow::Break(())).is_break()
+        self.foremost(change, tuple).is_some()
+    }
+
+    /// Whether anybody would hear of a put of `tuple`.
+    #[inline]
+    pub(super) fn await_put(&self, tuple: &Tuple) -> bool {
+        self.any(Change::Offered, tuple) || self.any(Change::Added, tuple)
+    }
+
+    /// The first in order of those who listen for this.
+    #[inline]
+    pub(super) fn foremost(&self, change: Change, tuple: &Tuple) -> Option<Listener> {
+        self.least(change, tuple, |_| true)
     }
 
     /// Adds everybody who listens for this to `found`.
     pub(super) fn collect(&self, change: Change, tuple: &Tuple, found: &mut BTreeSet<Listener>) {
-        _ = self.visit(change, tuple, |listener| {
+        self.least(change, tuple, |listener| {
             found.insert(listener);
-            ControlFlow::Continue(())
+            false
         });
     }
 
+    /// The least listener for this that `accept` takes. If that takes none, it is shown them all.
     #[inline]
-    fn visit(
+    fn least(
         &self,
         change: Change,
         tuple: &Tuple,
-        mut visit: impl FnMut(Listener) -> ControlFlow<()>,
-    ) -> ControlFlow<()> {
+        mut accept: impl FnMut(Listener) -> bool,
+    ) -> Option<Listener> {
+        let mut least = None;
         for Shape { positions, groups } in &self.shapes[change as usize] {
             // A tuple without one of the positions hashes as if it had null, and fails to match.
             let values =
                 positions.values.iter().map(|path| path.get(tuple).unwrap_or(&Value::Null));
-            let Some(group) = groups.get(&self.hash(values)) else { continue };
-            let mut offer = |listener: Listener, template: &Template| {
-                #[cfg(test)]
-                super::tests::count_visit();
-                if template.matches(tuple) { visit(listener) } else { ControlFlow::Continue(()) }
+            let Some(Group { templates, intervals }) = groups.get(&self.hash(values)) else {
+                continue;
             };
-            match &positions.range {
+            let mut fits = |listener: Listener, template: &Template| {
+                work::note();
+                template.matches(tuple) && accept(listener)
+            };
+            let found = match &positions.range {
                 None => {
-                    group.templates.iter().try_for_each(|(id, template)| offer(*id, template))?
+                    templates.iter().find(|(id, template)| fits(**id, template)).map(|(id, _)| *id)
                 }
-                Some(path) => (path.get(tuple).and_then(ordinal).into_iter())
-                    .flat_map(|point| group.intervals.containing(point))
-                    .try_for_each(|id| offer(id, &group.templates[&id]))?,
-            }
+                Some(path) => (path.get(tuple).and_then(ordinal))
+                    .and_then(|point| intervals.least(point, |id| fits(id, &templates[&id]))),
+            };
+            least = least.into_iter().chain(found).min();
         }
-        ControlFlow::Continue(())
+        least
     }
 
     #[inline]

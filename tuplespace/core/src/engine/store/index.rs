@@ -12,10 +12,11 @@ use std::ops::Bound;
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use itertools::Either;
+use smallvec::{SmallVec, smallvec};
 
 use super::Entries;
-use crate::engine::Seq;
-use crate::engine::probe::Path;
+use crate::engine::probe::{Path, Probes};
+use crate::engine::{Seq, work};
 use crate::tuple::Range;
 use crate::{Tuple, Value};
 
@@ -44,6 +45,8 @@ pub(super) struct Index {
     hasher: RandomState,
     /// Used if the key has no ordered part.
     groups: HashMap<u64, Group>,
+    /// Whether a group has ever held tuples that differ in the key. If not, its length is a count.
+    pub has_collided: bool,
     /// Used if it has.
     sorted: BTreeSet<(u64, Value, Seq)>,
 }
@@ -88,6 +91,7 @@ impl Indexes {
             key,
             hasher: RandomState::default(),
             groups: HashMap::default(),
+            has_collided: false,
             sorted: BTreeSet::new(),
         };
         entries.iter_from(0).for_each(|(seq, entry)| _ = index.insert(seq, &entry.tuple));
@@ -110,6 +114,26 @@ impl Index {
             value_at(path)?.hash(&mut hasher);
         }
         Some(hasher.finish())
+    }
+
+    /// One hash for each combination of the values that `probes` lists at the hashed positions.
+    pub(super) fn hashes(&self, probes: &Probes) -> SmallVec<[u64; 1]> {
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write_usize(probes.len.unwrap_or_default());
+        let mut hashers: SmallVec<[_; 1]> = smallvec![hasher];
+        for values in self.key.hashed.iter().map(|path| probes.values_at(path)) {
+            let pairs = hashers.iter().flat_map(|hasher| iter::repeat(hasher.clone()).zip(&values));
+            let extended = pairs.map(|(mut hasher, value)| {
+                value.hash(&mut hasher);
+                hasher
+            });
+            hashers = extended.collect();
+        }
+        let mut hashes = SmallVec::from_iter(hashers.iter().map(Hasher::finish));
+        // A choice may name one value twice.
+        hashes.sort_unstable();
+        hashes.dedup();
+        hashes
     }
 
     #[inline]
@@ -153,11 +177,17 @@ impl Index {
 
     /// `None` if the tuple lacks one of the positions, and so is left out.
     fn insert(&mut self, seq: Seq, tuple: &Tuple) -> Option<()> {
+        work::note();
         let hash = self.hash(tuple.len(), |path| path.get(tuple))?;
         match &self.key.ordered {
             Some(path) => _ = self.sorted.insert((hash, path.get(tuple)?.clone(), seq)),
             None => match self.groups.entry(hash) {
-                Slot::Occupied(group) => group.into_mut().insert(seq, tuple.clone()),
+                Slot::Occupied(mut group) => {
+                    let (_, first) = group.get().iter_from(0).next()?;
+                    self.has_collided |= first.len() != tuple.len()
+                        || self.key.hashed.iter().any(|path| path.get(first) != path.get(tuple));
+                    group.get_mut().insert(seq, tuple.clone());
+                }
                 Slot::Vacant(slot) => _ = slot.insert(Group::One(seq, tuple.clone())),
             },
         }

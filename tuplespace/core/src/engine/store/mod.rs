@@ -1,13 +1,15 @@
 //! Visible tuples in order of age, with the indexes that searches have asked for.
 //!
-//! Indexes are caches: a search gives the same answer with any set of them.
+//! Indexes and the census are caches: a search gives the same answer with any set of them.
 
+mod count;
 mod entries;
 mod index;
 mod search;
 
 use smallvec::SmallVec;
 
+use self::count::Census;
 use self::entries::Entries;
 use self::index::Indexes;
 use super::{LeaseId, Seq, Time};
@@ -48,6 +50,12 @@ pub(super) struct Hit {
     pub tuple: Tuple,
 }
 
+impl Hit {
+    pub(super) fn place(&self) -> (Seq, &Tuple) {
+        (self.seq, &self.tuple)
+    }
+}
+
 pub(super) type Hits = SmallVec<[Hit; 1]>;
 
 #[derive(Clone)]
@@ -55,6 +63,8 @@ pub(super) type Hits = SmallVec<[Hit; 1]>;
 pub(super) struct Store {
     entries: Entries,
     indexes: Indexes,
+    /// Kept from the first count of many matches until the store is empty.
+    census: Option<Box<Census>>,
     /// Whether the first field is the same throughout, and so not worth an index.
     one_tag: bool,
     /// The length of every tuple, until two have differed.
@@ -63,7 +73,13 @@ pub(super) struct Store {
 
 impl Store {
     pub(super) fn new(one_tag: bool) -> Self {
-        Self { entries: Entries::default(), indexes: Indexes::default(), one_tag, one_len: None }
+        Self {
+            entries: Entries::default(),
+            indexes: Indexes::default(),
+            census: None,
+            one_tag,
+            one_len: None,
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -89,6 +105,9 @@ impl Store {
             self.one_len = len.filter(|_| self.entries.is_empty());
         }
         self.indexes.insert(seq, &entry.tuple);
+        if let Some(census) = &mut self.census {
+            census.insert(&entry.tuple);
+        }
         self.entries.insert(seq, entry);
     }
 
@@ -103,12 +122,19 @@ impl Store {
         allow: impl FnOnce(&Entry) -> bool,
     ) -> Option<Entry> {
         let entry = self.entries.remove_if(seq, allow)?;
-        if !self.indexes.all().is_empty() {
-            self.indexes.remove(seq, &entry.tuple);
-            if self.entries.is_empty() {
-                self.indexes = Indexes::default();
-            }
+        if !self.indexes.all().is_empty() || self.census.is_some() {
+            self.remove_from_caches(seq, &entry.tuple);
         }
         Some(entry)
+    }
+
+    fn remove_from_caches(&mut self, seq: Seq, tuple: &Tuple) {
+        if self.entries.is_empty() {
+            (self.indexes, self.census) = Default::default();
+        }
+        self.indexes.remove(seq, tuple);
+        if let Some(census) = &mut self.census {
+            census.remove(tuple);
+        }
     }
 }

@@ -13,11 +13,11 @@ use itertools::Itertools;
 use super::index::{Group, Index, Key};
 use super::{Hit, Hits, Store};
 use crate::engine::probe::{Path, Probes, Test};
-use crate::engine::{Query, Seq};
+use crate::engine::{Query, Seq, work};
 use crate::{Matcher, Template, Tuple};
 
 /// The misses allowed at first. A store no larger than this is simply scanned.
-const FEW: usize = if cfg!(test) { 2 } else { 16 };
+pub(super) const FEW: usize = if cfg!(test) { 2 } else { 16 };
 
 /// Where the candidates come from.
 enum Source<'a> {
@@ -44,8 +44,7 @@ impl<F: FnMut(Seq, &Tuple) -> bool> Walk<'_, F> {
     ) -> ControlFlow<(), Seq> {
         let mut misses = 0;
         for (seq, tuple) in candidates {
-            #[cfg(test)]
-            crate::engine::tests::count_visit();
+            work::note();
             if self.template.matches(tuple) {
                 if !(self.visit)(seq, tuple) {
                     break;
@@ -121,7 +120,7 @@ impl Store {
             hits = best;
         } else {
             self.scan(&query.template, 0, gather(&mut hits, usize::MAX));
-            hits.sort_unstable_by(|a, b| query.compare(a, b));
+            hits.sort_unstable_by(|a, b| query.compare(a.place(), b.place()));
             hits.truncate(limit);
         }
         hits
@@ -131,16 +130,20 @@ impl Store {
     fn walk_by_priority(&mut self, query: &Query, limit: usize) -> Option<Hits> {
         let (template, priority) = (&query.template, query.priority?);
         let (probes, path) = (Probes::of(template, self.one_tag), Path::field(priority.field));
-        let key = Key { hashed: probes.fixed().cloned().collect(), ordered: Some(path.clone()) };
+        let key = Key { hashed: probes.listed(), ordered: Some(path.clone()) };
         let (mut misses_allowed, mut wanted) = (FEW, None);
         while self.shortest(&probes, misses_allowed).1 > misses_allowed {
             self.indexes.build(key.clone(), &self.entries);
             let index = self.indexes.all().iter().find(|index| index.key == key)?;
-            let hash = index.hash(probes.len?, |path| probes.value_at(path))?;
-            let in_order = index.in_order(hash, probes.range_at(&path), priority.greatest);
+            let in_order = |hash| {
+                let seqs = index.in_order(hash, probes.range_at(&path), priority.greatest);
+                seqs.map(|seq| (seq, &self.entries[seq].tuple))
+            };
+            let merged = (index.hashes(&probes).into_iter().map(in_order))
+                .kmerge_by(|a, b| query.compare(*a, *b).is_lt());
             let mut hits = Hits::new();
             let mut walk = Walk { template, visit: gather(&mut hits, limit), misses_allowed };
-            if walk.over(in_order.map(|seq| (seq, &self.entries[seq].tuple))).is_break() {
+            if walk.over(merged).is_break() {
                 drop(walk);
                 return Some(hits);
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, TestRunner};
 
-use super::generate::{Action, actions};
+use super::generate::{Action, actions, crowds};
 use super::model::Model;
 use super::rig::{Rig, call};
 use super::seeded;
@@ -198,6 +198,12 @@ proptest! {
     #[test]
     fn the_engine_replies_as_the_model_does(actions in actions(true)) {
         compare(&actions, false, Model::default())?;
+    }
+
+    #[test]
+    fn a_crowd_is_served_in_the_models_order(actions in crowds()) {
+        compare(&actions, false, Model::default())?;
+        compare_with(&actions, false, Model::default(), snapshots())?;
     }
 
     #[test]

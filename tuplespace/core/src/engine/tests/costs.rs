@@ -1,7 +1,7 @@
 //! That searches and puts look at little, counted in visits and so independent of the machine.
 
 use super::rig::{Rig, matching, tuples_of};
-use super::visits;
+use crate::engine::work::of as visits;
 use crate::engine::*;
 use crate::{Map, Matcher, Template, Tuple, template, tuple};
 
@@ -87,7 +87,10 @@ fn a_put_looks_only_at_waiters_that_it_may_serve() {
         let calls: Vec<_> = (0..MANY).map(park).collect();
         // The last shape's ranges are nested, and only the widest reaches this far.
         let (key, winner) = if index == 4 { (4999 + MANY, MANY - 1) } else { (4001, 4001) };
-        assert!(visits(|| rig.out(tuple!["job", "q", key])) < FEW_VISITS, "{}", shape(1));
+        // A range is found on a path through a tree, whose nodes count too.
+        let allowed =
+            FEW_VISITS + if [1, 4].contains(&index) { 4 * MANY.ilog2() as usize } else { 0 };
+        assert!(visits(|| rig.out(tuple!["job", "q", key])) < allowed, "{}", shape(1));
         assert_eq!(
             Vec::from_iter(rig.answers().into_iter().map(|it| it.0)),
             [calls[winner as usize]]
@@ -128,7 +131,11 @@ fn a_waiting_count_is_not_counted_again_on_every_put() {
     let mut rig = Rig::new();
     let all_done = Count { template: template!["done", _], min: MANY as usize, below: None };
     rig.park(Step::guard(Guard::Count(all_done)), Patience::Forever);
-    assert!(visits(|| (0..MANY).for_each(|i| rig.out(tuple!["done", i]))) < 3 * MANY as usize);
+    // Each tuple is shown, tried on the template, and entered in the census.
+    assert!(
+        visits(|| (0..MANY).for_each(|i| rig.out(tuple!["done", i])))
+            < 3 * MANY as usize + FEW_VISITS
+    );
     assert_eq!(rig.answers().len(), 1);
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use proptest::collection::vec;
 use proptest::option::weighted;
 use proptest::prelude::*;
-use proptest::sample::select;
+use proptest::sample::{Index, select};
 
 use super::rig::{call, matching, putting, run};
 use crate::engine::*;
@@ -40,6 +40,7 @@ fn tuple() -> impl Strategy<Value = Tuple> {
         Value::from(i64::MAX),
         1.0.into(),
         "x".into(),
+        Value::Null,
         tuple![1, 2].into(),
         tuple![2, 2].into(),
     ]);
@@ -59,7 +60,7 @@ fn template(across_tags: bool) -> impl Strategy<Value = Template> {
         3 => (0..4).prop_map(Matcher::from),
         2 => (0..4, 0..4).prop_map(|(start, len)| Matcher::from(start..start + len)),
         1 => vec(0..4, 2..4).prop_map(Matcher::one_of),
-        1 => select(vec![Kind::Int.into(), (2..).into(), (..=1.0).into(), template![1, _].into()]),
+        1 => select(vec![Kind::Int.into(), Kind::Null.into(), (2..).into(), (..=1.0).into(), template![1, _].into()]),
     ];
     let listed = (select(tags), prop_oneof![8 => vec(field.clone(), 2), 1 => vec(field, 0..2)])
         .prop_map(|(tag, fields)| [tag].into_iter().chain(fields).collect::<Template>());
@@ -150,5 +151,37 @@ pub fn actions(across_tags: bool) -> impl Strategy<Value = Vec<Action>> {
         2 => time().prop_map(Action::Pass),
         1 => (0..2u64).prop_map(Action::Undo),
     ];
-    vec(action, 0..150)
+    (vec(action, 0..150), vec(any::<(Index, Index)>(), 0..30)).prop_map(|(mut actions, repeats)| {
+        // Repeats make waiters with the same guards.
+        let len = actions.len();
+        for (from, to) in repeats.into_iter().filter(|_| len > 0) {
+            actions[to.index(len)] = actions[from.index(len)].clone();
+        }
+        actions
+    })
+}
+
+/// Many waiters of a few kinds, among puts, takes, cancellations and timeouts.
+pub fn crowds() -> impl Strategy<Value = Vec<Action>> {
+    let kind = prop_oneof![
+        vec(step(true), 1..3),
+        (query(true), mode()).prop_map(|(query, mode)| vec![matching(query, mode)]),
+    ];
+    vec(kind, 1..8).prop_flat_map(|kinds| {
+        let puts = vec(tuple().prop_map(Put::from), 1..4);
+        let command = prop_oneof![
+            8 => (select(kinds), patience())
+                .prop_map(|(steps, patience)| Command::Run { steps, patience }),
+            4 => puts.prop_map(|puts| run(Step { puts, ..Step::default() }, Patience::None)),
+            2 => (query(true), 0..9usize).prop_map(|(query, limit)| Command::TakeMany { query, limit }),
+            1 => id().prop_map(Command::Cancel),
+            1 => claim().prop_map(Command::Release),
+        ];
+        let action = prop_oneof![
+            20 => command.prop_map(Action::Send),
+            1 => time().prop_map(Action::Pass),
+            1 => (0..2u64).prop_map(Action::Undo),
+        ];
+        vec(action, 0..150)
+    })
 }
