@@ -27,8 +27,9 @@ fn eight_scripts_lose_no_update_although_the_leader_is_killed() -> Outcome {
     fs::write(&counter, "0\n")?;
     let increment =
         r#"n=$(cat counter); echo $LINDA_FENCE >> fences; echo $((n + 1)) > next; mv next counter"#;
+    // Without a timeout, a command that starts during a slow election gives up after three seconds.
     let script = format!(
-        "for turn in $(seq {turns}); do linda lock counter -- sh -c '{increment}' || exit; done"
+        "for turn in $(seq {turns}); do linda lock counter --timeout 1m -- sh -c '{increment}' || exit; done"
     );
     let scripts = [(); 8].map(|()| {
         Process::start(
@@ -48,6 +49,19 @@ fn eight_scripts_lose_no_update_although_the_leader_is_killed() -> Outcome {
     assert!(fences.lines().map(|fence| fence.parse::<u64>().unwrap()).is_sorted_by(|a, b| a < b));
     assert_eq!(count(), 8 * turns);
     Ok(())
+}
+
+#[test]
+fn a_locks_timeout_is_also_how_long_it_waits_for_a_node() {
+    let site = Site::start();
+    let relay = crate::relay::Relay::to(None);
+    let nodes = relay.address.to_string();
+    let lock = |timeout| ["lock", "l", "--nodes", &nodes, "--timeout", timeout, "--", "true"];
+    let mut patient = Process::start(&mut site.command(&lock("1m")));
+    let hasty = site.run(&lock("4s"));
+    assert!(hasty.status == 3 && hasty.err.contains("within 4s"), "{hasty:?}");
+    relay.point(Some(site.address), Default::default());
+    assert!(patient.wait().success());
 }
 
 #[test]

@@ -41,6 +41,9 @@ pub struct Client {
     /// Print each tuple as a JSON array
     #[arg(long)]
     pub json: bool,
+    /// How long to wait for a node that serves, where that is longer than usual.
+    #[arg(skip)]
+    pub patience: Option<Duration>,
 }
 
 impl Client {
@@ -83,6 +86,9 @@ pub const OVERTIME: Duration = Duration::from_secs(3);
 
 pub fn connect(options: &Client) -> Outcome<Connect> {
     let mut connect = Space::connect(&options.nodes).space(&options.space).lease(options.lease);
+    if let Some(patience) = options.patience {
+        connect = connect.timeout(patience.max(OVERTIME));
+    }
     if let Some(path) = &options.creds {
         connect = connect.credentials(Credentials::from_file(path)?);
     }

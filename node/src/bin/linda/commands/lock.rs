@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use clap::Args;
 use humantime::parse_duration;
@@ -82,14 +82,17 @@ impl Guard {
     }
 }
 
-pub async fn run(With { own, client }: With<Options>) -> Outcome {
+pub async fn run(With { mut own, mut client }: With<Options>) -> Outcome {
     group::check(&own.command)?;
+    let began = Instant::now();
+    client.patience = own.timeout;
     let (label, mut ended, mut had_terminal) = (client.label().map(String::from), None, false);
     connected(client, async |link| {
         // The command's own `linda` calls inherit it, which is how a ring of waits can be seen.
         let label =
             label.unwrap_or_else(|| format!("lock {} {}", own.name, link.space.unique_id()));
         let space = link.space.labelled(&label);
+        own.timeout = own.timeout.map(|timeout| timeout.saturating_sub(began.elapsed()));
         let guard =
             link.signals.interrupt(within(own.timeout, Guard::acquire(&space, &own))).await?;
         let mut terminal = None;
