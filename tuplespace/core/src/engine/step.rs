@@ -61,7 +61,7 @@ pub struct PutOptions {
     pub ttl: Option<Duration>,
     pub delay: Duration,
     pub owner: Option<Owner>,
-    /// May go a little past the limit of a full space. For reports of failure, which must not be lost.
+    /// May go a little past the limit of a full space. For what nobody could try again.
     pub overdraw: bool,
 }
 
