@@ -143,8 +143,11 @@ pub const CASES: &[Case] = &[
     ("A put", "Blocked steps with the same guards", |space, n| {
         let both = Step::new().take(template!["left"]).take(template!["right"]);
         let mut crowd = Crowd::waiting(n, |_| space.step(both.clone()))?;
+        // The first put of each round is the one that they wait for, and does not let them run.
+        let mut tags = ["left", "right"];
         rounds(|| {
-            ["left", "right"].iter().try_for_each(|tag| space.out(tuple![*tag]).wait())?;
+            tags.iter().try_for_each(|tag| space.out(tuple![*tag]).wait())?;
+            tags.reverse();
             crowd.next().map(drop)
         })
     }),
