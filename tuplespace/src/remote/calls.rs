@@ -180,8 +180,7 @@ impl Calls {
             stage: Stage::Asked,
             deadline: None,
         };
-        self.last_number += 1;
-        self.open.insert(self.last_number, Call { frame, purpose });
+        self.enqueue(frame, purpose);
         Ok(Pending { id: CallId { client: self.client, number: self.last_number }, slot })
     }
 
@@ -193,8 +192,7 @@ impl Calls {
         }
         let purpose = if is_step { Purpose::Deferred } else { Purpose::Silent };
         if let Ok(frame) = self.encode(None, command) {
-            self.last_number += 1;
-            self.open.insert(self.last_number, Call { frame, purpose });
+            self.enqueue(frame, purpose);
         }
     }
 
@@ -253,9 +251,13 @@ impl Calls {
     }
 
     fn push(&mut self, action: &Action, purpose: Purpose) {
+        self.enqueue(action.to_frame(self.last_number + 1), purpose);
+    }
+
+    /// `frame` must carry the next number.
+    fn enqueue(&mut self, frame: Vec<u8>, purpose: Purpose) {
         self.last_number += 1;
-        self.open
-            .insert(self.last_number, Call { frame: action.to_frame(self.last_number), purpose });
+        self.open.insert(self.last_number, Call { frame, purpose });
     }
 
     pub(super) fn collected(&mut self, number: u64) {

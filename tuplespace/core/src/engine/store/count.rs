@@ -103,7 +103,7 @@ impl Store {
             return None;
         }
         self.indexes.build(key.clone(), &self.entries);
-        let index = self.indexes.all().iter().find(|index| index.key == key)?;
+        let index = self.indexes.get(&key)?;
         let group = index.group(index.hash(fields.len(), |path| probes.value_at(path))?)?;
         (!index.has_collided).then(|| group.len())
     }

@@ -45,10 +45,10 @@ pub(super) struct Index {
     hasher: RandomState,
     /// Used if the key has no ordered part.
     groups: HashMap<u64, Group>,
-    /// Whether a group has ever held tuples that differ in the key. If not, its length is a count.
-    pub has_collided: bool,
     /// Used if it has.
     sorted: BTreeSet<(u64, Value, Seq)>,
+    /// Whether a group has ever held tuples that differ in the key. If not, its length is a count.
+    pub has_collided: bool,
 }
 
 /// Holds the tuples themselves, which spares a search the walk through the store's tree.
@@ -65,6 +65,10 @@ impl Indexes {
         &self.list
     }
 
+    pub(super) fn get(&self, key: &Key) -> Option<&Index> {
+        self.list.iter().find(|index| index.key == *key)
+    }
+
     #[inline]
     pub(super) fn insert(&mut self, seq: Seq, tuple: &Tuple) {
         self.list.iter_mut().for_each(|index| _ = index.insert(seq, tuple));
@@ -77,7 +81,7 @@ impl Indexes {
 
     /// Returns whether a new index was built.
     pub(super) fn build(&mut self, key: Key, entries: &Entries) -> bool {
-        if self.list.iter().any(|index| index.key == key) {
+        if self.get(&key).is_some() {
             return false;
         }
         if self.list.len() == MAX_INDEXES {

@@ -14,7 +14,7 @@ use super::index::{Group, Index, Key};
 use super::{Hit, Hits, Store};
 use crate::engine::probe::{Path, Probes, Test};
 use crate::engine::{Query, Seq, work};
-use crate::{Matcher, Template, Tuple};
+use crate::{Template, Tuple};
 
 /// The misses allowed at first. A store no larger than this is simply scanned.
 pub(super) const FEW: usize = if cfg!(test) { 2 } else { 16 };
@@ -134,7 +134,7 @@ impl Store {
         let (mut misses_allowed, mut wanted) = (FEW, None);
         while self.shortest(&probes, misses_allowed).1 > misses_allowed {
             self.indexes.build(key.clone(), &self.entries);
-            let index = self.indexes.all().iter().find(|index| index.key == key)?;
+            let index = self.indexes.get(&key)?;
             let in_order = |hash| {
                 let seqs = index.in_order(hash, probes.range_at(&path), priority.greatest);
                 seqs.map(|seq| (seq, &self.entries[seq].tuple))
@@ -186,8 +186,7 @@ impl Store {
             Source::Groups(groups) => {
                 let merged =
                     groups.iter().map(|group| group.iter_from(from)).kmerge_by(|a, b| a.0 < b.0);
-                // A choice may name one value twice.
-                walk.over(merged.dedup_by(|a, b| a.0 == b.0))
+                walk.over(merged)
             }
             Source::Listed(mut seqs) => {
                 seqs.retain(|seq| *seq >= from);
@@ -230,14 +229,13 @@ fn candidates<'a>(index: &'a Index, probes: &Probes, few: usize) -> Option<(Sour
             Some(listed(in_range.take(few + 1).collect())).filter(|(count, _)| *count <= few)?
         }
         (None, None) => {
-            let last = index.key.hashed.last()?;
-            let Test::OneOf(options) = probes.test_at(last)? else { return None };
-            let mut groups = Vec::new();
-            for option in options.iter().map(Matcher::value) {
-                let hash = index
-                    .hash(len, |path| if path == last { option } else { probes.value_at(path) })?;
-                groups.extend(index.group(hash));
+            let (last, others) = index.key.hashed.split_last()?;
+            let Test::OneOf(_) = probes.test_at(last)? else { return None };
+            if others.iter().any(|path| probes.value_at(path).is_none()) {
+                return None;
             }
+            let hashes = index.hashes(probes);
+            let groups = hashes.iter().filter_map(|hash| index.group(*hash)).collect_vec();
             (groups.iter().map(|group| group.len()).sum(), Source::Groups(groups))
         }
         (None, Some(_)) => return None,
