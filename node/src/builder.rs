@@ -10,7 +10,8 @@ use tuplespace_quic::server_config;
 
 use crate::auth::{Identity, Role};
 use crate::cluster::Settings;
-use crate::node::Node;
+use crate::memory::{MIN_LIMIT, Memory};
+use crate::node::{Node, Parts};
 
 /// The settings of a node that is yet to [`start`](Self::start).
 #[derive(Clone, Debug)]
@@ -19,6 +20,8 @@ pub struct NodeBuilder {
     credentials: Credentials,
     address: SocketAddr,
     limits: Limits,
+    max_memory: Option<u64>,
+    owns_process: bool,
     data: Option<PathBuf>,
     id: Option<u32>,
     peers: Vec<(u32, String)>,
@@ -36,6 +39,8 @@ impl Node {
             credentials,
             address: ([127, 0, 0, 1], 7401).into(),
             limits: Limits::default(),
+            max_memory: None,
+            owns_process: false,
             data: None,
             id: None,
             peers: Vec::new(),
@@ -65,6 +70,22 @@ impl NodeBuilder {
     /// The limits of each space and each client. In a cluster, those of the leader apply.
     pub fn limits(self, limits: Limits) -> Self {
         Self { limits, ..self }
+    }
+
+    /// How much memory the node as a whole may use; at least 16 MiB. By default two thirds of the
+    /// machine's, or of its control group's limit if that is less.
+    ///
+    /// Past it the node refuses what would make it grow with
+    /// [`Limit::NodeMemory`](tuplespace::Limit::NodeMemory), and serves takes and completions. Allow
+    /// it half as much again. In a cluster, that of the leader applies.
+    pub fn max_memory(self, bytes: u64) -> Self {
+        Self { max_memory: Some(bytes), ..self }
+    }
+
+    /// Says that all the memory of this process is the node's, so that it can go by what is resident too.
+    #[doc(hidden)]
+    pub fn owns_process(self) -> Self {
+        Self { owns_process: true, ..self }
     }
 
     /// Its number in the cluster. By default the one in its folder, or 1 for a new folder.
@@ -130,10 +151,22 @@ impl NodeBuilder {
         if let Some(cause) = unfit {
             return Err(Error::Invalid(format!("a node cannot use these credentials: {cause}")));
         }
+        if let Some(bytes @ ..MIN_LIMIT) = self.max_memory {
+            let least = MIN_LIMIT >> 20;
+            return Err(Error::Invalid(format!(
+                "a node needs at least {least} MiB of memory, not {bytes} bytes"
+            )));
+        }
         let (socket, address) = socket.map_or_else(|| bind(self.address), with_address)?;
         let metrics =
             self.metrics.map(|at| TcpListener::bind(at).map_err(cannot_listen(at))).transpose()?;
-        Node::spawn(socket, address, config, self.cluster(address)?, self.limits, metrics)
+        let memory = Memory::new(self.max_memory, self.data.is_some(), self.owns_process);
+        let cluster = self.cluster(address)?;
+        Node::spawn(
+            socket,
+            address,
+            Parts { config, cluster, limits: self.limits, memory, metrics },
+        )
     }
 
     fn cluster(&self, listening: SocketAddr) -> Result<Option<Settings>> {

@@ -12,10 +12,11 @@ use prometheus::{IntCounter, IntGaugeVec, Opts, Registry, TextEncoder};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
+use tuplespace_core::engine::Counts;
 
 use crate::machine::Stats;
-use crate::serve::{Backend, Host};
-use crate::threads::lock;
+use crate::memory::Use;
+use crate::serve::Host;
 
 /// The largest spaces have a label each, and the rest share one.
 const LABELLED_SPACES: usize = 32;
@@ -23,16 +24,17 @@ const LABELLED_SPACES: usize = 32;
 const MAX_CONNECTIONS: usize = 16;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// In the order of a space's counts.
-const SPACE_GAUGES: [(&str, &str); 5] = [
-    ("tuples", "Visible tuples."),
-    ("delayed_tuples", "Tuples that wait for their delay to pass."),
-    ("claims", "Tuples that are claimed."),
-    ("waiters", "Blocked calls."),
-    ("space_bytes", "What counts against the limit of the space."),
+type SpaceGauge = (&'static str, &'static str, fn(&Counts) -> u64);
+
+const SPACE_GAUGES: [SpaceGauge; 5] = [
+    ("tuples", "Visible tuples.", |counts| counts.tuples),
+    ("delayed_tuples", "Tuples that wait for their delay to pass.", |counts| counts.delayed),
+    ("claims", "Tuples that are claimed.", |counts| counts.claims),
+    ("waiters", "Blocked calls.", |counts| counts.waiters),
+    ("space_bytes", "What counts against the limit of the space.", |counts| counts.bytes),
 ];
 
-pub(crate) async fn serve(listener: TcpListener, host: Host) -> Infallible {
+pub(crate) async fn serve(listener: TcpListener, host: Arc<Host>) -> Infallible {
     let turns = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
         let turn = Arc::clone(&turns).acquire_owned().await;
@@ -55,7 +57,7 @@ async fn answer<B>(host: &Host, request: Request<B>) -> hyper::http::Result<Resp
         "/healthz" => (StatusCode::OK, "alive\n".into()),
         "/readyz" if is_ready(host).await => (StatusCode::OK, "ready\n".into()),
         "/readyz" => (StatusCode::SERVICE_UNAVAILABLE, "not in step with a leader\n".into()),
-        "/metrics" => match render(host).await {
+        "/metrics" => match render(host) {
             Ok(text) => (StatusCode::OK, text),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
         },
@@ -68,17 +70,16 @@ async fn answer<B>(host: &Host, request: Request<B>) -> hyper::http::Result<Resp
 }
 
 async fn is_ready(host: &Host) -> bool {
-    match &host.backend {
-        Backend::Cluster(cluster) if !host.is_serving() => cluster.follows_a_leader().await,
+    match &host.cluster {
+        Some(cluster) if !host.is_serving() => cluster.follows_a_leader().await,
         _ => host.is_serving(),
     }
 }
 
-async fn render(host: &Host) -> prometheus::Result<String> {
-    let (Stats { operations, sessions, mut spaces }, raft) = match &host.backend {
-        Backend::Memory(machine) => (lock(machine).stats(), None),
-        Backend::Cluster(cluster) => (cluster.stats().await, Some(cluster.gauges())),
-    };
+fn render(host: &Host) -> prometheus::Result<String> {
+    let Stats { operations, sessions, mut spaces } = host.machine.stats();
+    let (memory, raft) =
+        (&host.machine.memory, host.cluster.as_ref().map(|cluster| cluster.gauges()));
     let registry = Registry::new_custom(Some("linda".into()), None)?;
     let gauge = |name: &str, help: &str, labels: &[&str]| {
         let gauge = IntGaugeVec::new(Opts::new(name, help), labels)?;
@@ -94,12 +95,19 @@ async fn render(host: &Host) -> prometheus::Result<String> {
     registry.register(Box::new(counter))?;
     plain("sessions", "Clients whose lease has not ended.", sessions)?;
     plain("serving", "1 if this node serves clients.", host.is_serving().into())?;
-    spaces.sort_by_key(|(_, [.., bytes])| std::cmp::Reverse(*bytes));
-    for (nth, (name, help)) in SPACE_GAUGES.into_iter().enumerate() {
+    plain("format", "The format that the cluster uses.", host.machine.format().into())?;
+    plain("memory_bytes", "What counts against the limit of the node.", memory.used())?;
+    plain("max_memory_bytes", "The limit of the node.", memory.limit())?;
+    let uses = gauge("memory_use_bytes", "What the node's memory is used for.", &["use"])?;
+    for (what, name) in Use::ALL {
+        uses.with_label_values(&[name]).set(memory.of(what).cast_signed());
+    }
+    spaces.sort_by_key(|(_, counts)| std::cmp::Reverse(counts.bytes));
+    for (name, help, count) in SPACE_GAUGES {
         let gauge = gauge(name, help, &["space"])?;
         for (rank, (space, counts)) in spaces.iter().enumerate() {
             let label = if rank < LABELLED_SPACES { space } else { "(other)" };
-            gauge.with_label_values(&[label]).add(counts[nth].cast_signed());
+            gauge.with_label_values(&[label]).add(count(counts).cast_signed());
         }
     }
     if let Some(raft) = raft {

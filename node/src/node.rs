@@ -13,12 +13,15 @@ use tuplespace::{Error, Limits, Result};
 use tuplespace_quic::{CloseCode, endpoint};
 
 use crate::cluster::{Cluster, Settings};
-use crate::serve::{Backend, Host, accept};
+use crate::machine::SharedMachine;
+use crate::memory::Memory;
+use crate::relief::{self, THREAD_NAME};
+use crate::serve::{Host, accept};
 
 /// How long a stopping node waits for its clients to hear of it.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);
 
-/// A running node, on a thread of its own. Dropping it stops it, and waits for that. A leader first
+/// A running node, on threads of its own. Dropping it stops it, and waits for that. A leader first
 /// hands over to another member.
 #[derive(Debug)]
 #[must_use = "dropping a node stops it"]
@@ -29,6 +32,16 @@ pub struct Node {
     /// Dropping it tells the thread to stop, and sending tells it not to hand over first.
     stop: Option<oneshot::Sender<()>>,
     thread: Option<JoinHandle<()>>,
+}
+
+/// All that a node needs beside its socket.
+pub(crate) struct Parts {
+    pub config: ServerConfig,
+    /// `None` for a node in memory.
+    pub cluster: Option<Settings>,
+    pub limits: Limits,
+    pub memory: Arc<Memory>,
+    pub metrics: Option<TcpListener>,
 }
 
 fn cannot_start(error: std::io::Error) -> Error {
@@ -60,33 +73,22 @@ impl Node {
     }
 
     /// The runtime lives wholly on the node's thread, since none may be dropped inside another.
-    pub(crate) fn spawn(
-        socket: UdpSocket,
-        address: SocketAddr,
-        config: ServerConfig,
-        settings: Option<Settings>,
-        limits: Limits,
-        metrics: Option<TcpListener>,
-    ) -> Result<Self> {
-        let metrics_address = metrics.as_ref().and_then(|listener| listener.local_addr().ok());
+    pub(crate) fn spawn(socket: UdpSocket, address: SocketAddr, parts: Parts) -> Result<Self> {
+        let metrics_address =
+            parts.metrics.as_ref().and_then(|listener| listener.local_addr().ok());
         let ((stop, stopped), (report, reported)) = (oneshot::channel(), mpsc::channel());
         let (fail, failure) = watch::channel(None);
+        let machine = SharedMachine::new(Arc::clone(&parts.memory));
+        let shared = Arc::clone(&machine);
         let life = async move {
-            let endpoint = endpoint(socket, Some(config)).map_err(cannot_start)?;
-            let ended = serve(&endpoint, settings, limits, metrics, &report, stopped).await;
+            let endpoint = endpoint(socket, Some(parts.config.clone())).map_err(cannot_start)?;
+            let ended = serve(&endpoint, parts, shared, &report, stopped).await;
             endpoint.close(CloseCode::Reconnect.code(), b"the node is stopping");
             _ = tokio::time::timeout(CLOSE_TIMEOUT, endpoint.wait_idle()).await;
             ended
         };
-        let thread = thread::Builder::new().name("tuplespace-node".into()).spawn(move || {
-            let runtime = runtime::Builder::new_current_thread().enable_all().build();
-            // On a task, since waking the future that a runtime blocks on takes a system call.
-            let ended = runtime.map_err(cannot_start).and_then(|runtime| {
-                let ended = runtime.block_on(runtime.spawn(life));
-                ended.unwrap_or_else(|error| panic::resume_unwind(error.into_panic()))
-            });
-            fail.send_replace(ended.err());
-        });
+        let thread = thread::Builder::new().name(THREAD_NAME.into());
+        let thread = thread.spawn(move || _ = fail.send_replace(run(&machine, life).err()));
         let node = Self {
             address,
             metrics_address,
@@ -101,19 +103,38 @@ impl Node {
     }
 }
 
+/// Runs `life` to its end, with the jobs of `machine`.
+fn run(
+    machine: &Arc<SharedMachine>,
+    life: impl Future<Output = Result<()>> + Send + 'static,
+) -> Result<()> {
+    let runtime =
+        runtime::Builder::new_current_thread().enable_all().build().map_err(cannot_start)?;
+    let (life, closing) = (runtime.spawn(life), Arc::clone(machine));
+    let ended = runtime.spawn(async move {
+        let ended = life.await;
+        closing.close();
+        ended
+    });
+    relief::run(&runtime, machine).map_err(cannot_start)?;
+    runtime
+        .block_on(ended)
+        .flatten()
+        .unwrap_or_else(|error| panic::resume_unwind(error.into_panic()))
+}
+
 async fn serve(
     endpoint: &Endpoint,
-    settings: Option<Settings>,
-    limits: Limits,
-    metrics: Option<TcpListener>,
+    Parts { config, cluster, limits, metrics, .. }: Parts,
+    machine: Arc<SharedMachine>,
     ready: &mpsc::Sender<()>,
     stopped: oneshot::Receiver<()>,
 ) -> Result<()> {
-    let backend = match settings {
-        Some(settings) => Backend::Cluster(Cluster::open(settings, endpoint).await?),
-        None => Backend::Memory(Arc::default()),
+    let cluster = match cluster {
+        Some(settings) => Some(Cluster::open(settings, endpoint, Arc::clone(&machine)).await?),
+        None => None,
     };
-    let (cluster, host) = (backend.cluster(), Host::new(backend));
+    let host = Host::new(machine, cluster.clone());
     if let Some(listener) = metrics {
         let listener = listener
             .set_nonblocking(true)
@@ -130,7 +151,8 @@ async fn serve(
         }
     };
     let ended = tokio::select! {
-        never = accept(endpoint, host.clone()) => match never {},
+        never = accept(endpoint, config, Arc::clone(&host)) => match never {},
+        never = host.machine.maintain() => match never {},
         Err(error) = host.run(limits) => Err(Error::Unavailable(error.to_string())),
         () = live => Ok(()),
     };

@@ -36,16 +36,16 @@ pub(crate) struct Member {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Proposal {
-    /// Lets time pass, and then applies the inputs. The leader knows its own by the `nonce`. The
-    /// `weight` hints at how much work it is.
+    /// Lets time pass, and then applies the inputs. The leader knows its own by the `nonce`. By the
+    /// `weight` of its requests, a release of format 1 chooses a thread for it.
     Batch { nonce: u64, time: u64, weight: u64, inputs: Bytes },
     /// Changes nothing. Whoever was told to expect this number hashes its state here.
     Audit(u64),
 }
 
-/// The machine's time and next deadline after an entry.
+/// The machine's time after an entry.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Applied(pub u64, pub u64);
+pub(crate) struct Applied(pub u64);
 
 /// Roughly what it takes in memory and on disk.
 pub(crate) fn size_of_payload(payload: &Payload) -> u64 {

@@ -12,17 +12,18 @@ use futures_util::{StreamExt, TryStreamExt};
 use openraft::storage::{RaftLogStorage, RaftStateMachine};
 use openraft::{RaftLogReader, StoredMembership};
 use tuplespace::{Error, Result, Wait};
+use tuplespace_core::wire::Regexes;
 use tuplespace_quic::random;
 
 use super::{Admin, PATIENCE, in_memory};
 use crate::cluster::messages::Order;
 use crate::cluster::{folder_error, open_stores};
-use crate::machine::Snapshot;
+use crate::machine::{SharedMachine, Snapshot};
+use crate::memory::Memory;
 use crate::raft_types::{LogId, Member, Membership, Progress, Vote};
 use crate::storage::sealed::{self, BACKUP, Draft};
 use crate::storage::snapshots::{self, Origin};
 use crate::storage::{Folder, Label, LogStore, damaged, in_file};
-use crate::threads::unblock;
 
 /// Only an earlier backup is replaced, so that a slip of the hand costs no other file.
 fn check_replaceable(path: &Path) -> io::Result<()> {
@@ -73,10 +74,11 @@ impl Admin {
 
 /// Makes a backup of all that a stopped node had stored, committed or not.
 pub async fn salvage(data: &Path, path: &Path) -> Result<Summary> {
+    let machine = SharedMachine::new(Memory::unlimited());
     let work = async {
         check_replaceable(path)?;
         let folder = Arc::new(Folder::open(data, None, |_| Ok(()))?);
-        let (mut log, mut replica) = open_stores(&folder, u64::MAX).await?;
+        let (mut log, mut replica) = open_stores(&folder, Arc::clone(&machine), u64::MAX).await?;
         let from = replica.applied_state().await?.0.map_or(0, |last| last.index + 1);
         replica
             .apply(log.entries_stream(from..).await.map_ok(|entry| (entry, None)).boxed())
@@ -84,12 +86,14 @@ pub async fn salvage(data: &Path, path: &Path) -> Result<Summary> {
         let (frozen, to) = (replica.freeze().await, path.to_owned());
         let origin = Origin::now(&folder, &frozen.progress);
         let summary = Summary::of(&origin);
-        let write = move |_: &_, snapshot| {
-            sealed::replace(&to, |file| origin.write(&BACKUP, snapshot, file))
-        };
-        unblock(|| frozen.with(write)).await.map(|()| summary)
+        let write =
+            move |_: &_, snapshot| sealed::replace(&to, |file| origin.write_backup(snapshot, file));
+        frozen.with(write).await.map(|()| summary)
     };
-    work.await.map_err(folder_error)
+    tokio::select! {
+        done = work => done.map_err(folder_error),
+        never = machine.run_jobs() => match never {},
+    }
 }
 
 /// Makes `data` the folder of node `id` in a new cluster of one. Returns how many tuples it holds.
@@ -97,13 +101,14 @@ pub fn restore(path: &Path, data: &Path, id: u32) -> Result<(usize, Summary)> {
     let read = || {
         let file = File::open(path)?;
         let mut body = BACKUP.read(&file)?;
-        let (origin, snapshot) = (Origin::read(&mut body)?, Snapshot::read_from(&mut body)?);
+        let (origin, snapshot) =
+            (Origin::read(&mut body)?, Snapshot::read_from(&mut body, &Regexes::default())?);
         Ok((origin, snapshot.deserted().ok_or_else(|| damaged("the backup contradicts itself"))?))
     };
     let (origin, snapshot) = read().map_err(in_file(path)).map_err(folder_error)?;
     let (tuples, cluster) = (snapshot.tuples(), Some(random()?));
     let write = || {
-        let label = Label { cluster, ..Label::new(id)? };
+        let label = Label { cluster, format: snapshot.format(), ..Label::new(id)? };
         // The node fills in its address when it first leads.
         let (id, member) = (label.id, Member::default());
         let members = Membership::new(vec![BTreeSet::from([id])], BTreeMap::from([(id, member)]));

@@ -3,7 +3,6 @@
 use openraft::RaftMetrics;
 
 use super::Cluster;
-use crate::machine::Stats;
 use crate::raft_types::{NodeId, Types};
 
 /// A follower that is further behind than this is still catching up.
@@ -24,10 +23,6 @@ pub(super) fn lag(metrics: &RaftMetrics<Types>, id: NodeId) -> Option<u64> {
 }
 
 impl Cluster {
-    pub(crate) async fn stats(&self) -> Stats {
-        self.replica.stats().await
-    }
-
     pub(crate) fn gauges(&self) -> Gauges {
         let metrics = self.metrics();
         let members = metrics.membership_config.nodes();

@@ -4,16 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use openraft::impls::ProgressResponder;
 use openraft::type_config::alias::LeaderIdOf;
 use openraft::{ChangeMembers, Instant, ReadPolicy};
+use tokio::sync::MutexGuard;
 use tokio::time::sleep;
 use tuplespace::BoxError;
 use tuplespace_core::engine::Time;
 
-use super::replica::Work;
 use super::{Cluster, Role};
-use crate::machine::Times;
+use crate::machine::{FORMAT, Submission};
 use crate::raft_types::{Applied, Member, Proposal, Types};
 
 /// By now the others may have a new leader, so clients had better look for it.
@@ -21,6 +22,9 @@ const MAX_ISOLATION: Duration = Duration::from_secs(1);
 
 /// How often a leader looks whether a majority still answers.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+
+/// How often it asks the members for their formats, while the cluster's is older than its own.
+const FORMAT_INTERVAL: Duration = Duration::from_millis(500);
 
 /// One term in which this node leads.
 pub(crate) struct Leadership<'a> {
@@ -33,33 +37,59 @@ fn leads(role: &Role) -> bool {
 }
 
 impl Leadership<'_> {
-    /// Logs a batch of encoded `inputs`. Once that is committed the other members decode it, and this
-    /// one runs `apply`, which must change the machine just as they do.
-    pub(crate) async fn commit(
-        &self,
-        now: Time,
-        inputs: Vec<u8>,
-        weight: u64,
-        apply: Work,
-    ) -> Result<Times, BoxError> {
+    /// Logs a batch, and returns the machine's time once that is committed and applied.
+    pub(crate) async fn commit(&self, now: Time, batch: Vec<Submission>) -> Result<Time, BoxError> {
         let (Cluster { raft, replica, .. }, nonce) = (self.cluster, self.cluster.nonce());
-        replica.expect_batch(Some((nonce, apply)));
+        let (mut inputs, mut weight) = (Vec::new(), 0);
+        for input in batch.iter().map(Submission::input) {
+            input.encode(&mut inputs);
+            weight += input.weight();
+        }
+        replica.expect_batch(Some((nonce, batch)));
         let (responder, applied) = ProgressResponder::complete_only();
         let proposal = Proposal::Batch { nonce, time: now.0, weight, inputs: inputs.into() };
         // In a later term its time could be ahead of the log's, and end leases early.
         raft.write(proposal).with_leader(self.leader).responder(responder).await?;
-        let Applied(now, next_deadline) = applied.await??.data;
-        Ok(Times { now: Time(now), next_deadline: Time(next_deadline) })
+        let Applied(now) = applied.await??.data;
+        Ok(Time(now))
     }
 
     /// A majority confirms the leader after the probes have arrived, so no clock is trusted.
-    pub(crate) async fn read(&self, weight: u64, answer: Work) -> Result<(), BoxError> {
+    pub(crate) async fn read(&self, probes: Vec<Submission>) -> Result<(), BoxError> {
         let confirmed = self.cluster.raft.ensure_linearizable(ReadPolicy::ReadIndex).await?;
         if *confirmed.committed_leader_id() != self.leader {
             return Err("another term has begun".into());
         }
-        self.cluster.replica.read(weight, answer).await;
+        self.cluster.replica.machine().apply(None, probes).await;
         Ok(())
+    }
+
+    /// Whether every member is sure to have this node's format, without being asked.
+    pub(crate) fn has_own_format(&self) -> bool {
+        self.cluster.replica.machine().format() == FORMAT
+            || self.cluster.members().nodes().count() == 1
+    }
+
+    /// Waits until every member says that it has this node's format. No other can be added while
+    /// what it returns lives.
+    pub(crate) async fn all_have_own_format(&self) -> MutexGuard<'_, ()> {
+        let cluster = self.cluster;
+        loop {
+            let members = cluster.members();
+            let asked = members.nodes().map(|(id, member)| cluster.question(*id, member, None));
+            let answers = join_all(asked).await;
+            if self.has_own_format()
+                || answers
+                    .into_iter()
+                    .all(|answer| answer.is_ok_and(|(about, _)| about.format >= FORMAT))
+            {
+                let alone = cluster.changing.lock().await;
+                if cluster.members() == members {
+                    return alone;
+                }
+            }
+            sleep(FORMAT_INTERVAL).await;
+        }
     }
 
     /// Does a leader's other duties, and returns why it must stop serving.

@@ -57,12 +57,17 @@ impl Cluster {
         let is_nowhere = |address: &str| {
             address.parse().is_ok_and(|address: SocketAddr| address.ip().is_unspecified())
         };
-        let namesake = self.member_numbered(id).ok();
+        let (namesake, format) = (self.member_numbered(id).ok(), self.replica.machine().format());
         if about.id.number != id {
             invalid(format!("{address} is node {}, not {id}", about.id))
         } else if about.cluster.is_some_and(|other| Some(other) != self.folder.label().cluster) {
             invalid(format!(
                 "{address} is in another cluster: start it with --join and a new folder"
+            ))
+        } else if about.format < format {
+            invalid(format!(
+                "{address} has only format {}, and the cluster uses {format}: upgrade it first",
+                about.format
             ))
         } else if namesake.is_some_and(|namesake| namesake != about.id) {
             invalid(format!("there is a node {id} with another data folder: remove that first"))

@@ -38,6 +38,7 @@ use self::messages::Refusal;
 use self::network::Network;
 pub(crate) use self::replica::Replica;
 pub(crate) use self::service::serve;
+use crate::machine::SharedMachine;
 use crate::raft_types::{Membership, NodeId, Types};
 use crate::storage::{Folder, Label, LogStore, damaged};
 
@@ -117,12 +118,13 @@ impl Settings {
 /// Opens the log and the snapshot, and refuses them if a part is missing.
 pub(crate) async fn open_stores(
     folder: &Arc<Folder>,
+    machine: Arc<SharedMachine>,
     snapshot_after: u64,
 ) -> io::Result<(LogStore, Replica)> {
     if folder.label().cluster.is_some() && !LogStore::exists_in(folder) {
         return Err(damaged(format!("{:?} is missing or empty", folder.log_path())));
     }
-    let mut replica = Replica::open(Arc::clone(folder), snapshot_after)?;
+    let mut replica = Replica::open(Arc::clone(folder), machine, snapshot_after)?;
     let mut log = LogStore::open(folder, snapshot_after)?;
     log.sync().await?;
     if log.get_log_state().await?.last_purged_log_id > replica.applied_state().await?.0 {
@@ -145,12 +147,13 @@ impl Cluster {
     pub(crate) async fn open(
         settings: Settings,
         endpoint: &Endpoint,
+        machine: Arc<SharedMachine>,
     ) -> tuplespace::Result<Arc<Self>> {
         let stores = async {
             let new = Label::new(settings.id.unwrap_or(1))?;
             let folder =
                 Arc::new(Folder::open(&settings.data, Some(new), |label| settings.check(label))?);
-            let stores = open_stores(&folder, settings.snapshot_after).await?;
+            let stores = open_stores(&folder, machine, settings.snapshot_after).await?;
             folder.relabel(|label| {
                 if label.cluster.is_none() {
                     label.known = settings

@@ -1,6 +1,4 @@
 //! This node's copy of the machine: applying entries to it, and taking and installing snapshots.
-//!
-//! Work on it is done on another thread unless it is sure to be brief, so that neither a long scan nor a mass expiry delays a heartbeat.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -8,48 +6,45 @@ use std::io::{self, Seek};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
+use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
 use openraft::RaftSnapshotBuilder;
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock, oneshot};
 use tuplespace_core::engine::Time;
+use tuplespace_core::wire::{Malformed, Reader};
 
-use crate::machine::{Freezing, Input, Machine, Snapshot, Stats};
+use crate::machine::{Freezing, Input, Machine, SharedMachine, Snapshot, Submission};
 use crate::raft_types::{
     Applied, Entry, LogId, Payload, Progress, Proposal, StoredMembership, Types, size_of_payload,
 };
 use crate::storage::{Folder, damaged, in_file, sealed, snapshots};
 use crate::threads::{lock, unblock};
 
-/// About the most that is applied before the machine is free for others.
-const TURN_BYTES: u64 = 1 << 20;
-
-/// On a small machine, requests of less than this weight take less time than changing threads.
-const LIGHT: u64 = 64 << 10;
+/// About the most that is decoded at a stretch on the thread that runs the network.
+const QUICK_BYTES: u64 = 64 << 10;
 
 type Stored = openraft::type_config::alias::SnapshotOf<Types, File>;
-
-/// What the leader does to its machine in place of decoding a batch, so that it can answer its clients.
-pub(crate) type Work = Box<dyn FnOnce(&mut Machine) + Send>;
 
 #[derive(Clone)]
 pub(crate) struct Replica(Arc<Shared>);
 
 struct Shared {
     folder: Arc<Folder>,
-    /// Fair, so that a copy and the log take turns.
-    state: Arc<tokio::sync::Mutex<State>>,
+    machine: Arc<SharedMachine>,
+    /// Held while an entry is applied, so that a snapshot is of the instant between two.
+    state: tokio::sync::Mutex<State>,
     /// A copy holds it for reading, so that no other machine is installed under it.
     copying: Arc<RwLock<()>>,
     /// The leader's batch in flight, by its nonce.
-    proposed: Mutex<Option<(u64, Work)>>,
+    proposed: Mutex<Option<(u64, Vec<Submission>)>>,
     audits: Mutex<HashMap<u64, oneshot::Sender<Frozen>>>,
     snapshot_after: u64,
     snapshot_is_due: Notify,
 }
 
+#[derive(Default)]
 struct State {
-    machine: Machine,
     progress: Progress,
     /// The sizes of the last snapshot, and of the entries since.
     snapshot_bytes: u64,
@@ -60,32 +55,38 @@ struct State {
 pub(crate) struct Frozen {
     pub progress: Progress,
     freezing: Freezing,
-    replica: Replica,
     copying: OwnedRwLockReadGuard<()>,
 }
 
 impl Frozen {
-    /// Gives `work` the snapshot. It blocks, and holds the replica up for a slice at a time.
-    pub(crate) fn with<T>(mut self, work: impl FnOnce(&Progress, Snapshot) -> T) -> T {
-        while !self.freezing.advance(&mut self.replica.0.state.blocking_lock().machine) {}
-        drop(self.copying);
-        work(&self.progress, self.freezing.finish())
+    /// Gives `work` the snapshot, on a thread where it may block.
+    pub(crate) async fn with<T: Send + 'static>(
+        self,
+        work: impl FnOnce(&Progress, Snapshot) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let Self { progress, freezing, copying } = self;
+        let copied = freezing.copied().await.ok_or(io::Error::other("the node is stopping"))?;
+        drop(copying);
+        unblock(move || work(&progress, copied.finish())).await
     }
 }
 
 impl Replica {
-    /// Starts from the folder's snapshot, if it has one.
-    pub(crate) fn open(folder: Arc<Folder>, snapshot_after: u64) -> io::Result<Self> {
-        let progress = Progress::default();
-        let mut state =
-            State { machine: Machine::default(), progress, snapshot_bytes: 0, log_bytes: 0 };
+    /// Starts `machine` from the folder's snapshot, if it has one.
+    pub(crate) fn open(
+        folder: Arc<Folder>,
+        machine: Arc<SharedMachine>,
+        snapshot_after: u64,
+    ) -> io::Result<Self> {
         let path = folder.snapshot_path();
-        if let Some(file) = snapshots::open(&path)? {
-            state.load(&folder, &file).map_err(in_file(&path))?;
-        }
+        let state = match snapshots::open(&path)? {
+            Some(file) => load(&machine, &folder, &file).map_err(in_file(&path))?,
+            None => State::default(),
+        };
         Ok(Self(Arc::new(Shared {
             folder,
-            state: Arc::new(state.into()),
+            machine,
+            state: state.into(),
             copying: Arc::default(),
             proposed: Mutex::default(),
             audits: Mutex::default(),
@@ -94,20 +95,13 @@ impl Replica {
         })))
     }
 
-    async fn with<T: Send + 'static>(
-        &self,
-        weight: u64,
-        work: impl FnOnce(&Self, &mut State) -> T + Send + 'static,
-    ) -> T {
-        let (this, mut state) = (self.clone(), Arc::clone(&self.0.state).lock_owned().await);
-        if weight < LIGHT && state.machine.is_small() {
-            return work(&this, &mut state);
-        }
-        unblock(move || work(&this, &mut state)).await
+    pub(super) fn machine(&self) -> &SharedMachine {
+        &self.0.machine
     }
 
-    /// When the batch with this nonce is applied, the work will stand in for its inputs.
-    pub(super) fn expect_batch(&self, batch: Option<(u64, Work)>) {
+    /// When the entry with this nonce is applied, these will stand in for its inputs. They change
+    /// the machine alike, and answer the leader's clients too.
+    pub(super) fn expect_batch(&self, batch: Option<(u64, Vec<Submission>)>) {
         *lock(&self.0.proposed) = batch;
     }
 
@@ -119,22 +113,13 @@ impl Replica {
         receiver
     }
 
-    pub(super) async fn read(&self, weight: u64, answer: Work) {
-        self.with(weight, |_, state| answer(&mut state.machine)).await;
-    }
-
-    pub(super) async fn stats(&self) -> Stats {
-        self.with(0, |_, state| state.machine.stats()).await
-    }
-
     pub(crate) async fn freeze(&self) -> Frozen {
         let copying = Arc::clone(&self.0.copying).read_owned().await;
-        self.with(u64::MAX, |this, state| this.freeze_now(state, copying)).await
+        self.freeze_now(&*self.0.state.lock().await, copying)
     }
 
-    fn freeze_now(&self, state: &mut State, copying: OwnedRwLockReadGuard<()>) -> Frozen {
-        let (progress, freezing) = (state.progress.clone(), state.machine.freeze());
-        Frozen { progress, freezing, replica: self.clone(), copying }
+    fn freeze_now(&self, state: &State, copying: OwnedRwLockReadGuard<()>) -> Frozen {
+        Frozen { progress: state.progress.clone(), freezing: self.0.machine.freeze(), copying }
     }
 
     /// Waits until there is enough log to be worth a snapshot, and returns the last entry's index.
@@ -152,14 +137,11 @@ impl Replica {
         state.log_bytes > self.0.snapshot_after.max(state.snapshot_bytes / 2)
     }
 
-    fn apply_entry(
-        &self,
-        state: &mut State,
-        Entry { log_id, payload }: Entry,
-    ) -> io::Result<Applied> {
+    async fn apply_entry(&self, Entry { log_id, payload }: Entry) -> io::Result<Applied> {
+        let mut state = self.0.state.lock().await;
         state.progress.last_log_id = Some(log_id);
         state.log_bytes += size_of_payload(&payload);
-        if self.has_much_log(state) {
+        if self.has_much_log(&state) {
             self.0.snapshot_is_due.notify_one();
         }
         match payload {
@@ -172,35 +154,56 @@ impl Replica {
                 if let (Some(auditor), Ok(copying)) =
                     (auditor, Arc::clone(&self.0.copying).try_read_owned())
                 {
-                    _ = auditor.send(self.freeze_now(state, copying));
+                    _ = auditor.send(self.freeze_now(&state, copying));
                 }
             }
             Payload::Normal(Proposal::Batch { nonce, time, inputs, .. }) => {
                 let own = lock(&self.0.proposed).take_if(|(own, _)| *own == nonce);
-                match own {
-                    Some((_, apply)) => apply(&mut state.machine),
-                    None => {
-                        let inputs = Input::decode_all(&inputs).map_err(damaged)?;
-                        state.machine.replay(Time(time), inputs);
-                    }
-                }
-                let times = state.machine.times();
-                return Ok(Applied(times.now.0, times.next_deadline.0));
+                let batch = match own {
+                    Some((_, batch)) => batch,
+                    None => self.decode(inputs).await?,
+                };
+                let now = self.0.machine.apply(Some(Time(time)), batch).await;
+                note_format(&self.0.machine, &self.0.folder)?;
+                return Ok(Applied(now.0));
             }
         }
         Ok(Applied::default())
     }
+
+    /// Another leader's batch.
+    async fn decode(&self, inputs: Bytes) -> io::Result<Vec<Submission>> {
+        let machine = Arc::clone(&self.0.machine);
+        machine.has_room().await;
+        let is_short = inputs.len() as u64 <= QUICK_BYTES;
+        let quick =
+            is_short.then(|| Input::decode_all(Reader::stored(&inputs, &machine.regexes).quick()));
+        let decoded = match quick {
+            None | Some(Err(Malformed::Slow)) => {
+                unblock(move || Input::decode_all(Reader::stored(&inputs, &machine.regexes))).await
+            }
+            Some(decoded) => decoded,
+        };
+        Ok(decoded.map_err(damaged)?.into_iter().map(Submission::Input).collect())
+    }
 }
 
-impl State {
-    fn load(&mut self, folder: &Folder, file: &File) -> io::Result<()> {
-        // First, so that the two machines are never in memory together.
-        self.machine = Machine::default();
-        let (progress, snapshot) = snapshots::read(folder, file)?;
-        (self.machine, self.progress) = (snapshot.thaw(), progress);
-        (self.snapshot_bytes, self.log_bytes) = (file.metadata()?.len(), 0);
-        Ok(())
+fn load(machine: &SharedMachine, folder: &Folder, file: &File) -> io::Result<State> {
+    // First, so that the two machines are never in memory together.
+    drop(machine.replace(Machine::new(Arc::clone(&machine.memory))));
+    let (progress, snapshot) = snapshots::read(folder, file, &machine.regexes)?;
+    machine.replace(snapshot.thaw(&machine.memory));
+    note_format(machine, folder)?;
+    Ok(State { progress, snapshot_bytes: file.metadata()?.len(), log_bytes: 0 })
+}
+
+/// From here on a release that lacks the machine's format refuses the folder.
+fn note_format(machine: &SharedMachine, folder: &Folder) -> io::Result<()> {
+    let format = machine.format();
+    if folder.raise_format(format)? {
+        tracing::info!("the cluster now uses format {format}");
     }
+    Ok(())
 }
 
 impl RaftStateMachine<Types> for Replica {
@@ -216,52 +219,41 @@ impl RaftStateMachine<Types> for Replica {
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
-        loop {
-            let (mut turn, mut bytes) = (Vec::new(), 0);
-            while bytes < TURN_BYTES
-                && let Some((entry, responder)) = entries.try_next().await?
-            {
-                bytes += size_of_payload(&entry.payload);
-                turn.push((entry, responder));
+        let mut bytes = 0;
+        while let Some((entry, responder)) = entries.try_next().await? {
+            if bytes > QUICK_BYTES {
+                bytes = 0;
+                tokio::task::yield_now().await;
             }
-            let weights = turn.iter().map(|(entry, _)| match entry.payload {
-                Payload::Normal(Proposal::Batch { weight, .. }) => weight,
-                _ => LIGHT,
-            });
-            self.with(weights.fold(bytes, u64::saturating_add), |this, state| {
-                turn.into_iter().try_for_each(|(entry, responder)| {
-                    let applied = this.apply_entry(state, entry)?;
-                    if let Some(responder) = responder {
-                        responder.send(applied);
-                    }
-                    io::Result::Ok(())
-                })
-            })
-            .await?;
-            if bytes < TURN_BYTES {
-                return Ok(());
+            bytes += size_of_payload(&entry.payload);
+            let applied = self.apply_entry(entry).await?;
+            if let Some(responder) = responder {
+                responder.send(applied);
             }
         }
+        Ok(())
     }
 
     async fn get_snapshot_builder(&mut self) -> Builder {
         let frozen = self.freeze().await;
         self.0.state.lock().await.log_bytes = 0;
-        Builder(Some((frozen, Arc::clone(&self.0.copying).read_owned().await)))
+        Builder(self.clone(), Some((frozen, Arc::clone(&self.0.copying).read_owned().await)))
     }
 
     async fn install_snapshot(&mut self, _: &Progress, mut file: File) -> io::Result<()> {
         let _no_copies = Arc::clone(&self.0.copying).write_owned().await;
-        self.with(u64::MAX, move |this, state| {
-            state.load(&this.0.folder, &file)?;
+        let (mut state, shared) = (self.0.state.lock().await, Arc::clone(&self.0));
+        let install = move || {
+            let state = load(&shared.machine, &shared.folder, &file)?;
             file.rewind()?;
-            sealed::replace(&this.0.folder.snapshot_path(), |own| {
+            sealed::replace(&shared.folder.snapshot_path(), |own| {
                 io::copy(&mut file, own).map(drop)
             })?;
-            tracing::info!(bytes = state.snapshot_bytes, "caught up by a snapshot");
-            Ok(())
-        })
-        .await
+            io::Result::Ok(state)
+        };
+        *state = unblock(install).await?;
+        tracing::info!(bytes = state.snapshot_bytes, "caught up by a snapshot");
+        Ok(())
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<Stored>> {
@@ -271,19 +263,19 @@ impl RaftStateMachine<Types> for Replica {
 }
 
 /// Its guard lasts until the file is in place, so that it cannot replace a later one.
-pub(crate) struct Builder(Option<(Frozen, OwnedRwLockReadGuard<()>)>);
+pub(crate) struct Builder(Replica, Option<(Frozen, OwnedRwLockReadGuard<()>)>);
 
 impl RaftSnapshotBuilder<Types> for Builder {
     type SnapshotData = File;
 
     async fn build_snapshot(&mut self) -> io::Result<Stored> {
-        let (frozen, _guard) = self.0.take().ok_or(io::Error::other("it has been built"))?;
-        let (mut replica, began) = (frozen.replica.clone(), Instant::now());
+        let (frozen, _guard) = self.1.take().ok_or(io::Error::other("it has been built"))?;
+        let (mut replica, began) = (self.0.clone(), Instant::now());
         let folder = Arc::clone(&replica.0.folder);
         let write = move |progress: &Progress, snapshot: Snapshot| {
             io::Result::Ok((snapshot.tuples(), snapshots::write(&folder, progress, snapshot)?))
         };
-        let (tuples, bytes) = unblock(|| frozen.with(write)).await?;
+        let (tuples, bytes) = frozen.with(write).await?;
         tracing::info!(tuples, bytes, took = ?began.elapsed(), "wrote a snapshot");
         replica.0.state.lock().await.snapshot_bytes = bytes;
         replica.get_current_snapshot().await?.ok_or(io::Error::other("the snapshot has vanished"))

@@ -21,7 +21,6 @@ use super::messages::{
 };
 use crate::auth::{Identity, Role};
 use crate::raft_types::{Types, Vote};
-use crate::storage::sealed;
 use crate::storage::snapshots::{self, Origin};
 use crate::threads::unblock;
 
@@ -214,9 +213,7 @@ impl Cluster {
         self.confirm_leadership().await?;
         let (frozen, (pieces, mut written)) = (self.replica.freeze().await, mpsc::channel(4));
         let origin = Origin::now(&self.folder, &frozen.progress);
-        let writing = unblock(move || {
-            frozen.with(|_, snapshot| origin.write(&sealed::BACKUP, snapshot, Pieces(pieces)))
-        });
+        let writing = frozen.with(move |_, snapshot| origin.write_backup(snapshot, Pieces(pieces)));
         let sending = async move {
             while let Some(piece) = written.recv().await {
                 sender.answer(piece).await?;

@@ -16,17 +16,15 @@ use super::messages::{About, Message, Receiver, Row, Sender, Survey};
 use super::replica::Frozen;
 use crate::raft_types::{Member, NodeId, Proposal};
 use crate::storage::sealed::Hashing;
-use crate::threads::unblock;
 
 /// How long a member has to answer, and to get to an audit. Hashing may take as long as it does.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 async fn hash(frozen: Frozen) -> io::Result<u64> {
     let mut hashing = Hashing(io::sink(), Xxh3::new());
-    unblock(|| {
-        frozen.with(move |_, snapshot| snapshot.write_to(&mut hashing).map(|()| hashing.1.digest()))
-    })
-    .await
+    frozen
+        .with(move |_, snapshot| snapshot.write_to(&mut hashing).map(|()| hashing.1.digest()))
+        .await
 }
 
 impl Cluster {
@@ -34,12 +32,11 @@ impl Cluster {
         let label = self.folder.label();
         About {
             id: label.id,
-
             cluster: label.cluster,
             peers: self.settings.peers.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             applied: self.metrics().last_applied.map_or(0, |last| last.index),
-            format: crate::storage::FORMAT,
+            format: crate::machine::FORMAT,
             leads: self.raft.is_leader() && self.is_heard(None),
         }
     }

@@ -10,6 +10,8 @@ use tempfile::TempDir;
 
 use super::messages::*;
 use super::{Replica, open_stores};
+use crate::machine::SharedMachine;
+use crate::memory::Memory;
 use crate::raft_types::{Entry, Member, Membership, Payload, Proposal, Types, Vote};
 use crate::storage::tests::{batch, folder, log_id};
 use crate::storage::{LogStore, codec};
@@ -19,7 +21,8 @@ struct Stores;
 impl StoreBuilder<Types, LogStore, Replica, TempDir> for Stores {
     async fn build(&self) -> Result<(TempDir, LogStore, Replica), StorageError<Types>> {
         let home = tempfile::tempdir().unwrap();
-        let (log, replica) = open_stores(&folder(home.path()), 1 << 20).await.unwrap();
+        let machine = SharedMachine::new(Memory::unlimited());
+        let (log, replica) = open_stores(&folder(home.path()), machine, 1 << 20).await.unwrap();
         Ok((home, log, replica))
     }
 }

@@ -1,13 +1,16 @@
 //! What goes into the machine, and what comes out.
 
+use std::sync::Weak;
 use std::time::Duration;
 
-use tuplespace_core::engine::ClientId;
+use tokio::sync::oneshot;
+use tuplespace_core::engine::{ClientId, Rules};
 use tuplespace_core::wire::{
     Beat, Hello, Outgoing, Request, Welcome, check_lease, check_space_name,
 };
 use tuplespace_core::{Limits, Result, Text};
 
+use super::{Account, Requester};
 use crate::auth::Grant;
 
 /// The longest label that is kept.
@@ -19,7 +22,7 @@ pub(crate) enum Input {
     /// Opens or resumes a session.
     Hello(Box<Admitted>),
     /// A client's next requests, once its grant has [screened](Grant::screen) them. The probes
-    /// among them are not stored, and only [`Machine::serve`](super::Machine::serve) answers them.
+    /// among them are not stored, and are answered only for a [`Requester`].
     Requests(ClientId, Vec<Request>),
     /// Renews a lease.
     Beat(ClientId, Beat),
@@ -30,19 +33,79 @@ pub(crate) enum Input {
         /// All later fences are above this.
         fence_floor: u64,
     },
+    /// Raises the format, or keeps it. This and the inputs below came with format 2.
+    Rules(Rules),
+    /// Forgets sessions that have ended, and drops spaces that have nothing. Each has its last fence.
+    Tidy { sessions: Vec<ClientId>, spaces: Vec<(Text, u64)> },
+    /// Cuts off a space's watches, until what the rest keep weighs no more than `keep`.
+    Shed { space: Text, keep: u64 },
 }
 
-/// What a machine has to tell.
+/// An input, and who waits for it.
+pub(crate) enum Submission {
+    Input(Input),
+    Hello {
+        input: Input,
+        peer: Weak<dyn Peer>,
+        greeted: oneshot::Sender<Result<(ClientId, Welcome)>>,
+    },
+    /// `renewed` hears false if the session has ended.
+    Beat {
+        input: Input,
+        renewed: oneshot::Sender<bool>,
+    },
+    Requests {
+        input: Input,
+        requester: Requester,
+    },
+}
+
+impl Submission {
+    pub(crate) fn input(&self) -> &Input {
+        let (Self::Input(input)
+        | Self::Hello { input, .. }
+        | Self::Beat { input, .. }
+        | Self::Requests { input, .. }) = self;
+        input
+    }
+}
+
+/// How a session stands after some of its requests.
 #[derive(Debug)]
-pub(crate) enum Output {
-    /// The answer to the hello that was just applied.
-    Greeting(Result<(ClientId, Welcome)>),
-    /// For the client's present connection. If there is none, it will be sent again on resuming.
-    Response(ClientId, Outgoing),
-    /// These requests were not applied, and must come again before any later ones.
-    Deferred(Vec<Request>),
-    /// There is no such session, or no longer.
-    Ended(ClientId),
+pub(crate) struct TurnEnd {
+    /// These were not applied, and must come again before any later ones.
+    pub deferred: Vec<Request>,
+    pub account: Account,
+}
+
+/// A client's connection.
+pub(crate) trait Peer: Send + Sync {
+    fn send(&self, response: Outgoing);
+    fn session_ended(&self);
+    /// It has a newer connection.
+    fn session_moved(&self);
+}
+
+/// What a space has to tell. A response that finds no connection is sent again on resuming.
+pub(super) enum Output {
+    Response(Weak<dyn Peer>, Outgoing),
+    Ended(Weak<dyn Peer>),
+    Moved(Weak<dyn Peer>),
+    TurnEnd(oneshot::Sender<Option<TurnEnd>>, Option<TurnEnd>),
+    /// Hands over the result of a visit.
+    Visited(Box<dyn FnOnce() + Send>),
+}
+
+impl Output {
+    pub(super) fn deliver(self) {
+        match self {
+            Self::Response(peer, response) => _ = peer.upgrade().map(|peer| peer.send(response)),
+            Self::Ended(peer) => _ = peer.upgrade().map(|peer| peer.session_ended()),
+            Self::Moved(peer) => _ = peer.upgrade().map(|peer| peer.session_moved()),
+            Self::TurnEnd(done, end) => _ = done.send(end),
+            Self::Visited(hand_over) => hand_over(),
+        }
+    }
 }
 
 /// A hello that its grant allows.

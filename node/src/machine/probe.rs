@@ -2,23 +2,34 @@
 
 use std::time::Duration;
 
-use tuplespace_core::engine::{CallId, Caller, ClientId, Command, Reply};
+use tokio::sync::oneshot;
+use tuplespace_core::engine::{CallId, Caller, ClientId, Command, Counts, Reply};
 use tuplespace_core::limits::MAX_CLIENT_BYTES;
-use tuplespace_core::wire::{Action, Outgoing, Request, report_weight};
-use tuplespace_core::{Limit, Map, Result, tuple};
+use tuplespace_core::wire::{Action, MAX_LISTED, Outgoing, Request, report_weight};
+use tuplespace_core::{Limit, Map, Result, Text, Tuple, tuple};
 
-use super::Machine;
+use super::space::Summary;
+use super::{Machine, Space, TurnEnd};
 use crate::auth::Grant;
 
-/// What a probe's answer depends on, beside the machine.
+/// A reply that takes no more memory than this is never refused.
+const SMALL_REPLY: u64 = 64 << 10;
+
+/// The connection that has sent some requests.
 #[derive(Debug)]
-pub(crate) struct Requester<'a> {
-    /// Its session.
-    pub client: ClientId,
-    /// What its credentials allow.
-    pub grant: &'a Grant,
-    /// How long the node has run.
-    pub uptime: Duration,
+pub(crate) struct Requester {
+    /// Needed if one of them is for the status.
+    pub overview: Option<Box<Overview>>,
+    /// Hears `None` if the session has ended.
+    pub done: oneshot::Sender<Option<TurnEnd>>,
+}
+
+/// What a status says of the node, and of the other spaces that its client may see.
+#[derive(Debug)]
+pub(crate) struct Overview {
+    uptime: Duration,
+    operations: u64,
+    others: Vec<(Text, Summary)>,
 }
 
 /// A machine's totals, for monitoring.
@@ -26,69 +37,114 @@ pub(crate) struct Requester<'a> {
 pub(crate) struct Stats {
     /// How many calls this copy of it has applied or answered.
     pub operations: u64,
-    /// How many clients it has.
     pub sessions: u64,
-    /// For each space: its tuples, delayed tuples, claims, waiters and bytes.
-    pub spaces: Vec<(String, [u64; 5])>,
+    pub spaces: Vec<(Text, Counts)>,
 }
 
 impl Machine {
-    /// Its totals.
-    pub(crate) fn stats(&mut self) -> Stats {
-        let spaces = self
+    /// Each as of its last job.
+    fn summaries(&self) -> impl Iterator<Item = (&Text, &Summary)> {
+        let all = self
             .spaces
-            .engines()
-            .map(|(name, engine)| (name.to_string(), engine.counts().map(|count| count.1)));
+            .iter()
+            .filter_map(|(name, named)| Some((name, self.lanes.summary(named.lane)?)));
+        all.filter(|(_, summary)| !summary.is_vacant())
+    }
+
+    pub(super) fn stats(&self) -> Stats {
         Stats {
             operations: self.operations,
-            sessions: self.sessions.len() as u64,
-            spaces: spaces.collect(),
+            sessions: self.summaries().map(|(_, summary)| summary.sessions).sum(),
+            spaces: self
+                .summaries()
+                .map(|(name, summary)| (name.clone(), summary.counts))
+                .collect(),
         }
     }
 
-    pub(super) fn probe(&mut self, requester: &Requester, request: Request) -> Option<Outgoing> {
-        let id = CallId { client: requester.client, number: request.number };
-        let space = &self.sessions.get(&id.client)?.space;
-        let Ok(Action::Call { command, .. }) = request.action else { return None };
-        self.operations += u64::from(!matches!(command, Command::Status | Command::Inspect));
-        let answer = match command {
-            Command::Status => Ok(self.status(requester)),
-            Command::Inspect => {
-                let engine = self.spaces.engine(space)?;
-                engine.advance(self.now);
-                let labels = |client| self.sessions.get(&client).map(|session| &*session.label);
-                Ok(Reply::Report(Box::new(engine.report_with(&labels))))
-            }
-            _ => self.spaces.apply(space, self.now, Caller { id, label: None }, command)?,
-        };
-        Some(Outgoing::reply(id.number, false, answer.and_then(fitting).as_ref()))
-    }
-
-    fn status(&mut self, Requester { client, grant, uptime }: &Requester) -> Reply {
-        let own = &self.sessions[client].space;
-        let is_visible =
-            |space: &str| **own == *space || grant.may_administer && grant.covers(space);
-        let visible = self.sessions.values().filter(|session| is_visible(&session.space));
-        let counts = [
-            ("uptime_seconds", uptime.as_secs()),
-            ("operations", self.operations),
-            ("tuple_bytes", self.spaces.limits.tuple_bytes),
-            ("space_bytes", self.spaces.limits.space_bytes),
-            ("open_calls", visible.map(|session| session.calls().len() as u64).sum()),
-        ];
-        let counts = counts.map(|(what, count)| (what, i64::try_from(count).unwrap_or(i64::MAX)));
-        let node = tuple!["node", env!("CARGO_PKG_VERSION"), Map::from_iter(counts)];
-        let spaces = Vec::from_iter(self.spaces.status(is_visible));
-        Reply::Page { tuples: [vec![node], spaces, self.spaces.tags(own)].concat(), next: 0 }
+    pub(super) fn overview(&self, client: ClientId, grant: &Grant, uptime: Duration) -> Overview {
+        let own = self.leases.get(&client).map(|lease| &lease.space);
+        let others = self
+            .summaries()
+            .filter(|(name, _)| Some(*name) != own && grant.may_administer && grant.covers(name));
+        let others = others.map(|(name, summary)| (name.clone(), *summary)).collect();
+        Overview { uptime, operations: self.operations, others }
     }
 }
 
-/// A report is one frame, which must not grow past what a client accepts.
-fn fitting(reply: Reply) -> Result<Reply> {
-    match reply {
-        Reply::Report(report) if report_weight(&report) > MAX_CLIENT_BYTES => {
-            Err(Limit::ClientBytes.into())
+impl Space {
+    pub(super) fn probe(
+        &mut self,
+        client: ClientId,
+        request: Request,
+        requester: &Requester,
+    ) -> Option<Outgoing> {
+        let id = CallId { client, number: request.number };
+        let Ok(Action::Call { command, .. }) = request.action else { return None };
+        let answer = match command {
+            Command::Status => Ok(self.status(requester.overview.as_ref()?)),
+            Command::Inspect => self.report(usize::MAX),
+            Command::InspectUpTo(limit) => self.report(limit),
+            _ => {
+                self.operations += 1;
+                self.engine.apply(self.now, Caller { id, label: None }, command)?
+            }
+        };
+        let response = Outgoing::probed(id.number, answer);
+        let bytes = response.footprint();
+        if bytes > SMALL_REPLY && !self.memory.has_room_for_client(bytes, 0) {
+            return Some(Outgoing::probed(id.number, Err(Limit::NodeMemory.into())));
         }
-        other => Ok(other),
+        Some(response)
     }
+
+    /// A report is one frame, which must not grow past what a client accepts.
+    fn report(&mut self, limit: usize) -> Result<Reply> {
+        self.engine.advance(self.now);
+        let labels = |client| self.sessions.get(&client).map(|session| &*session.label);
+        let report = self.engine.report_with(&labels, limit);
+        if report_weight(&report) > MAX_CLIENT_BYTES {
+            return Err(Limit::ClientBytes.into());
+        }
+        Ok(Reply::Report(Box::new(report)))
+    }
+
+    fn status(&mut self, Overview { uptime, operations, others }: &Overview) -> Reply {
+        let mut spaces = [others, &[(self.name.clone(), self.summarize())][..]].concat();
+        spaces.sort_by(|a, b| a.0.cmp(&b.0));
+        let ((tags, omitted_tags), limits) = (self.engine.tags(MAX_LISTED), self.engine.limits());
+        let node = facts([
+            ("uptime_seconds", uptime.as_secs()),
+            ("operations", operations + self.operations),
+            ("format", self.engine.rules().format.into()),
+            ("tuple_bytes", limits.tuple_bytes),
+            ("space_bytes", limits.space_bytes),
+            ("memory_bytes", self.memory.used()),
+            ("max_memory_bytes", self.memory.limit()),
+            ("open_calls", spaces.iter().map(|(_, summary)| summary.open_calls).sum()),
+        ]);
+        let tags = tags.into_iter().map(|(tag, count)| tuple!["tag", tag, count as i64]);
+        let omitted = (omitted_tags > 0).then(|| tuple!["omitted", "tags", omitted_tags as i64]);
+        let node = tuple!["node", env!("CARGO_PKG_VERSION"), node];
+        let tuples =
+            [node].into_iter().chain(spaces.into_iter().map(describe)).chain(tags).chain(omitted);
+        Reply::Page { tuples: tuples.collect(), next: 0 }
+    }
+}
+
+fn describe((name, Summary { counts, sessions, .. }): (Text, Summary)) -> Tuple {
+    let Counts { tuples, delayed, claims, waiters, bytes } = counts;
+    let counts = [
+        ("tuples", tuples),
+        ("delayed", delayed),
+        ("claims", claims),
+        ("waiters", waiters),
+        ("bytes", bytes),
+        ("sessions", sessions),
+    ];
+    tuple!["space", name, facts(counts)]
+}
+
+fn facts<const N: usize>(counts: [(&str, u64); N]) -> Map {
+    Map::from_iter(counts.map(|(what, count)| (what, i64::try_from(count).unwrap_or(i64::MAX))))
 }

@@ -1,26 +1,99 @@
-//! What a node remembers of one client.
+//! What a space remembers of one client.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::ops::{Add, Sub};
+use std::sync::Weak;
 
-use tuplespace_core::engine::{Grip, Reply, Time};
+use tuplespace_core::engine::{Fired, Grip, Match, Reply};
 use tuplespace_core::wire::Outgoing;
 use tuplespace_core::{Result, Text};
 
+use super::Peer;
+
+/// About the memory of an entry among a session's calls.
+const CALL_BYTES: u64 = 160;
+
 #[derive(Clone)]
 pub(crate) struct Session {
-    pub key: (Text, u128),
-    pub space: Text,
     /// For the calls that bring no label of their own.
     pub label: Text,
-    pub lease: Duration,
-    pub expires: Time,
     pub last_number: u64,
     pub calls: BTreeMap<u64, (Call, u64)>,
     /// The weights of its open watches and leases.
     pub held: BTreeMap<u64, u64>,
     /// The sum of all the weights.
     pub weight: u64,
+    /// These two are no part of the state. The peer is its latest connection to this node.
+    pub kept: Kept,
+    pub peer: Option<Weak<dyn Peer>>,
+}
+
+/// What a session's calls come to.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Kept {
+    pub calls: u64,
+    /// How many are answered with nothing that could be undone, so that a client acknowledges them at once.
+    pub trivial: u64,
+    /// The memory of the tuples that they have taken, and that of all the rest.
+    pub taken: u64,
+    pub replies: u64,
+}
+
+/// What a node holds for one client.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Account {
+    /// The memory of its blocked calls, claims, leases and watches.
+    pub holdings: u64,
+    /// As in [`Kept`].
+    pub replies: u64,
+    pub trivial: u64,
+}
+
+impl Kept {
+    pub(super) fn of(call: &Call) -> Self {
+        let mut kept = Self { calls: 1, trivial: 0, taken: 0, replies: CALL_BYTES };
+        for Match { tuple, grip } in call.fired().into_iter().flat_map(|fired| &fired.matches) {
+            match grip {
+                Grip::Taken { .. } => kept.taken += size_of::<Match>() as u64 + tuple.footprint(),
+                Grip::Read | Grip::Claimed { .. } => kept.replies += size_of::<Match>() as u64,
+            }
+        }
+        match call {
+            Call::Parked
+            | Call::Offered(_)
+            | Call::Answered(Ok(Reply::Fired(_) | Reply::Opened(_))) => {}
+            Call::Answered(Ok(Reply::Events(events))) => {
+                kept.replies += size_of_val(&events[..]) as u64
+            }
+            Call::Answered(_) => kept.trivial = 1,
+        }
+        kept
+    }
+
+    fn combine(self, other: Self, with: fn(u64, u64) -> u64) -> Self {
+        Self {
+            calls: with(self.calls, other.calls),
+            trivial: with(self.trivial, other.trivial),
+            taken: with(self.taken, other.taken),
+            replies: with(self.replies, other.replies),
+        }
+    }
+}
+
+impl Add for Kept {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        self.combine(other, u64::add)
+    }
+}
+
+impl Sub for Kept {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        self.combine(other, u64::sub)
+    }
 }
 
 #[derive(Clone)]
@@ -50,6 +123,15 @@ impl Call {
         }
     }
 
+    pub(super) fn fired(&self) -> Option<&Fired> {
+        match self {
+            Self::Offered(Reply::Fired(fired)) | Self::Answered(Ok(Reply::Fired(fired))) => {
+                Some(fired)
+            }
+            _ => None,
+        }
+    }
+
     pub(super) fn to_outgoing(&self, number: u64) -> Outgoing {
         match self {
             Self::Parked => Outgoing::parked(number),
@@ -60,18 +142,9 @@ impl Call {
 }
 
 impl Session {
-    pub(super) fn new(key: (Text, u128), space: Text, label: Text, lease: Duration) -> Self {
-        Self {
-            key,
-            space,
-            label,
-            lease,
-            expires: Time::default(),
-            last_number: 0,
-            calls: BTreeMap::new(),
-            held: BTreeMap::new(),
-            weight: 0,
-        }
+    pub(super) fn new(label: Text) -> Self {
+        let (calls, held) = Default::default();
+        Self { label, last_number: 0, calls, held, weight: 0, kept: Kept::default(), peer: None }
     }
 
     pub(super) fn calls(&self) -> impl ExactSizeIterator<Item = (u64, &Call)> {
@@ -83,13 +156,16 @@ impl Session {
         let outgoing = call.to_outgoing(number);
         let weight = outgoing.weight() + extra_weight;
         self.weight += weight;
-        self.weight -= self.calls.insert(number, (call, weight)).map_or(0, |(_, old)| old);
+        self.kept = self.kept + Kept::of(&call);
+        if let Some((old, weight)) = self.calls.insert(number, (call, weight)) {
+            (self.weight, self.kept) = (self.weight - weight, self.kept - Kept::of(&old));
+        }
         outgoing
     }
 
     pub(super) fn forget(&mut self, number: u64) -> Option<Call> {
         let (call, weight) = self.calls.remove(&number)?;
-        self.weight -= weight;
+        (self.weight, self.kept) = (self.weight - weight, self.kept - Kept::of(&call));
         Some(call)
     }
 
@@ -102,10 +178,8 @@ impl Session {
         self.weight -= self.held.remove(&number).unwrap_or(0);
     }
 
-    pub(super) fn acknowledge(&mut self, number: u64) {
-        if let Some((Call::Answered(_), _)) = self.calls.get(&number) {
-            self.forget(number);
-        }
+    pub(super) fn is_answered(&self, number: u64) -> bool {
+        matches!(self.calls.get(&number), Some((Call::Answered(_), _)))
     }
 
     /// Returns whether there was such an offer.

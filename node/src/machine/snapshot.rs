@@ -1,97 +1,163 @@
 //! Taking a machine's state out while it runs, and making a machine from that again.
 
 use std::collections::BTreeMap;
-use std::fmt;
+use std::sync::Arc;
+use std::{fmt, mem};
 
+use tokio::sync::oneshot;
 use tuplespace_core::engine::image::{Copying, Image};
-use tuplespace_core::engine::{ClientId, Engine, Reply, Time};
+use tuplespace_core::engine::{ClientId, Engine, Reply, Rules, Time};
 use tuplespace_core::wire::check_space_name;
 use tuplespace_core::{Limits, Text};
 
-use super::Machine;
+use super::input::Output;
+use super::lanes::Job;
 use super::session::{Call, Session};
-use super::spaces::Spaces;
+use super::{Lease, Machine, Space};
+use crate::memory::Memory;
 
 /// How many tuples are copied at a time: about a millisecond's work.
 const SLICE: usize = if cfg!(test) { 2 } else { 16 << 10 };
 
 /// A machine at one instant, as plain data.
 pub(crate) struct Snapshot {
-    pub now: Time,
-    pub limits: Limits,
-    pub fence_floor: u64,
-    pub last_client: u64,
-    pub spaces: BTreeMap<Text, Image>,
-    pub sessions: BTreeMap<ClientId, Session>,
+    pub(super) now: Time,
+    pub(super) limits: Limits,
+    pub(super) rules: Rules,
+    pub(super) fence_floor: u64,
+    pub(super) last_client: u64,
+    pub(super) spaces: BTreeMap<Text, Image>,
+    /// Without a session if that has ended, and the log is yet to say so.
+    pub(super) clients: BTreeMap<ClientId, (Lease, Option<Session>)>,
 }
 
-/// A snapshot whose tuples are still to be copied out of the machine.
+/// A snapshot whose spaces are still to be copied, each when its lane has got to the instant.
 pub(crate) struct Freezing {
     snapshot: Snapshot,
-    copies: Vec<(Text, Copying)>,
-    /// How many of them need the machine no more.
-    done: usize,
+    copies: Vec<(Text, oneshot::Receiver<Frozen>)>,
+}
+
+/// A snapshot whose tuples are yet to be put in order.
+pub(crate) struct Copied {
+    snapshot: Snapshot,
+    spaces: Vec<(Text, Frozen)>,
+}
+
+/// One space at the instant.
+struct Frozen {
+    image: Image,
+    copying: Copying,
+    sessions: BTreeMap<ClientId, Session>,
+}
+
+/// The job of copying one space.
+pub(super) struct Copy {
+    /// `None` until its first slice.
+    frozen: Option<Frozen>,
+    done: oneshot::Sender<Frozen>,
+}
+
+impl Copy {
+    /// Copies one slice, and returns itself unless that was the last.
+    pub(super) fn advance(mut self: Box<Self>, space: &mut Space) -> Option<Box<Self>> {
+        if self.done.is_closed() {
+            return None;
+        }
+        let mut frozen = self.frozen.take().unwrap_or_else(|| {
+            let (image, copying) = space.engine.freeze();
+            Frozen { image, copying, sessions: space.sessions.clone() }
+        });
+        if !frozen.copying.advance(&mut space.engine, SLICE) {
+            self.frozen = Some(frozen);
+            return Some(self);
+        }
+        space.outputs.push(Output::Visited(Box::new(|| _ = self.done.send(frozen))));
+        None
+    }
 }
 
 impl Machine {
-    /// Fixes the instant of a snapshot. The machine may go on at once.
-    pub(crate) fn freeze(&mut self) -> Freezing {
-        let (mut spaces, mut copies) = (BTreeMap::new(), Vec::new());
-        for (name, engine) in self.spaces.engines() {
-            let (image, copying) = engine.freeze();
-            spaces.insert(name.clone(), image);
-            copies.push((name.clone(), copying));
-        }
+    pub(super) fn freeze(&mut self) -> Freezing {
+        let copies = self.spaces.iter().map(|(name, named)| {
+            let (done, frozen) = oneshot::channel();
+            self.lanes.push(named.lane, Job::Copy(Box::new(Copy { frozen: None, done })));
+            (name.clone(), frozen)
+        });
+        let copies = copies.collect();
         let snapshot = Snapshot {
             now: self.now,
-            limits: self.spaces.limits.clone(),
-            fence_floor: self.spaces.fence_floor,
+            limits: self.limits.clone(),
+            rules: self.rules,
+            fence_floor: self.fence_floor,
             last_client: self.last_client,
-            spaces,
-            sessions: self.sessions.clone(),
+            spaces: BTreeMap::new(),
+            clients: self
+                .leases
+                .iter()
+                .map(|(client, lease)| (*client, (lease.clone(), None)))
+                .collect(),
         };
-        Freezing { snapshot, copies, done: 0 }
+        Freezing { snapshot, copies }
     }
 }
 
 impl Freezing {
-    /// Copies one slice from the machine that was frozen. Returns whether that was the last.
-    pub(crate) fn advance(&mut self, machine: &mut Machine) -> bool {
-        let mut budget = SLICE;
-        while let Some((name, copying)) = self.copies.get_mut(self.done) {
-            if !copying.advance(machine.spaces.engine(name), &mut budget) {
-                return false;
-            }
-            self.done += 1;
+    /// Waits for the lanes. `None` if the machine is dropped first.
+    pub(crate) async fn copied(self) -> Option<Copied> {
+        let mut spaces = Vec::new();
+        for (name, frozen) in self.copies {
+            spaces.push((name, frozen.await.ok()?));
         }
-        true
+        Some(Copied { snapshot: self.snapshot, spaces })
     }
+}
 
-    /// The snapshot, once [`advance`](Self::advance) has returned true.
-    pub(crate) fn finish(mut self) -> Snapshot {
-        for (image, (_, copying)) in self.snapshot.spaces.values_mut().zip(self.copies) {
-            image.visible = copying.finish();
+impl Copied {
+    /// It takes long for many tuples, and needs no machine.
+    pub(crate) fn finish(self) -> Snapshot {
+        let Self { mut snapshot, spaces } = self;
+        for (name, Frozen { image, copying, sessions }) in spaces {
+            snapshot.spaces.insert(name, Image { visible: copying.finish(), ..image });
+            for (client, session) in sessions {
+                snapshot.clients.entry(client).and_modify(|(_, own)| *own = Some(session));
+            }
         }
-        self.snapshot
+        snapshot
     }
 }
 
 impl Snapshot {
+    /// The format that it is written in.
+    pub(crate) fn format(&self) -> u32 {
+        self.rules.format
+    }
+
     /// How many tuples it holds, hidden ones too.
     pub(crate) fn tuples(&self) -> usize {
         let count = |image: &Image| image.visible.len() + image.delayed.len() + image.claims.len();
         self.spaces.values().map(count).sum()
     }
 
+    /// Without what format 1 cannot hold, all of which ends with its client anyway. So every release
+    /// can take and restore a backup.
+    pub(crate) fn for_backup(mut self) -> Self {
+        self.rules = Rules::FIRST;
+        self.clients.retain(|_, (_, session)| session.is_some());
+        let watches = self.spaces.values_mut().flat_map(|image| &mut image.watches);
+        watches.for_each(|(_, watch)| watch.unlisted = None);
+        self
+    }
+
     /// What is left once every session has ended, or `None` if no machine could have made this.
     pub(crate) fn deserted(mut self) -> Option<Self> {
         let mut offers = BTreeMap::<_, Vec<_>>::new();
-        for session in std::mem::take(&mut self.sessions).into_values() {
-            let offered = session.calls.into_values().filter_map(|(call, _)| match call {
+        for (lease, session) in mem::take(&mut self.clients).into_values() {
+            let calls = session.into_iter().flat_map(|session| session.calls.into_values());
+            let offered = calls.filter_map(|(call, _)| match call {
                 Call::Offered(Reply::Fired(fired)) => Some(fired),
                 _ => None,
             });
-            offers.entry(session.space).or_default().extend(offered);
+            offers.entry(lease.space).or_default().extend(offered);
         }
         for (name, image) in &mut self.spaces {
             image.desert(offers.remove(name).into_iter().flatten());
@@ -101,35 +167,43 @@ impl Snapshot {
     }
 
     /// The machine as it was.
-    pub(crate) fn thaw(self) -> Machine {
+    pub(crate) fn thaw(self, memory: &Arc<Memory>) -> Machine {
+        let Self { now, limits, rules, fence_floor, last_client, spaces, clients } = self;
         let mut machine = Machine {
-            now: self.now,
-            spaces: Spaces::new(self.limits.clone(), self.fence_floor),
-            last_client: self.last_client,
-            ..Machine::default()
+            now,
+            limits,
+            rules,
+            fence_floor,
+            last_client,
+            ..Machine::new(Arc::clone(memory))
         };
-        let mut users = BTreeMap::<_, usize>::new();
-        for (client, session) in &self.sessions {
-            machine.keys.insert(session.key.clone(), *client);
-            machine.expiries.insert((session.expires, *client));
-            *users.entry(&session.space).or_default() += 1;
+        let (mut leases, mut sessions) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
+        for (client, (lease, session)) in clients {
+            match session {
+                Some(session) => {
+                    sessions.entry(lease.space.clone()).or_default().push((client, session))
+                }
+                None => _ = machine.ended.insert(client),
+            }
+            leases.push((client, lease));
         }
-        for (name, image) in self.spaces {
-            let engine = Engine::thaw(image, self.limits.clone(), self.now);
-            machine.spaces.adopt(&name, engine, users.get(&name).copied().unwrap_or(0));
+        for (name, image) in spaces {
+            let engine = Engine::thaw(image, machine.limits.clone(), rules, now);
+            let mut space = Space::new(name.clone(), engine, memory);
+            for (client, session) in sessions.remove(&name).unwrap_or_default() {
+                space.adopt(client, session);
+            }
+            machine.add_space(space);
+            machine.vacant.insert(name);
         }
-        Machine { sessions: self.sessions, ..machine }
+        leases.into_iter().for_each(|(client, lease)| machine.remember(client, lease));
+        machine.tidy_unlogged();
+        machine
     }
 }
 
 impl fmt::Debug for Snapshot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Snapshot").field("now", &self.now).finish_non_exhaustive()
-    }
-}
-
-impl fmt::Debug for Freezing {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Freezing").field(&self.snapshot).finish()
     }
 }

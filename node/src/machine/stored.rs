@@ -1,18 +1,19 @@
-//! Version 1 of what a node stores: the inputs in its log, and its snapshots.
+//! What a node stores: the inputs in its log, and its snapshots.
 //!
 //! Both are made of the protocol's types where it has them. The node adds versions and checksums.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read as _};
 
-use tuplespace_core::engine::image::{Blocked, Claim, Entry, Image, Pending, Watch};
-use tuplespace_core::engine::{CallId, ClaimId, ClientId, Seq, Time, weight};
+use tuplespace_core::engine::image::{Blocked, Claim, Entry, Image, Pending, Unlisted, Watch};
+use tuplespace_core::engine::{CallId, ClaimId, ClientId, Room, Rules, Seq, Time, weight};
 use tuplespace_core::wire::{
-    Malformed, Read, Reader, Request, Wire, wire_as, wire_enum, wire_struct,
+    Malformed, Read, Reader, Regexes, Request, Wire, wire_as, wire_enum, wire_struct,
 };
 use tuplespace_core::{Limits, Text};
 
-use super::{Admitted, Call, Input, Session, Snapshot};
+use super::session::{Call, Session};
+use super::{Admitted, FORMAT, Input, Lease, Snapshot};
 
 /// Visible tuples go in records of about this size, so that reading one takes little memory.
 const PAGE_BYTES: u64 = 1 << 20;
@@ -25,9 +26,38 @@ wire_enum!(Input {
     1 => Requests(client, requests),
     2 => Beat(client, beat),
     3 => Settings { limits, fence_floor },
+    4 => Rules(rules),
+    5 => Tidy { sessions, spaces },
+    6 => Shed { space, keep },
 });
 
-wire_struct!(Session { key, space, label, lease, expires, last_number, calls, held, weight });
+/// The code of `Requests`, and that of `Requests` followed by the room for each.
+const REQUESTS: u8 = 1;
+const CRAMPED_REQUESTS: u8 = 7;
+
+wire_struct!(Lease { key, space, duration, expires });
+
+/// A session with its lease, whose fields alternate.
+struct Client(Lease, Session);
+
+impl Wire for Client {
+    fn write(&self, out: &mut Vec<u8>) {
+        let Self(Lease { key, space, duration, expires }, session) = self;
+        ((key.clone(), space.clone()), session.label.clone()).write(out);
+        ((*duration, *expires), session.last_number).write(out);
+        session.calls.write(out);
+        session.held.write(out);
+        session.weight.write(out);
+    }
+
+    fn read(input: &mut Reader) -> Read<Self> {
+        let ((key, space), label) = Wire::read(input)?;
+        let ((duration, expires), last_number) = Wire::read(input)?;
+        let ((calls, held), weight) = Wire::read(input)?;
+        let session = Session { last_number, calls, held, weight, ..Session::new(label) };
+        Ok(Self(Lease { key, space, duration, expires }, session))
+    }
+}
 
 wire_enum!(Call {
     0 => Parked,
@@ -41,9 +71,11 @@ impl Input {
         let Self::Requests(client, requests) = self else { return self.write(batch) };
         let stored = || requests.iter().filter(|request| !request.is_probe());
         if let count @ 1.. = stored().count() {
-            batch.push(1);
+            let is_cramped = stored().any(|request| request.room != Room::AMPLE);
+            batch.push(if is_cramped { CRAMPED_REQUESTS } else { REQUESTS });
             (*client, count).write(batch);
             stored().for_each(|request| request.write(batch));
+            stored().filter(|_| is_cramped).for_each(|request| request.room.write(batch));
         }
     }
 
@@ -59,24 +91,53 @@ impl Input {
     }
 
     /// Every input of a batch.
-    pub(crate) fn decode_all(batch: &[u8]) -> Read<Vec<Self>> {
-        let mut input = Reader::stored(batch);
-        std::iter::from_fn(|| (!input.is_at_end()).then(|| Self::read(&mut input))).collect()
+    pub(crate) fn decode_all(mut batch: Reader) -> Read<Vec<Self>> {
+        std::iter::from_fn(|| Some(Self::decode(batch.peek()?, &mut batch))).collect()
+    }
+
+    fn decode(code: u8, batch: &mut Reader) -> Read<Self> {
+        if code == CRAMPED_REQUESTS {
+            let (_code, (client, mut requests)) = <(u8, (ClientId, Vec<Request>))>::read(batch)?;
+            for request in &mut requests {
+                request.room = Room::read(batch)?;
+            }
+            return Ok(Self::Requests(client, requests));
+        }
+        match Self::read(batch)? {
+            Self::Rules(rules) if rules.format > FORMAT => Err(Malformed::Frame("a newer format")),
+            input => Ok(input),
+        }
     }
 }
 
 /// One piece of a snapshot. Those of a space follow its `Space`.
 enum Record {
-    Machine { now: Time, limits: Limits, fence_floor: u64, last_client: u64 },
-    Space { name: Text, next_seq: Seq, last_fence: u64, last_ticket: u64 },
+    Machine {
+        now: Time,
+        limits: Limits,
+        fence_floor: u64,
+        last_client: u64,
+    },
+    Space {
+        name: Text,
+        next_seq: Seq,
+        last_fence: u64,
+        last_ticket: u64,
+    },
     Visible(Vec<(Seq, Entry)>),
     Delayed((Time, u64), Pending),
     Lease(ClientId, CallId),
     Claim(ClientId, ClaimId, Claim),
     Watch(ClientId, CallId, Watch),
     Waiter(ClientId, Blocked),
-    Session(ClientId, Session),
+    Session(ClientId, Client),
     End,
+    /// Those from here on came with format 2. This one follows `Machine`.
+    Rules(Rules),
+    /// Of the watch before it.
+    Unlisted(Unlisted),
+    /// The lease of a session that has ended.
+    Ended(ClientId, Lease),
 }
 
 wire_enum!(Record {
@@ -90,6 +151,9 @@ wire_enum!(Record {
     7 => Waiter(client, blocked),
     8 => Session(client, session),
     9 => End,
+    10 => Rules(rules),
+    11 => Unlisted(unlisted),
+    12 => Ended(client, lease),
 });
 
 fn records_of((name, image): (Text, Image)) -> impl Iterator<Item = Record> {
@@ -108,7 +172,10 @@ fn records_of((name, image): (Text, Image)) -> impl Iterator<Item = Record> {
         .chain(image.delayed.into_iter().map(|(when, pending)| Record::Delayed(when, pending)))
         .chain(image.leases.into_iter().map(|id| Record::Lease(id.client, id)))
         .chain(image.claims.into_iter().map(|(id, claim)| Record::Claim(id.call.client, id, claim)))
-        .chain(image.watches.into_iter().map(|(id, watch)| Record::Watch(id.client, id, watch)))
+        .chain(image.watches.into_iter().flat_map(|(id, mut watch)| {
+            let unlisted = watch.unlisted.take().map(|unlisted| Record::Unlisted(*unlisted));
+            [Record::Watch(id.client, id, watch)].into_iter().chain(unlisted)
+        }))
         .chain(
             image
                 .waiters
@@ -120,11 +187,16 @@ fn records_of((name, image): (Text, Image)) -> impl Iterator<Item = Record> {
 impl Snapshot {
     /// Writes its records, each after its length in 8 bytes. Machines that are alike write the same.
     pub(crate) fn write_to(self, out: &mut impl io::Write) -> io::Result<()> {
-        let Self { now, limits, fence_floor, last_client, spaces, sessions } = self;
+        let Self { now, limits, rules, fence_floor, last_client, spaces, clients } = self;
+        let clients = clients.into_iter().map(|(client, (lease, session))| match session {
+            Some(session) => Record::Session(client, Client(lease, session)),
+            None => Record::Ended(client, lease),
+        });
         let mut bytes = Vec::new();
         std::iter::once(Record::Machine { now, limits, fence_floor, last_client })
+            .chain((rules.format > 1).then_some(Record::Rules(rules)))
             .chain(spaces.into_iter().flat_map(records_of))
-            .chain(sessions.into_iter().map(|(client, session)| Record::Session(client, session)))
+            .chain(clients)
             .chain([Record::End])
             .try_for_each(|record| {
                 bytes.clear();
@@ -135,7 +207,7 @@ impl Snapshot {
     }
 
     /// Reads what [`write_to`](Self::write_to) wrote, and no further.
-    pub(crate) fn read_from(input: &mut impl io::Read) -> io::Result<Self> {
+    pub(crate) fn read_from(input: &mut impl io::Read, regexes: &Regexes) -> io::Result<Self> {
         let damaged = |cause| io::Error::new(io::ErrorKind::InvalidData, cause);
         let mut bytes = Vec::new();
         let mut next = || {
@@ -143,13 +215,14 @@ impl Snapshot {
             input.read_exact(&mut len)?;
             bytes.clear();
             input.by_ref().take(u64::from_le_bytes(len)).read_to_end(&mut bytes)?;
-            Reader::stored(&bytes).last::<Record>().map_err(damaged)
+            Reader::stored(&bytes, regexes).last::<Record>().map_err(damaged)
         };
         let misplaced = || damaged(Malformed::Frame("a record out of place"));
         let Record::Machine { now, limits, fence_floor, last_client } = next()? else {
             return Err(misplaced());
         };
-        let (mut spaces, mut sessions) = (Vec::<(Text, Image)>::new(), BTreeMap::new());
+        let (mut spaces, mut clients) = (Vec::<(Text, Image)>::new(), BTreeMap::new());
+        let mut rules = Rules::FIRST;
         loop {
             match (next()?, spaces.last_mut().map(|(_, image)| image)) {
                 (Record::Space { name, next_seq, last_fence, last_ticket }, _) => spaces
@@ -162,12 +235,20 @@ impl Snapshot {
                 (Record::Claim(_, id, claim), Some(image)) => image.claims.push((id, claim)),
                 (Record::Watch(_, id, watch), Some(image)) => image.watches.push((id, watch)),
                 (Record::Waiter(_, blocked), Some(image)) => image.waiters.push(blocked),
-                (Record::Session(client, session), _) => _ = sessions.insert(client, session),
+                (Record::Unlisted(unlisted), Some(image)) => {
+                    let (_, watch) = image.watches.last_mut().ok_or_else(misplaced)?;
+                    watch.unlisted = Some(Box::new(unlisted));
+                }
+                (Record::Session(client, Client(lease, session)), _) => {
+                    clients.insert(client, (lease, Some(session)));
+                }
+                (Record::Ended(client, lease), _) => _ = clients.insert(client, (lease, None)),
+                (Record::Rules(own), None) if (2..=FORMAT).contains(&own.format) => rules = own,
                 (Record::End, _) => break,
                 _ => return Err(misplaced()),
             }
         }
         let spaces = spaces.into_iter().collect();
-        Ok(Self { now, limits, fence_floor, last_client, spaces, sessions })
+        Ok(Self { now, limits, rules, fence_floor, last_client, spaces, clients })
     }
 }

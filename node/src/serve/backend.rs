@@ -1,50 +1,45 @@
-//! Where the machine is: in this node's memory alone, or replicated in a cluster.
+//! Where the batches go: to this node's machine alone, or through a cluster's log.
 
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tuplespace::{BoxError, Limits};
 use tuplespace_core::engine::Time;
 use tuplespace_core::wire::Directory;
 
-use super::batch::{Availability, Submission};
-use super::router::Router;
+use super::batch::Availability;
 use super::sequencer::{self, Log};
 use crate::cluster::{Cluster, Leadership};
-use crate::machine::{Machine, Times};
-use crate::threads::lock;
+use crate::machine::{FORMAT, Input, SharedMachine, Submission};
 
 /// Before a leader that has stopped serving tries again.
 const PAUSE: Duration = Duration::from_millis(50);
 
-#[derive(Clone)]
-pub(crate) enum Backend {
-    Memory(Arc<Mutex<Machine>>),
-    Cluster(Arc<Cluster>),
-}
-
 /// What a connection can reach.
-#[derive(Clone)]
 pub(crate) struct Host {
-    pub backend: Backend,
+    pub machine: Arc<SharedMachine>,
+    /// `None` for a node in memory.
+    pub cluster: Option<Arc<Cluster>>,
     pub(super) availability: watch::Sender<Availability>,
-}
-
-impl Backend {
-    pub(crate) fn cluster(&self) -> Option<Arc<Cluster>> {
-        if let Self::Cluster(cluster) = self { Some(Arc::clone(cluster)) } else { None }
-    }
+    pub(super) started: Instant,
+    /// Long rehearsals take turns at this, so that any number of them delay others as one does.
+    pub(super) stage: Semaphore,
 }
 
 impl Host {
-    pub(crate) fn new(backend: Backend) -> Self {
-        Self { backend, availability: watch::Sender::default() }
+    pub(crate) fn new(machine: Arc<SharedMachine>, cluster: Option<Arc<Cluster>>) -> Arc<Self> {
+        let (availability, started) = (watch::Sender::default(), Instant::now());
+        Arc::new(Self { machine, cluster, availability, started, stage: Semaphore::new(1) })
     }
 
     pub(crate) fn is_serving(&self) -> bool {
         self.availability.borrow().batcher.is_some()
+    }
+
+    pub(super) fn has_followers(&self) -> bool {
+        !self.availability.borrow().directory.nodes.is_empty()
     }
 
     pub(crate) async fn until_serving(&self) {
@@ -53,39 +48,52 @@ impl Host {
 
     /// Commits the clients' batches whenever this node leads. Returns only if it cannot go on.
     pub(crate) async fn run(&self, limits: Limits) -> Result<Infallible, BoxError> {
-        let started = Instant::now();
-        match &self.backend {
-            Backend::Memory(machine) => {
-                let log = InMemory { machine, router: Router::new(started) };
-                sequencer::run(log, limits, &self.availability).await
-            }
-            Backend::Cluster(cluster) => {
-                let lead = self.lead(cluster, limits, started);
-                cluster.run(lead, |directory| self.announce(directory)).await
+        match &self.cluster {
+            None => self.sequence(None, limits).await,
+            Some(cluster) => {
+                cluster.run(self.lead(cluster, limits), |directory| self.announce(directory)).await
             }
         }
     }
 
-    async fn lead(
-        &self,
-        cluster: &Cluster,
-        limits: Limits,
-        started: Instant,
-    ) -> Result<Infallible, BoxError> {
+    async fn lead(&self, cluster: &Cluster, limits: Limits) -> Result<Infallible, BoxError> {
         loop {
             let leadership = cluster.elected().await?;
-            let log = Replicated {
-                leadership: &leadership,
-                router: Arc::new(Router::new(started).into()),
-            };
             let Err(cause) = tokio::select! {
-                ended = sequencer::run(log, limits.clone(), &self.availability) => ended,
+                ended = self.sequence(Some(&leadership), limits.clone()) => ended,
                 ended = leadership.keep() => ended,
             };
             drop(leadership);
             tracing::debug!(cause = ?cause.to_string(), "not serving");
             tokio::time::sleep(PAUSE).await;
         }
+    }
+
+    async fn sequence(
+        &self,
+        leadership: Option<&Leadership<'_>>,
+        limits: Limits,
+    ) -> Result<Infallible, BoxError> {
+        let (machine, in_doubt) =
+            (&*self.machine, leadership.filter(|leadership| !leadership.has_own_format()));
+        let rules = in_doubt.is_none().then(|| machine.own_rules());
+        let opening = [sequencer::settings(limits)].into_iter().chain(rules).collect();
+        let (log, deadline) = (Backend { machine, leadership }, machine.next_deadline());
+        tokio::select! {
+            ended = sequencer::run(log, opening, deadline, &self.availability) => ended,
+            never = self.raise_format(in_doubt) => match never {},
+        }
+    }
+
+    async fn raise_format(&self, leadership: Option<&Leadership<'_>>) -> Infallible {
+        if let Some(leadership) = leadership {
+            self.until_serving().await;
+            let _no_new_member = leadership.all_have_own_format().await;
+            let batcher = self.availability.borrow().batcher.clone();
+            batcher.inspect(|batcher| batcher.submit(Submission::Input(self.machine.own_rules())));
+            self.machine.has_format(FORMAT).await;
+        }
+        std::future::pending().await
     }
 
     fn announce(&self, directory: Directory) {
@@ -97,49 +105,29 @@ impl Host {
     }
 }
 
-/// A node in memory has no log, and applies a batch at once.
-struct InMemory<'a> {
-    machine: &'a Mutex<Machine>,
-    router: Router,
+/// A node in memory has no log to lead, and applies a batch at once.
+struct Backend<'a> {
+    machine: &'a SharedMachine,
+    leadership: Option<&'a Leadership<'a>>,
 }
 
-impl Log for InMemory<'_> {
-    async fn commit(&mut self, now: Time, batch: Vec<Submission>) -> Result<Times, BoxError> {
-        let mut machine = lock(self.machine);
-        self.router.apply(&mut machine, Some(now), batch);
-        Ok(machine.times())
+impl Log for Backend<'_> {
+    fn chores(&mut self) -> Vec<Input> {
+        self.machine.chores()
     }
 
-    async fn read(&mut self, batch: Vec<Submission>) -> Result<(), BoxError> {
-        self.router.apply(&mut lock(self.machine), None, batch);
-        Ok(())
-    }
-}
-
-struct Replicated<'a> {
-    leadership: &'a Leadership<'a>,
-    /// The replica may apply a batch on another thread.
-    router: Arc<Mutex<Router>>,
-}
-
-fn weight_of(batch: &[Submission]) -> u64 {
-    batch.iter().map(|submission| submission.input().weight()).sum()
-}
-
-impl Log for Replicated<'_> {
-    async fn commit(&mut self, now: Time, batch: Vec<Submission>) -> Result<Times, BoxError> {
-        let (mut inputs, weight, router) =
-            (Vec::new(), weight_of(&batch), Arc::clone(&self.router));
-        for submission in &batch {
-            submission.input().encode(&mut inputs);
+    async fn commit(&mut self, now: Time, batch: Vec<Submission>) -> Result<Time, BoxError> {
+        match self.leadership {
+            Some(leadership) => leadership.commit(now, batch).await,
+            None => Ok(self.machine.apply(Some(now), batch).await),
         }
-        let apply = move |machine: &mut Machine| lock(&router).apply(machine, Some(now), batch);
-        self.leadership.commit(now, inputs, weight, Box::new(apply)).await
     }
 
     async fn read(&mut self, batch: Vec<Submission>) -> Result<(), BoxError> {
-        let (weight, router) = (weight_of(&batch), Arc::clone(&self.router));
-        let answer = move |machine: &mut Machine| lock(&router).apply(machine, None, batch);
-        self.leadership.read(weight, Box::new(answer)).await
+        match self.leadership {
+            Some(leadership) => leadership.read(batch).await?,
+            None => _ = self.machine.apply(None, batch).await,
+        }
+        Ok(())
     }
 }

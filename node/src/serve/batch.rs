@@ -1,51 +1,16 @@
 //! Where submissions gather while the batch before them is being committed.
 
 use std::mem;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex};
 
-use tokio::sync::{Notify, Semaphore, oneshot, watch};
-use tuplespace::Result;
-use tuplespace_core::engine::ClientId;
-use tuplespace_core::wire::{Directory, Request, Welcome};
+use tokio::sync::{Notify, Semaphore, watch};
+use tuplespace_core::wire::Directory;
 
-use super::outbox::Outbox;
-use crate::auth::Grant;
-use crate::machine::Input;
+use crate::machine::Submission;
 use crate::threads::lock;
 
 /// The requests in a batch weigh no more than this, unless they are all one client's.
 const BATCH_BYTES: u32 = 4 << 20;
-
-/// What a connection asks of the machine, and who waits for it.
-pub(super) enum Submission {
-    Input(Input),
-    Hello {
-        input: Input,
-        outbox: Weak<Outbox>,
-        greeted: oneshot::Sender<Result<(ClientId, Welcome)>>,
-    },
-    /// `renewed` hears nothing if the session has ended.
-    Beat {
-        input: Input,
-        renewed: oneshot::Sender<()>,
-    },
-    /// `deferred` gets those that are to be submitted again.
-    Requests {
-        input: Input,
-        grant: Arc<Grant>,
-        deferred: oneshot::Sender<Vec<Request>>,
-    },
-}
-
-impl Submission {
-    pub(super) fn input(&self) -> &Input {
-        let (Self::Input(input)
-        | Self::Hello { input, .. }
-        | Self::Beat { input, .. }
-        | Self::Requests { input, .. }) = self;
-        input
-    }
-}
 
 /// What a node has for a client that arrives now. Any change ends the clients' connections.
 #[derive(Clone, Default)]

@@ -2,43 +2,56 @@
 
 use std::convert::Infallible;
 use std::future;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::rustls::pki_types::CertificateDer;
 use quinn::{
-    Connection, ConnectionError, Endpoint, Incoming, RecvStream, SendStream, TransportErrorCode,
+    Connecting, Connection, ConnectionError, Endpoint, RecvStream, SendStream, ServerConfig,
+    TransportErrorCode,
 };
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::oneshot;
 use tokio::time::timeout;
 use tuplespace::{BoxError, Error};
 use tuplespace_core::engine::ClientId;
 use tuplespace_core::wire::{
-    Beat, Hello, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Request, Welcome, check_preamble, greeting,
+    Features, Hello, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Welcome, check_preamble, greeting,
 };
-use tuplespace_quic::{CloseCode, Frames};
+use tuplespace_quic::{CloseCode, Frames, WINDOW, narrowed};
 
 use super::Host;
-use super::batch::{Availability, Batcher, Submission};
+use super::batch::{Availability, Batcher};
+use super::client::Client;
+use super::intake::Intake;
 use super::outbox::Outbox;
-use crate::auth::{Grant, Identity};
+use crate::auth::Identity;
 use crate::cluster;
-use crate::machine::Input;
-use crate::threads::unblock;
+use crate::machine::{Input, Submission};
+use crate::memory::{ALLOWANCE, Charge, Use};
 
 const MAX_CONNECTIONS: usize = 10_000;
 
 /// How long a client has to say hello, and to read a refusal.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// About the most that a client gets into one batch.
-const TURN_BYTES: u64 = 1 << 20;
+const MIN_WINDOW: u64 = 16 << 10;
 
-/// What a request counts for beyond its contents, which bounds how many there are.
-const REQUEST_BYTES: u64 = 256;
+/// About the memory of a connection whose buffers are empty.
+const CONNECTION_BYTES: u64 = 32 << 10;
 
 /// Why the node closes a connection.
-struct Closing(CloseCode, String);
+pub(super) struct Closing(pub CloseCode, pub String);
+
+impl Closing {
+    pub(super) fn moved() -> Self {
+        Self(CloseCode::Reconnect, "the cluster's leader or members have changed".into())
+    }
+
+    pub(super) fn ended() -> Self {
+        Self(CloseCode::SessionEnded, "the session has ended".into())
+    }
+}
 
 impl<E: Into<BoxError>> From<E> for Closing {
     fn from(error: E) -> Self {
@@ -46,31 +59,64 @@ impl<E: Into<BoxError>> From<E> for Closing {
     }
 }
 
-struct Client {
-    batcher: Arc<Batcher>,
-    id: ClientId,
-    identity: Identity,
-    grant: Arc<Grant>,
-    outbox: Arc<Outbox>,
+/// What a connection has been given.
+struct Place {
+    /// How much each of its buffers may hold.
+    window: u64,
+    /// Why it cannot be a client's. Any node may be needed for a majority, so those get further.
+    refusal: Option<&'static str>,
+    _charge: Charge,
 }
 
-pub(crate) async fn accept(endpoint: &Endpoint, host: Host) -> Infallible {
-    while let Some(incoming) = endpoint.accept().await {
-        // Any node may be needed for a majority, so only clients are turned away at the limit.
-        let limit = MAX_CONNECTIONS + if host.backend.cluster().is_some() { 1000 } else { 0 };
-        if endpoint.open_connections() < limit {
-            let has_room = endpoint.open_connections() < MAX_CONNECTIONS;
-            tokio::spawn(serve(host.clone(), incoming, has_room));
-        } else {
-            incoming.refuse();
+impl Place {
+    /// `None` if there is none even for a member. The more are `open`, the smaller the window, so
+    /// that all of them together leave most of the clients' memory free.
+    fn beside(open: usize, host: &Host) -> Option<Self> {
+        let (memory, share) = (&host.machine.memory, host.machine.memory.clients_share());
+        let window = (share / 128 / (open as u64 + 1)).clamp(MIN_WINDOW, WINDOW.into());
+        let bytes = CONNECTION_BYTES + ALLOWANCE + 5 * window;
+        let clients = memory.of(Use::Clients) + bytes;
+        let refusal = match open {
+            MAX_CONNECTIONS.. => Some("the node has too many connections"),
+            _ => (clients > share).then_some("the node has no memory for another client"),
+        };
+        let most = MAX_CONNECTIONS + if host.cluster.is_some() { 1000 } else { 0 };
+        if open >= most || open as u64 * CONNECTION_BYTES > share / 2 {
+            return None;
         }
+        let mut charge = memory.charge(Use::Clients);
+        charge.set(bytes);
+        Some(Self { window, refusal, _charge: charge })
+    }
+}
+
+pub(crate) async fn accept(
+    endpoint: &Endpoint,
+    config: ServerConfig,
+    host: Arc<Host>,
+) -> Infallible {
+    while let Some(incoming) = endpoint.accept().await {
+        let Some(place) = Place::beside(endpoint.open_connections(), &host) else {
+            incoming.refuse();
+            continue;
+        };
+        let peer = incoming.remote_address();
+        let connecting = match u32::try_from(place.window) {
+            Ok(window @ ..WINDOW) => incoming.accept_with(Arc::new(narrowed(&config, window))),
+            _ => incoming.accept(),
+        };
+        tokio::spawn(serve(Arc::clone(&host), peer, connecting, place));
     }
     future::pending().await
 }
 
-async fn serve(host: Host, incoming: Incoming, has_room: bool) {
-    let peer = incoming.remote_address();
-    let connection = match incoming.await {
+async fn serve(
+    host: Arc<Host>,
+    peer: SocketAddr,
+    connecting: Result<Connecting, ConnectionError>,
+    place: Place,
+) {
+    let connection = match async { connecting?.await }.await {
         Ok(connection) => connection,
         // A client tries every node at once, and drops those that are slower.
         Err(ConnectionError::ConnectionClosed(close))
@@ -81,19 +127,21 @@ async fn serve(host: Host, incoming: Incoming, has_room: bool) {
         Err(ConnectionError::TimedOut | ConnectionError::LocallyClosed) => return,
         Err(error) => return tracing::info!(%peer, error = ?error.to_string(), "handshake failed"),
     };
-    let Err(Closing(code, reason)) = dispatch(host, &connection, has_room).await;
+    let Err(Closing(code, reason)) = dispatch(&host, &connection, &place).await;
     match connection.close_reason() {
         Some(cause) => tracing::debug!(%peer, cause = ?cause.to_string(), "connection closed"),
-        None if code == CloseCode::Reconnect => tracing::debug!(%peer, ?reason, "closing"),
+        None if matches!(code, CloseCode::Reconnect | CloseCode::SessionEnded) => {
+            tracing::debug!(%peer, ?reason, "closing")
+        }
         None => tracing::warn!(%peer, ?reason, "closing the connection"),
     }
     code.close(&connection, &reason);
 }
 
 async fn dispatch(
-    host: Host,
+    host: &Host,
     connection: &Connection,
-    has_room: bool,
+    place: &Place,
 ) -> Result<Infallible, Closing> {
     let identity =
         identify(connection).map_err(|error| Closing(CloseCode::Denied, error.to_string()))?;
@@ -102,7 +150,7 @@ async fn dispatch(
     let (preamble, responses, requests) = opening.await.map_err(late)??;
     if preamble == cluster::PREAMBLE {
         return Ok(cluster::serve(
-            host.backend.cluster(),
+            host.cluster.clone(),
             identity,
             connection,
             (responses, requests),
@@ -110,8 +158,8 @@ async fn dispatch(
         .await?);
     }
     check_preamble(preamble)?;
-    if !has_room {
-        return Err(Closing(CloseCode::Reconnect, "the node has too many connections".into()));
+    if let Some(refusal) = place.refusal {
+        return Err(Closing(CloseCode::Reconnect, refusal.into()));
     }
     let mut requests = Frames::new(requests, MAX_CONTROL_FRAME);
     let hello = Hello::decode(timeout(GREETING_TIMEOUT, requests.next()).await.map_err(late)??)?;
@@ -120,25 +168,32 @@ async fn dispatch(
 
     let mut changes = host.availability.subscribe();
     let availability = changes.borrow_and_update().clone();
+    let outbox =
+        Outbox::new(connection.clone(), hello.features, place.window, &host.machine.memory);
+    let arrival = Arrival { identity, hello, outbox: Arc::new(outbox), window: place.window };
     tokio::select! {
-        ended = serve_client(connection, identity, hello, availability, (responses, requests)) => ended,
+        ended = greet(host, arrival, availability, (responses, requests)) => ended,
         // A request may have gone down with the batcher, and then no later one must get through.
-        _ = changes.changed() => Err(moved()),
+        _ = changes.changed() => Err(Closing::moved()),
     }
 }
 
-fn moved() -> Closing {
-    Closing(CloseCode::Reconnect, "the cluster's leader or members have changed".into())
-}
-
-async fn serve_client(
-    connection: &Connection,
+/// A client that has said hello.
+struct Arrival {
     identity: Identity,
     hello: Hello,
+    outbox: Arc<Outbox>,
+    window: u64,
+}
+
+/// Serves the client if its hello is accepted.
+async fn greet(
+    host: &Host,
+    Arrival { identity, hello, outbox, window }: Arrival,
     Availability { batcher, directory }: Availability,
     (mut responses, requests): (SendStream, Frames),
 ) -> Result<Infallible, Closing> {
-    let (grant, outbox) = (Arc::new(identity.grant()), Arc::new(Outbox::new(connection.clone())));
+    let (grant, connection) = (identity.grant(), outbox.connection.clone());
     let origin = connection.remote_address().ip().to_canonical().to_string();
     let unavailable = |reason: &str| Error::Unavailable(reason.into());
     let refusal = match (Input::hello(&hello, &grant, &origin), batcher) {
@@ -149,14 +204,14 @@ async fn serve_client(
         (_, None) if directory.cluster.is_none() => unavailable("it has yet to join a cluster"),
         (_, None) => unavailable("it does not lead a majority of its cluster"),
         (Ok(input), Some(batcher)) => match submit_hello(&batcher, input, &outbox).await? {
-            Ok((id, welcome)) => {
-                let client = Client { batcher, id, identity, grant, outbox };
+            Ok((id, mut welcome)) => {
+                if hello.features == Features::NONE {
+                    welcome.features = Features::NONE;
+                }
                 responses.write_all(&greeting(&Ok(welcome), &directory)).await?;
-                return tokio::select! {
-                    ended = client.read(requests) => ended,
-                    ended = client.write(responses) => ended,
-                    ended = client.echo_beats() => ended,
-                };
+                let requests = Intake::new(requests, id, &host.machine, window);
+                let client = Client { host, batcher, id, identity, grant, outbox };
+                return client.serve(requests, responses).await;
             }
             Err(refusal) => refusal,
         },
@@ -180,8 +235,9 @@ async fn submit_hello(
     outbox: &Arc<Outbox>,
 ) -> Result<tuplespace::Result<(ClientId, Welcome)>, Closing> {
     let (greeted, greeting) = oneshot::channel();
-    batcher.submit(Submission::Hello { input, outbox: Arc::downgrade(outbox), greeted });
-    greeting.await.map_err(|_| moved())
+    let peer = Arc::downgrade(outbox);
+    batcher.submit(Submission::Hello { input, peer, greeted });
+    greeting.await.map_err(|_| Closing::moved())
 }
 
 fn identify(connection: &Connection) -> Result<Identity, BoxError> {
@@ -199,70 +255,4 @@ async fn read_preamble(
     let mut preamble = [0; 8];
     requests.read_exact(&mut preamble).await?;
     Ok((preamble, responses, requests))
-}
-
-impl Client {
-    fn check_expiry(&self) -> Result<(), Closing> {
-        if self.identity.has_expired() {
-            return Err(Closing(CloseCode::Denied, "these credentials have expired".into()));
-        }
-        Ok(())
-    }
-
-    /// Submits what has arrived, and waits for that to be applied before it reads on.
-    async fn read(&self, mut frames: Frames) -> Result<Infallible, Closing> {
-        let mut requests = Vec::<Request>::new();
-        loop {
-            if requests.is_empty() {
-                frames.fill().await?;
-            }
-            self.outbox.has_room().await;
-            self.check_expiry()?;
-            let mut weight = requests.iter().map(|request| request.weight() + REQUEST_BYTES).sum();
-            while weight < TURN_BYTES
-                && let Some(frame) = frames.buffered()?
-            {
-                let mut request = self.decode(frame).await?;
-                self.grant.screen(&mut request);
-                weight += request.weight() + REQUEST_BYTES;
-                requests.push(request);
-            }
-            let (input, grant) = (Input::Requests(self.id, requests), Arc::clone(&self.grant));
-            let (deferred, rest) = oneshot::channel();
-            self.batcher.make_room(weight).await;
-            self.batcher.submit(Submission::Requests { input, grant, deferred });
-            requests = rest.await.map_err(|_| moved())?;
-        }
-    }
-
-    /// Long frames and regexes are decoded on another thread, so that they hold up no beat.
-    async fn decode(&self, frame: &[u8]) -> Result<Request, Closing> {
-        if let Some(request) = Request::decode_if_quick(frame, self.id) {
-            return Ok(request?);
-        }
-        // A few at a time, which leaves threads for the replica.
-        static TURNS: Semaphore = Semaphore::const_new(4);
-        let (frame, id, turn) = (frame.to_vec(), self.id, TURNS.acquire().await?);
-        Ok(unblock(move || (Request::decode(&frame, id), turn).0).await?)
-    }
-
-    async fn write(&self, mut responses: SendStream) -> Result<Infallible, Closing> {
-        loop {
-            responses.write_chunk(self.outbox.next_batch().await.into()).await?;
-        }
-    }
-
-    async fn echo_beats(&self) -> Result<Infallible, Closing> {
-        let (mut echoes, beats) = self.outbox.connection.accept_bi().await?;
-        echoes.set_priority(1)?;
-        let mut beats = Frames::new(beats, MAX_CONTROL_FRAME);
-        loop {
-            let input = Input::Beat(self.id, Beat::decode(beats.next().await?)?);
-            self.check_expiry()?;
-            let (renewed, renewal) = oneshot::channel();
-            self.batcher.submit(Submission::Beat { input, renewed });
-            renewal.await.map_err(|_| moved())?;
-            echoes.write_all(&[0; 4]).await?;
-        }
-    }
 }

@@ -1,17 +1,19 @@
 //! Serving clients. A request passes through these modules in order:
 //!
-//! 1. [`connection`] reads it from its client.
-//! 2. [`batch`] gathers it with all else that has arrived.
-//! 3. [`sequencer`] gives the batch a time, and commits it through the [`backend`].
-//! 4. [`router`] applies it to the machine, and finds the connection for each response.
+//! 1. [`connection`] greets its client, and [`intake`] reads the request.
+//! 2. [`turn`] rehearses it, and decides whether there is room for it.
+//! 3. [`batch`] gathers it with all else that has arrived.
+//! 4. [`sequencer`] gives the batch a time, and commits it to the machine through the [`backend`].
 //! 5. [`outbox`] holds the response until the connection can write it.
 
 mod backend;
 mod batch;
+mod client;
 mod connection;
+mod intake;
 mod outbox;
-mod router;
 mod sequencer;
+mod turn;
 
-pub(crate) use self::backend::{Backend, Host};
+pub(crate) use self::backend::Host;
 pub(crate) use self::connection::accept;

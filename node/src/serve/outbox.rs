@@ -1,73 +1,158 @@
 //! The responses that wait to go out on one connection.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard};
+use std::convert::Infallible;
+use std::sync::{Arc, Mutex, MutexGuard};
 
-use quinn::Connection;
+use quinn::{Connection, SendStream, WriteError};
 use tokio::sync::Notify;
-use tuplespace_core::wire::Outgoing;
+use tuplespace_core::wire::{Features, Outgoing};
+use tuplespace_quic::CloseCode;
+
+use crate::machine::Peer;
+use crate::memory::{Charge, Memory, Use};
 
 /// While more than this waits, the client's requests are not read.
 const FULL_BYTES: u64 = 16 << 20;
 
 /// About the most that one write carries.
-const BATCH_BYTES: usize = 256 << 10;
+const BATCH_BYTES: u64 = 256 << 10;
 
 pub(super) struct Outbox {
     pub connection: Connection,
+    features: Features,
+    /// How much a write may take without a charge of its own.
+    window: u64,
+    memory: Arc<Memory>,
     queue: Mutex<Queue>,
     filled: Notify,
     drained: Notify,
 }
 
-#[derive(Default)]
 struct Queue {
     responses: VecDeque<Outgoing>,
     weight: u64,
+    footprint: u64,
+    /// For the footprint, once that is more than the window.
+    charge: Charge,
+}
+
+impl Peer for Outbox {
+    /// The writer runs only once the caller yields, so a batch's responses go out in one write.
+    fn send(&self, mut response: Outgoing) {
+        response.adapt_to(self.features);
+        let mut queue = self.queue();
+        queue.weight += response.weight();
+        queue.footprint += response.footprint();
+        queue.responses.push_back(response);
+        queue.recharge(self.window);
+        if queue.responses.len() == 1 {
+            self.filled.notify_one();
+        }
+    }
+
+    fn session_ended(&self) {
+        CloseCode::SessionEnded.close(&self.connection, "the session has ended");
+    }
+
+    fn session_moved(&self) {
+        CloseCode::Reconnect.close(&self.connection, "the session has moved");
+    }
+}
+
+impl Queue {
+    fn recharge(&mut self, window: u64) {
+        self.charge.set(self.footprint.saturating_sub(window));
+    }
 }
 
 impl Outbox {
-    pub(super) fn new(connection: Connection) -> Self {
-        Self { connection, queue: Mutex::default(), filled: Notify::new(), drained: Notify::new() }
+    /// `features` are the client's.
+    pub(super) fn new(
+        connection: Connection,
+        features: Features,
+        window: u64,
+        memory: &Arc<Memory>,
+    ) -> Self {
+        let charge = memory.charge(Use::Clients);
+        Self {
+            connection,
+            features,
+            window: window.min(BATCH_BYTES),
+            memory: Arc::clone(memory),
+            queue: Mutex::new(Queue {
+                responses: VecDeque::new(),
+                weight: 0,
+                footprint: 0,
+                charge,
+            }),
+            filled: Notify::new(),
+            drained: Notify::new(),
+        }
     }
 
     fn queue(&self) -> MutexGuard<'_, Queue> {
         crate::threads::lock(&self.queue)
     }
 
-    /// Returns whether the writer may be asleep, and needs a [`wake`](Self::wake).
-    pub(super) fn push(&self, response: Outgoing) -> bool {
-        let mut queue = self.queue();
-        queue.weight += response.weight();
-        queue.responses.push_back(response);
-        queue.responses.len() == 1
+    pub(super) async fn write(&self, mut responses: SendStream) -> Result<Infallible, WriteError> {
+        let mut charge = self.memory.charge(Use::Transit);
+        loop {
+            // Many clients may be due one large tuple, and each needs a copy.
+            let bytes = self.next_large_frame().await;
+            if bytes > 0 {
+                let is_alone = || self.memory.of(Use::Transit) < bytes;
+                self.memory.until(|| self.memory.has_room_in_transit(bytes) || is_alone()).await;
+            }
+            charge.set(bytes);
+            responses.write_chunk(self.next_batch().into()).await?;
+            charge.set(0);
+            // A long reply must not keep the other connections waiting.
+            if bytes > 0 {
+                tokio::task::yield_now().await;
+            }
+        }
     }
 
-    pub(super) fn wake(&self) {
-        self.filled.notify_one();
-    }
-
-    /// Waits for responses, and encodes as many as make one write.
-    pub(super) async fn next_batch(&self) -> Vec<u8> {
-        while self.queue().responses.is_empty() {
+    /// Waits for a response. Returns the size of its next frame if it is large, and otherwise zero.
+    async fn next_large_frame(&self) -> u64 {
+        loop {
+            match self.queue().responses.front() {
+                Some(next) if next.weight() > self.window => return next.next_frame_bytes(),
+                Some(_) => return 0,
+                None => {}
+            }
             self.filled.notified().await;
         }
-        let (mut batch, mut queue) = (Vec::new(), self.queue());
-        while batch.len() < BATCH_BYTES
-            && let Some(response) = queue.responses.front_mut()
+    }
+
+    /// Encodes the next frame, and as many small responses after it as make one write.
+    fn next_batch(&self) -> Vec<u8> {
+        let (mut batch, queue) = (Vec::new(), &mut *self.queue());
+        while let Some(response) = queue.responses.front_mut()
+            && (batch.is_empty() || batch.len() as u64 + response.weight() <= self.window)
         {
             if response.write_frame(&mut batch) {
                 queue.weight -= response.weight();
+                queue.footprint -= response.footprint();
                 queue.responses.pop_front();
             }
         }
+        if queue.responses.is_empty() {
+            queue.responses.shrink_to((self.window / 256) as usize);
+        }
+        queue.recharge(self.window);
         self.drained.notify_one();
         batch
     }
 
     /// Waits while the client is too far behind in reading.
     pub(super) async fn has_room(&self) {
-        while self.queue().weight > FULL_BYTES {
+        let is_full = |queue: &Queue| {
+            queue.weight > FULL_BYTES
+                || queue.charge.bytes() > 0 && self.memory.is_tight_for_clients()
+        };
+        while is_full(&self.queue()) {
             self.drained.notified().await;
         }
     }

@@ -12,8 +12,8 @@ use tokio::time::{Instant, sleep_until};
 use tuplespace::{BoxError, Limits};
 use tuplespace_core::engine::Time;
 
-use super::batch::{Availability, Batcher, Submission};
-use crate::machine::{Input, Times};
+use super::batch::{Availability, Batcher};
+use crate::machine::{Input, Submission};
 
 /// The most that time moves on between two looks at the clock. What takes longer was a stall, in
 /// which no client could renew its lease.
@@ -27,7 +27,11 @@ const MAX_UNLOGGED: Duration = Duration::from_secs(5);
 
 /// What makes a batch last. After an error, the batch may or may not be applied.
 pub(super) trait Log {
-    async fn commit(&mut self, now: Time, batch: Vec<Submission>) -> Result<Times, BoxError>;
+    /// What the machine wants at the head of the next batch.
+    fn chores(&mut self) -> Vec<Input>;
+
+    /// Returns the machine's time.
+    async fn commit(&mut self, now: Time, batch: Vec<Submission>) -> Result<Time, BoxError>;
 
     /// Answers a batch of nothing but probes, and stores nothing.
     async fn read(&mut self, batch: Vec<Submission>) -> Result<(), BoxError>;
@@ -47,37 +51,46 @@ impl Clock {
     }
 }
 
-/// Serves clients through `log` until that fails.
-pub(super) async fn run(
-    mut log: impl Log,
-    limits: Limits,
-    availability: &watch::Sender<Availability>,
-) -> Result<Infallible, BoxError> {
+/// The input with which a leader begins.
+pub(super) fn settings(limits: Limits) -> Input {
     // With the wall clock's microseconds as a floor, fences go on rising even where the latest ones
     // are forgotten: in memory, or after a restore.
     let micros = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros();
-    let settings = Submission::Input(Input::Settings { limits, fence_floor: micros as u64 });
+    Input::Settings { limits, fence_floor: micros as u64 }
+}
+
+/// Commits the `opening` inputs, and then serves clients through `log` until that fails. `deadline`
+/// says when the machine next needs a batch.
+pub(super) async fn run(
+    mut log: impl Log,
+    opening: Vec<Input>,
+    mut deadline: watch::Receiver<Time>,
+    availability: &watch::Sender<Availability>,
+) -> Result<Infallible, BoxError> {
     // Once this is applied, so is all that any earlier leader has committed.
-    let mut logged = log.commit(Time::default(), vec![settings]).await?;
-    let (began, open) = (logged.now, Batcher::open(availability));
+    let began =
+        log.commit(Time::default(), opening.into_iter().map(Submission::Input).collect()).await?;
+    let (mut logged, open) = (began, Batcher::open(availability));
     let mut clock = Clock { time: began, read_at: Instant::now() };
     let mut alarm = pin!(sleep_until(clock.read_at));
     loop {
-        let is_timed = logged.next_deadline != Time::NEVER;
-        let wake_at = clock.read_at + logged.next_deadline.since(clock.time).min(GLANCE);
+        let due = *deadline.borrow_and_update();
+        let wake_at = clock.read_at + due.since(clock.time).min(GLANCE);
         if alarm.is_elapsed() || wake_at < alarm.deadline() {
             alarm.as_mut().reset(wake_at);
         }
         tokio::select! {
             biased;
             () = open.batcher.filled() => {}
-            () = &mut alarm, if is_timed => {}
+            () = &mut alarm, if due != Time::NEVER => {}
+            Ok(()) = deadline.changed() => continue,
         }
-        let (batch, now) = (open.batcher.take(), clock.now());
+        let (mut batch, now, due) = (open.batcher.take(), clock.now(), *deadline.borrow());
         // Even a leader that lasts a second gets most of it into the log, so leases do run out.
         let may_go_unlogged = (now.since(began) / 4).clamp(GLANCE, MAX_UNLOGGED);
-        let is_due = now >= logged.next_deadline.min(logged.now.plus(may_go_unlogged));
-        if is_timed && is_due || batch.iter().any(|submission| !submission.input().only_probes()) {
+        let is_due = due != Time::NEVER && now >= due.min(logged.plus(may_go_unlogged));
+        if is_due || batch.iter().any(|submission| !submission.input().only_probes()) {
+            batch.splice(..0, log.chores().into_iter().map(Submission::Input));
             logged = log.commit(now, batch).await?;
         } else if !batch.is_empty() {
             log.read(batch).await?;
@@ -95,17 +108,21 @@ mod tests {
 
     const SECOND: Duration = Duration::from_secs(1);
 
-    /// A log with one deadline in it, whose every commit takes `stall`.
+    /// A log whose every commit takes `stall`.
     struct Stub<'a> {
         time: &'a Cell<Time>,
         stall: Duration,
     }
 
     impl Log for Stub<'_> {
-        async fn commit(&mut self, now: Time, _: Vec<Submission>) -> Result<Times, BoxError> {
+        fn chores(&mut self) -> Vec<Input> {
+            Vec::new()
+        }
+
+        async fn commit(&mut self, now: Time, _: Vec<Submission>) -> Result<Time, BoxError> {
             sleep(self.stall).await;
             self.time.set(self.time.get().max(now));
-            Ok(Times { now: self.time.get(), next_deadline: Time::default().plus(3600 * SECOND) })
+            Ok(self.time.get())
         }
 
         async fn read(&mut self, _: Vec<Submission>) -> Result<(), BoxError> {
@@ -116,8 +133,10 @@ mod tests {
     /// The time in the log after a minute of leaders who each last `term`.
     async fn after_a_minute(term: Duration, stall: Duration) -> Duration {
         let (time, availability) = (Cell::default(), watch::Sender::default());
+        let deadline = watch::Sender::new(Time::default().plus(3600 * SECOND));
         for _ in 0..60 / term.as_secs() {
-            let leading = run(Stub { time: &time, stall }, Limits::default(), &availability);
+            let leading =
+                run(Stub { time: &time, stall }, Vec::new(), deadline.subscribe(), &availability);
             assert!(timeout(term, leading).await.is_err());
         }
         time.get().since(Time::default())

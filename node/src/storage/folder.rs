@@ -11,7 +11,7 @@ use std::sync::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::sealed::{self, UNFINISHED};
-use super::{FORMAT, check_format, damaged, in_file};
+use super::{check_format, damaged, in_file};
 use crate::raft_types::NodeId;
 use crate::threads::lock;
 
@@ -20,6 +20,8 @@ const FIRST_LINE: &str = "linda data folder, format ";
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Label {
+    /// The newest that anything in the folder has. A release that lacks it must keep out.
+    pub format: u32,
     pub id: NodeId,
     pub cluster: Option<u128>,
     /// Every address that a member has had.
@@ -36,12 +38,18 @@ pub(crate) struct Folder {
 impl Label {
     pub(crate) fn new(number: u32) -> io::Result<Self> {
         let incarnation = tuplespace_quic::random().map_err(io::Error::other)? as u64;
-        Ok(Self { id: NodeId { number, incarnation }, cluster: None, known: BTreeSet::new() })
+        Ok(Self {
+            format: 1,
+            id: NodeId { number, incarnation },
+            cluster: None,
+            known: BTreeSet::new(),
+        })
     }
 
     fn to_text(&self) -> String {
         let NodeId { number: id, incarnation } = self.id;
-        let mut text = format!("{FIRST_LINE}{FORMAT}\nnode {id}\nincarnation {incarnation:016x}\n");
+        let mut text =
+            format!("{FIRST_LINE}{}\nnode {id}\nincarnation {incarnation:016x}\n", self.format);
         if let Some(cluster) = self.cluster {
             _ = writeln!(text, "cluster {cluster:032x}");
         }
@@ -52,12 +60,14 @@ impl Label {
     fn from_text(text: &str) -> io::Result<Self> {
         let values = |key| text.lines().filter_map(move |line: &str| line.strip_prefix(key));
         let format = text.lines().next().and_then(|line| line.strip_prefix(FIRST_LINE));
-        format.and_then(|format| format.parse().ok()).map_or(Ok(()), check_format)?;
+        let format = format.and_then(|format| format.parse().ok());
+        format.map_or(Ok(()), check_format)?;
         let read = || {
             let known = values("known ").map(|line| {
                 line.split_once(' ').and_then(|(id, at)| Some((id.parse().ok()?, at.into())))
             });
             Some(Self {
+                format: format?,
                 id: NodeId {
                     number: values("node ").next()?.parse().ok()?,
                     incarnation: u64::from_str_radix(values("incarnation ").next()?, 16).ok()?,
@@ -172,6 +182,14 @@ impl Folder {
             label.clone_from(&changed);
         }
         Ok(changed)
+    }
+
+    /// Returns whether the label had a lower one.
+    pub(crate) fn raise_format(&self, format: u32) -> io::Result<bool> {
+        if lock(&self.label).format >= format {
+            return Ok(false);
+        }
+        self.relabel(|label| label.format = format).map(|_| true)
     }
 
     pub(crate) fn path(&self) -> &Path {

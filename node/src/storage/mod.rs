@@ -13,9 +13,7 @@ use std::path::Path;
 
 pub(crate) use self::folder::{Folder, Label};
 pub(crate) use self::log::LogStore;
-
-/// The version of the data folder and of every file in it, and of backups.
-pub(crate) const FORMAT: u32 = 1;
+use crate::machine::FORMAT;
 
 pub(crate) fn damaged(cause: impl Into<tuplespace::BoxError>) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause)
@@ -27,7 +25,7 @@ pub(crate) fn in_file(path: &Path) -> impl Fn(io::Error) -> io::Error {
 }
 
 fn check_format(format: u32) -> io::Result<()> {
-    if format == FORMAT {
+    if (1..=FORMAT).contains(&format) {
         return Ok(());
     }
     Err(damaged(format!("it has format {format}, and this release reads only up to {FORMAT}")))

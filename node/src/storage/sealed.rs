@@ -7,7 +7,7 @@ use std::path::Path;
 use tempfile::NamedTempFile;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{FORMAT, check_format, damaged, in_file};
+use super::{check_format, damaged, in_file};
 
 /// What the names of unfinished files start with.
 pub(super) const UNFINISHED: &str = ".unfinished-";
@@ -40,12 +40,13 @@ impl<W: Write> Write for Hashing<W> {
 impl Kind {
     pub(crate) fn write<W: Write>(
         &self,
+        format: u32,
         out: W,
         body: impl FnOnce(&mut BufWriter<Hashing<W>>) -> io::Result<()>,
     ) -> io::Result<()> {
         let mut out = BufWriter::with_capacity(BUFFER_BYTES, Hashing(out, Xxh3::new()));
         out.write_all(self.0)?;
-        out.write_all(&FORMAT.to_le_bytes())?;
+        out.write_all(&format.to_le_bytes())?;
         body(&mut out)?;
         let Hashing(mut out, hash) = out.into_inner()?;
         out.write_all(&hash.digest().to_le_bytes())

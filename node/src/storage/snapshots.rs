@@ -6,8 +6,9 @@ use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+use tuplespace_core::wire::Regexes;
 
-use super::sealed::{self, Kind, SNAPSHOT};
+use super::sealed::{self, BACKUP, Kind, SNAPSHOT};
 use super::{Folder, codec, damaged, in_file};
 use crate::machine::Snapshot;
 use crate::raft_types::{LogId, Progress, StoredMembership};
@@ -38,8 +39,12 @@ impl Origin {
         codec::decode::<_, { codec::SMALL }>(&bytes)
     }
 
-    pub(crate) fn write(&self, kind: &Kind, snapshot: Snapshot, out: impl Write) -> io::Result<()> {
-        kind.write(out, |body| {
+    pub(crate) fn write_backup(&self, snapshot: Snapshot, out: impl Write) -> io::Result<()> {
+        self.write(&BACKUP, snapshot.for_backup(), out)
+    }
+
+    fn write(&self, kind: &Kind, snapshot: Snapshot, out: impl Write) -> io::Result<()> {
+        kind.write(snapshot.format(), out, |body| {
             body.write_all(&codec::frame(self))?;
             snapshot.write_to(body)
         })
@@ -68,9 +73,13 @@ pub(crate) fn open(path: &Path) -> io::Result<Option<File>> {
     }
 }
 
-pub(crate) fn read(folder: &Folder, file: &File) -> io::Result<(Progress, Snapshot)> {
+pub(crate) fn read(
+    folder: &Folder,
+    file: &File,
+    regexes: &Regexes,
+) -> io::Result<(Progress, Snapshot)> {
     let mut body = SNAPSHOT.read(file)?;
-    Ok((Origin::read(&mut body)?.progress_in(folder)?, Snapshot::read_from(&mut body)?))
+    Ok((Origin::read(&mut body)?.progress_in(folder)?, Snapshot::read_from(&mut body, regexes)?))
 }
 
 /// Checks the whole file, and reads only where it stands.

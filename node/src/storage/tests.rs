@@ -89,7 +89,7 @@ fn r5_any_flipped_bit_in_a_sealed_file_or_a_label_is_refused() {
         .unwrap();
     let (label, backup) = (home.path().join("label"), home.path().join("backup"));
     sealed::replace(&backup, |file| {
-        sealed::BACKUP.write(file, |body| io::Write::write_all(body, b"body"))
+        sealed::BACKUP.write(1, file, |body| io::Write::write_all(body, b"body"))
     })
     .unwrap();
     let opens = || {

@@ -40,6 +40,16 @@ pub enum Limit {
     /// A remote client's blocked calls, watches, leases and uncollected replies take at most
     /// 256 MiB of it.
     ClientBytes,
+    /// The memory of a node as a whole, which `linda serve --max-memory` sets.
+    NodeMemory,
+}
+
+impl Limit {
+    /// Whether the refusal is due to other calls or other spaces. It then says nothing against this
+    /// call, which is worth making again later.
+    pub fn is_transient(self) -> bool {
+        matches!(self, Self::Waiters | Self::ClientBytes | Self::NodeMemory)
+    }
 }
 
 impl fmt::Display for Limit {
@@ -56,6 +66,7 @@ impl fmt::Display for Limit {
             Self::ClientBytes => {
                 write!(f, "client bytes (at most {} MiB of open calls)", MAX_CLIENT_BYTES >> 20)
             }
+            Self::NodeMemory => f.write_str("max_memory (the node's memory is full)"),
             Self::Nesting => write!(f, "nesting (at most {MAX_NESTING} levels)"),
             Self::Guards => write!(f, "guards (at most {MAX_GUARDS} in a step)"),
             Self::SelectSteps => write!(f, "select steps (at most {MAX_SELECT_STEPS})"),
@@ -143,8 +154,8 @@ impl Limits {
 
     /// How far a watcher may fall behind before it [lags](crate::Error::Lagged); 32 MiB by default.
     ///
-    /// Events that it has not fetched are counted as in [`space_bytes`](Self::space_bytes), and keep their tuples
-    /// in memory.
+    /// Events that it has not fetched are counted as in [`space_bytes`](Self::space_bytes), and keep
+    /// their tuples in memory. The matches that existed when it began are not counted.
     pub fn watch_backlog_bytes(mut self, bytes: u64) -> Self {
         self.watch_backlog_bytes = bytes;
         self

@@ -1,7 +1,8 @@
 //! Cutting a QUIC stream into frames.
 
-use std::io;
+use std::{io, mem};
 
+use bytes::Bytes;
 use quinn::RecvStream;
 
 /// Reads frames of at most a given length. Its buffer grows with what arrives, and not with what a
@@ -37,6 +38,50 @@ impl Frames {
         Ok(Some(&self.buffer[self.consumed - len..self.consumed]))
     }
 
+    /// The body that [`buffered`](Self::buffered) has just returned, which is `len` bytes long. A
+    /// long one takes the buffer with it, which spares a copy and frees the memory with it.
+    pub fn take_last(&mut self, len: usize) -> Bytes {
+        let body = self.consumed - len..self.consumed;
+        if len <= self.buffer.len() / 2 {
+            return Bytes::copy_from_slice(&self.buffer[body]);
+        }
+        let rest = self.buffer.split_off(mem::take(&mut self.consumed));
+        Bytes::from(mem::replace(&mut self.buffer, rest)).slice(body)
+    }
+
+    /// Waits for the length of the next frame, and reads no further than it must. Cancel safe.
+    ///
+    /// # Errors
+    /// As for [`fill`](Self::fill).
+    pub async fn next_len(&mut self) -> io::Result<usize> {
+        loop {
+            match self.len()? {
+                Some(len) => return Ok(len),
+                None => self.read().await?,
+            }
+        }
+    }
+
+    /// Reads the next frame without keeping more than the first `head` bytes of its body, and returns
+    /// those. If dropped, the stream is of no more use.
+    ///
+    /// # Errors
+    /// As for [`fill`](Self::fill).
+    pub async fn skip(&mut self, head: usize) -> io::Result<Vec<u8>> {
+        let (mut left, mut kept) = (self.next_len().await?, Vec::new());
+        self.consumed += 4;
+        loop {
+            let arrived = &self.buffer[self.consumed..];
+            let part = &arrived[..arrived.len().min(left)];
+            kept.extend(part.iter().take(head - kept.len()));
+            (left, self.consumed) = (left - part.len(), self.consumed + part.len());
+            if left == 0 {
+                return Ok(kept);
+            }
+            self.read().await?;
+        }
+    }
+
     /// Waits for the body of the next frame. Cancel safe.
     ///
     /// # Errors
@@ -52,32 +97,40 @@ impl Frames {
     /// If it is too long, or the stream ends or fails first.
     pub async fn fill(&mut self) -> io::Result<()> {
         while self.ready()?.is_none() {
-            let was = self.buffer.len();
-            self.buffer.drain(..std::mem::take(&mut self.consumed));
-            if self.buffer.is_empty()
-                && (was < USUAL_CAPACITY || self.buffer.capacity() > KEPT_CAPACITY)
-            {
-                self.buffer.shrink_to(USUAL_CAPACITY);
-            }
-            let mut chunks = [const { bytes::Bytes::new() }; 32];
-            let count = self.stream.read_chunks(&mut chunks).await?;
-            let count = count
-                .ok_or_else(|| io::Error::new(io::ErrorKind::UnexpectedEof, "the stream ended"))?;
-            chunks[..count].iter().for_each(|chunk| self.buffer.extend_from_slice(chunk));
+            self.read().await?;
         }
         Ok(())
     }
 
+    async fn read(&mut self) -> io::Result<()> {
+        let was = self.buffer.len();
+        self.buffer.drain(..mem::take(&mut self.consumed));
+        if self.buffer.is_empty()
+            && (was < USUAL_CAPACITY || self.buffer.capacity() > KEPT_CAPACITY)
+        {
+            self.buffer.shrink_to(USUAL_CAPACITY);
+        }
+        let mut chunks = [const { Bytes::new() }; 32];
+        let count = self.stream.read_chunks(&mut chunks).await?;
+        let count = count
+            .ok_or_else(|| io::Error::new(io::ErrorKind::UnexpectedEof, "the stream ended"))?;
+        chunks[..count].iter().for_each(|chunk| self.buffer.extend_from_slice(chunk));
+        Ok(())
+    }
+
+    /// The length of the next frame, if all of it has arrived.
     fn ready(&self) -> io::Result<Option<usize>> {
-        let Some((len, rest)) = self.buffer[self.consumed..].split_first_chunk() else {
-            return Ok(None);
-        };
+        Ok(self.len()?.filter(|len| self.buffer.len() - self.consumed >= 4 + len))
+    }
+
+    fn len(&self) -> io::Result<Option<usize>> {
+        let Some(len) = self.buffer[self.consumed..].first_chunk() else { return Ok(None) };
         match u32::from_le_bytes(*len) as usize {
             len if len > self.max_len => Err(io::Error::other(format!(
                 "a frame of {len} bytes is longer than {}",
                 self.max_len
             ))),
-            len => Ok((rest.len() >= len).then_some(len)),
+            len => Ok(Some(len)),
         }
     }
 }

@@ -12,5 +12,6 @@ pub use self::credentials::{Credentials, default_credentials, default_credential
 pub use self::dial::{explain, reach};
 pub use self::frames::Frames;
 pub use self::transport::{
-    CloseCode, NODE_NAME, client_config, endpoint, random, server_config, transport,
+    CloseCode, NODE_NAME, WINDOW, client_config, endpoint, narrowed, random, server_config,
+    transport,
 };

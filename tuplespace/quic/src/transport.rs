@@ -32,6 +32,9 @@ const MAX_DATAGRAM: u16 = 6400;
 /// Enough for a stream's whole window. The system may grant less.
 const SOCKET_BUFFER: usize = 4 << 20;
 
+/// How much of one stream may have arrived and not been read.
+pub const WINDOW: u32 = 2 << 20;
+
 /// Why a connection was closed: QUIC's application error code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CloseCode {
@@ -73,9 +76,18 @@ pub fn transport(streams_from_peer: u32) -> TransportConfig {
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
         .initial_rtt(Duration::from_millis(30))
         // Each window has room beyond what one stream can fill, so that a beat always gets through.
-        .stream_receive_window((2u32 << 20).into())
-        .receive_window((8u32 << 20).into())
-        .send_window(8 << 20);
+        .stream_receive_window(WINDOW.into())
+        .receive_window((4 * WINDOW).into())
+        .send_window((4 * WINDOW).into());
+    config
+}
+
+/// A node's settings with `window` in place of [`WINDOW`], for a connection that must take less memory.
+pub fn narrowed(config: &quinn::ServerConfig, window: u32) -> quinn::ServerConfig {
+    let (mut config, mut transport) = (config.clone(), transport(2));
+    transport.stream_receive_window(window.into()).receive_window((4 * window).into());
+    transport.send_window((2 * window).into());
+    config.transport_config(Arc::new(transport));
     config
 }
 

@@ -21,7 +21,7 @@ pub(super) fn command(command: &Command) -> String {
         Command::EndLease(_) => "end a lease".into(),
         Command::NextEvents { .. } => "ask for events".into(),
         Command::Unwatch(_) => "end a watch".into(),
-        Command::Inspect | Command::Status => "inspect".into(),
+        Command::Inspect | Command::InspectUpTo(_) | Command::Status => "inspect".into(),
         Command::Disconnect => "disconnect".into(),
         Command::Close => "close the space".into(),
     }

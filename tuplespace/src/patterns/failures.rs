@@ -1,6 +1,32 @@
 //! What the patterns do when their own last step fails.
 
-use crate::{Error, Result};
+use std::time::{Duration, Instant};
+
+use crate::{Error, Result, Space};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+/// Makes the call again for as long as it is refused for reasons that are not its own, which must not
+/// pass for a failure of the work. Gives up with [`Error::Timeout`] at the deadline.
+pub(super) async fn patiently<T, F>(
+    space: &Space,
+    deadline: Option<Instant>,
+    call: impl Fn() -> F,
+) -> Result<T>
+where
+    F: IntoFuture<Output = Result<T>>,
+{
+    loop {
+        match call().await {
+            Err(Error::Limit(limit)) if limit.is_transient() => {}
+            other => return other,
+        }
+        if deadline.is_some_and(|deadline| deadline <= space.now()) {
+            return Err(Error::Timeout);
+        }
+        space.sleep(RETRY_PAUSE).await?;
+    }
+}
 
 /// Reports a failure with its reason, or with an empty one if the space has no room for that.
 ///

@@ -31,7 +31,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::failures::{in_doubt, with_reason};
+use super::failures::{in_doubt, patiently, with_reason};
 use super::instance::{Instance, sole_claim};
 use crate::{
     Claim, Error, Map, Matcher, Put, Query, Result, Space, Step, Template, Timed, Tuple, Value,
@@ -251,7 +251,9 @@ impl Call {
         let reply = also(self.ending(result.into().into()));
         Timed::new(&self.service.space.clone(), move |deadline| async move {
             let ended = self.end(reply, deadline).await;
-            if let Err(refused @ (Error::Limit(_) | Error::Overflow | Error::Invalid(_))) = &ended {
+            if let Err(refused @ (Error::Limit(_) | Error::Overflow | Error::Invalid(_))) = &ended
+                && !matches!(refused, Error::Limit(limit) if limit.is_transient())
+            {
                 self.fail(&refused.to_string()).await?;
             }
             ended
@@ -285,6 +287,7 @@ impl Call {
 
     async fn end(&self, ending: Step, deadline: Option<Instant>) -> Result<bool> {
         let unwanted = Step::new().complete(&self.claim).absent(self.caller());
-        Ok(self.service.select([ending, unwanted], deadline).await?.index() == 0)
+        let select = || self.service.select([ending.clone(), unwanted.clone()], deadline);
+        Ok(patiently(&self.service.space, deadline, select).await?.index() == 0)
     }
 }

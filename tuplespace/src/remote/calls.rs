@@ -7,7 +7,9 @@ use std::task::{Poll, Waker};
 use std::time::Instant;
 
 use tuplespace_core::engine::{CallId, ClientId, Command, Effect, Reply};
-use tuplespace_core::wire::{Action, Beat, MAX_REQUEST_FRAME, Malformed, Response, Welcome};
+use tuplespace_core::wire::{
+    Action, Beat, Features, MAX_REQUEST_FRAME, Malformed, Response, Welcome,
+};
 
 use crate::space::driver::{Pending, Slot};
 use crate::{Error, Limit, Limits, Result, Text, Tuple};
@@ -22,6 +24,8 @@ const BATCH_BYTES: usize = 256 << 10;
 pub(super) struct Calls {
     client: ClientId,
     limits: Limits,
+    /// Those of the node that it greeted last.
+    features: Features,
     open: BTreeMap<u64, Call>,
     last_number: u64,
     /// The requests up to this have been written to the present connection, or the node has them.
@@ -96,6 +100,7 @@ impl Calls {
         Self {
             client,
             limits: Limits::default(),
+            features: Features::NONE,
             open: BTreeMap::new(),
             last_number: 0,
             written: 0,
@@ -200,6 +205,7 @@ impl Calls {
     fn encode(&self, label: Option<&Text>, command: Command) -> Result<Vec<u8>> {
         // Before encoding, which would follow a tuple however deep or large it is.
         command.validate(&self.limits, self.client)?;
+        let command = self.features.command(command);
         let frame = Action::Call { label: label.cloned(), command }.to_frame(self.last_number + 1);
         if frame.len() - 4 > MAX_REQUEST_FRAME {
             return Err(Limit::RequestBytes.into());
@@ -309,7 +315,7 @@ impl Calls {
 
     /// The node has accepted a hello, and will send again every reply that it still keeps.
     pub(super) fn connected(&mut self, welcome: Welcome, keeps_probes: bool, lease_end: Instant) {
-        self.keeps_probes = keeps_probes;
+        (self.keeps_probes, self.features) = (keeps_probes, welcome.features);
         (self.written, self.limits) = (welcome.last_number, welcome.limits);
         self.pages.clear();
         self.lease_end = Some(lease_end);

@@ -8,7 +8,7 @@ use std::{future, process, thread};
 
 use tokio::runtime::{self, Handle};
 use tokio::sync::Notify;
-use tuplespace_core::wire::{Directory, Hello, check_lease, check_space_name, with_port};
+use tuplespace_core::wire::{Directory, Features, Hello, check_lease, check_space_name, with_port};
 use tuplespace_quic::{Credentials, client_config, default_credentials, random};
 
 use super::calls::Calls;
@@ -116,6 +116,7 @@ impl Connect {
             lease: self.lease,
             process,
             cluster: None,
+            features: Features::ALL,
         };
         let search = Search { named, config, known: Directory::default() };
         let mut session =
@@ -147,7 +148,7 @@ impl IntoFuture for Connect {
 
 /// One thread serves every remote handle. Being the library's own, it renews leases however busy
 /// the caller's threads or runtime are.
-fn io_thread() -> Result<Handle> {
+pub(super) fn io_thread() -> Result<Handle> {
     static RUNTIME: Mutex<Option<Handle>> = Mutex::new(None);
     let mut started = RUNTIME.lock().unwrap_or_else(PoisonError::into_inner);
     let start = || -> std::io::Result<Handle> {

@@ -11,6 +11,7 @@ mod session;
 mod spin;
 
 use std::convert::Infallible;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::task::{Poll, Waker};
@@ -167,6 +168,15 @@ impl Driver for Remote {
             calls.close();
             calls.poll_session_end(waker)
         })
+    }
+
+    fn local_timer(
+        &self,
+        duration: Duration,
+    ) -> Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>> {
+        let runtime = connect::io_thread().ok()?;
+        let _entered = runtime.enter();
+        Some(Box::pin(tokio::time::sleep(duration.min(FOREVER))))
     }
 
     fn now(&self) -> Instant {

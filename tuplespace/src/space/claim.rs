@@ -8,6 +8,8 @@ use super::op::Request;
 use super::{Blocking, Held, Op, Put, Space, Step, reply};
 use crate::{Error, Query, Result, Tuple};
 
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
 /// A tuple that is hidden while you work on it.
 ///
 /// [`complete`](Self::complete) removes it for good. If the claim is dropped, also by a panic, or
@@ -60,8 +62,14 @@ impl Space {
 
     /// Waits until `held` is no longer held, and returns why.
     pub(super) async fn loss_of(&self, held: Held) -> Error {
-        let never = Step::new().holding(held).guard(Guard::Never);
-        self.step(never).await.err().unwrap_or_else(reply::unexpected)
+        loop {
+            let never = Step::new().holding(held).guard(Guard::Never);
+            match self.step(never).await {
+                // That the node will not let it wait is no loss.
+                Err(Error::Limit(_)) if self.pause(RETRY_PAUSE).await => {}
+                ended => return ended.err().unwrap_or_else(reply::unexpected),
+            }
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! The seam between the public handle and whatever runs the engine.
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, Waker};
@@ -54,6 +55,14 @@ pub(crate) trait Driver: Send + Sync {
     fn poll_close(&self, _waker: &Waker) -> Poll<()> {
         self.post(Command::Close);
         Poll::Ready(())
+    }
+
+    /// Ready after `duration` by this process's clock, if the driver has one that needs no node.
+    fn local_timer(
+        &self,
+        _duration: Duration,
+    ) -> Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>> {
+        None
     }
 
     fn now(&self) -> Instant;

@@ -153,6 +153,8 @@ impl Space {
     }
 
     /// What is in the space, who waits for what, and who holds which claim.
+    ///
+    /// A node cuts very long lists short, and the [`Report`] says by how much.
     pub fn inspect(&self) -> Op<'_, Report> {
         self.op(Command::Inspect, |_, reply| match reply {
             Reply::Report(report) => Ok(*report),
@@ -192,8 +194,16 @@ impl Space {
     pub async fn sleep(&self, duration: Duration) -> Result<()> {
         match self.op(Request::run(Vec::new(), Patience::For(duration)), reply::nothing).await {
             Err(Error::Timeout) => Ok(()),
+            Err(Error::Limit(_)) if self.pause(duration).await => Ok(()),
             other => other,
         }
+    }
+
+    /// Waits without the node, which may have no room for one more call. False if it cannot.
+    async fn pause(&self, duration: Duration) -> bool {
+        let Some(timer) = self.0.driver.local_timer(duration) else { return false };
+        timer.await;
+        true
     }
 
     /// A string that no other call of this on the space returns, for naming tuples of your own.

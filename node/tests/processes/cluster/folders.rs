@@ -66,8 +66,8 @@ fn a_folder_that_is_in_use_or_not_this_nodes_is_refused_untouched() -> Outcome {
     assert_refused(&home, &["--data", "."], 2, "is not a data folder");
     assert_refused(&home, &["--data", "linda-data/label"], 2, "is not a folder");
     let label = home.path().join("linda-data/label");
-    fs::write(&label, fs::read_to_string(&label)?.replace("format 1", "format 2"))?;
-    assert_refused(&home, &[], 2, "it has format 2");
+    fs::write(&label, fs::read_to_string(&label)?.replace("format 2", "format 3"))?;
+    assert_refused(&home, &[], 2, "it has format 3");
     Ok(())
 }
 

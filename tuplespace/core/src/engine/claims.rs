@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::memory::Holding;
 use super::store::Entry;
 use super::timers::Timer;
 use super::{ClaimId, Engine, Grip, Held, Seq, Time};
@@ -43,11 +44,12 @@ impl Engine {
         let deadline = hold_for.map(|duration| self.now.plus(duration));
         let claim = Claim { seq, entry, fence: self.last_fence, deadline, label, since: self.now };
         let grip = Grip::Claimed { id, fence: claim.fence, attempt: claim.attempt() };
-        self.hold(id, claim);
+        self.keep_claim(id, claim);
         grip
     }
 
-    pub(super) fn hold(&mut self, id: ClaimId, claim: Claim) {
+    pub(super) fn keep_claim(&mut self, id: ClaimId, claim: Claim) {
+        self.hold(id.call.client, Holding::Claim);
         if let Some(deadline) = claim.deadline {
             self.timers.set(deadline, Timer::Claim(id));
         }
@@ -85,6 +87,7 @@ impl Engine {
 
     fn end_claim(&mut self, id: ClaimId) -> Option<Claim> {
         let claim = self.claims.remove(&id)?;
+        self.unhold(id.call.client, Holding::Claim);
         if let Some(deadline) = claim.deadline {
             self.timers.unset(deadline, Timer::Claim(id));
         }

@@ -44,6 +44,8 @@ pub enum Command {
     },
     Unwatch(WatchId),
     Inspect,
+    /// As `Inspect`, with at most this many entries in each list.
+    InspectUpTo(usize),
     /// For the node around the engine.
     Status,
     /// Ends all that the client has: its blocked calls, watches, leases and claims.
@@ -104,23 +106,30 @@ impl Command {
 
     /// Refuses what is wrong in any state of the space.
     pub fn validate(&self, limits: &Limits, client: ClientId) -> Result<()> {
-        let mut target = None;
-        match self {
-            Self::Run { steps, .. } if steps.len() > MAX_SELECT_STEPS => Err(Limit::SelectSteps)?,
-            Self::Run { steps, .. } => steps.iter().try_for_each(|step| step.validate(limits))?,
-            Self::TakeMany { query, .. } => query.validate(limits)?,
-            Self::ReadPage { template, .. } | Self::Count(template) | Self::Watch(template) => {
-                template.check_size(limits.tuple_bytes)?;
-            }
-            Self::Cancel(id) | Self::Unwatch(id) | Self::NextEvents { watch: id, .. } => {
-                target = Some(*id)
-            }
-            _ => {}
-        }
+        self.check(limits)?;
+        let target = match self {
+            Self::Cancel(id) | Self::Unwatch(id) | Self::NextEvents { watch: id, .. } => Some(*id),
+            _ => None,
+        };
         if self.needs().map(Held::call).chain(target).all(|id| id.client == client) {
             return Ok(());
         }
         Err(Error::Denied("the claim or lease belongs to another client or space".into()))
+    }
+
+    /// As [`validate`](Self::validate), whoever sends it.
+    pub(super) fn check(&self, limits: &Limits) -> Result<()> {
+        match self {
+            Self::Run { steps, .. } if steps.len() > MAX_SELECT_STEPS => {
+                Err(Limit::SelectSteps.into())
+            }
+            Self::Run { steps, .. } => steps.iter().try_for_each(|step| step.validate(limits)),
+            Self::TakeMany { query, .. } => query.validate(limits),
+            Self::ReadPage { template, .. } | Self::Count(template) | Self::Watch(template) => {
+                Ok(template.check_size(limits.tuple_bytes)?)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The claims and leases without which the command fails.
@@ -151,6 +160,7 @@ impl Command {
             | Self::Count(_)
             | Self::NextEvents { .. }
             | Self::Inspect
+            | Self::InspectUpTo(_)
             | Self::Status => Effect::None,
             _ => Effect::Leased,
         }
@@ -160,7 +170,11 @@ impl Command {
     pub fn is_probe(&self) -> bool {
         match self {
             Self::Run { patience: Patience::None, .. } => self.effect() == Effect::None,
-            Self::ReadPage { .. } | Self::Count(_) | Self::Inspect | Self::Status => true,
+            Self::ReadPage { .. }
+            | Self::Count(_)
+            | Self::Inspect
+            | Self::InspectUpTo(_)
+            | Self::Status => true,
             _ => false,
         }
     }
@@ -170,8 +184,59 @@ impl Command {
         self.effect() != Effect::None && !matches!(self, Self::Watch(_) | Self::Unwatch(_))
     }
 
-    fn steps(&self) -> &[Step] {
+    /// Whether it finishes or guards work that is under way, so that refusing it would lose that.
+    pub fn is_owed(&self) -> bool {
+        let is_owed = |step: &Step| {
+            step.completes().next().is_some() || step.may_overdraw() || step.awaits_loss()
+        };
+        !self.steps().is_empty() && self.steps().iter().all(is_owed)
+    }
+
+    /// Whether all that it does is to end or prolong something that its client holds.
+    pub fn only_ends(&self) -> bool {
+        matches!(self, Self::Release(_) | Self::Extend(..) | Self::EndLease(_) | Self::Unwatch(_))
+    }
+
+    /// Whether it puts tuples whatever the space holds, and removes none.
+    pub fn only_puts(&self) -> bool {
+        matches!(self.steps(), [step] if step.guards.is_empty() && step.clears.is_empty())
+    }
+
+    pub(super) fn each_template(&self, mut visit: impl FnMut(&Template)) {
+        match self {
+            Self::TakeMany { query: Query { template, .. }, .. }
+            | Self::ReadPage { template, .. }
+            | Self::Count(template)
+            | Self::Watch(template) => visit(template),
+            _ => self
+                .steps()
+                .iter()
+                .flat_map(|step| step.templates().chain(&step.clears))
+                .for_each(visit),
+        }
+    }
+
+    pub(super) fn steps(&self) -> &[Step] {
         if let Self::Run { steps, .. } = self { steps } else { &[] }
+    }
+}
+
+/// What a node has the memory for when a command comes. The rest is refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Room {
+    /// For the space to grow.
+    pub tuples: bool,
+    /// For one more blocked call, claim, lease or watch.
+    pub holdings: bool,
+}
+
+impl Room {
+    pub const AMPLE: Self = Self { tuples: true, holdings: true };
+}
+
+impl Default for Room {
+    fn default() -> Self {
+        Self::AMPLE
     }
 }
 

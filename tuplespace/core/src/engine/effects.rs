@@ -10,10 +10,12 @@ use super::lifetime::Pending;
 use super::store::{Entry, Hit, Hits};
 use super::{
     Body, Caller, ClaimId, Engine, Event, Fired, Grip, Match, Mode, Owner, Part, Put, Query, Seq,
-    Step, Terms,
+    Step, Terms, refuse_unless,
 };
 use crate::limits::OVERDRAFT_BYTES;
 use crate::{Error, Limit, Result, Tuple, Value};
+
+const MANY_TAGS: usize = 1024;
 
 impl Engine {
     /// Runs `steps[index]` on `hits`, or fails and changes nothing.
@@ -29,8 +31,9 @@ impl Engine {
             puts.push((self.prepare(put, &hits)?, put.options.delay));
         }
         let cleared = self.cleared_by(step, &hits);
-        let added = puts.iter().map(|(pending, _)| weight(&pending.entry.tuple)).sum();
-        self.check_room(added, step, &hits, &cleared)?;
+        let added = puts.iter().map(|(pending, _)| &pending.entry.tuple);
+        self.check_room(added.clone().map(weight).sum(), step, &hits, &cleared)?;
+        self.check_memory(added, step)?;
 
         let modes = step.matches().map(|(_, mode)| mode);
         let matches = (hits.into_iter().zip(modes).enumerate())
@@ -38,7 +41,8 @@ impl Engine {
             .collect();
         step.completes().for_each(|claim| self.complete(claim));
         for (seq, tuple) in cleared {
-            self.take(Hit { seq, tuple });
+            let taken = self.take(Hit { seq, tuple });
+            self.let_go(&taken.tuple);
         }
         puts.into_iter().for_each(|(pending, delay)| self.admit(pending, delay));
         Ok(Fired { step: index, matches, reversible: step.only_matches() })
@@ -46,6 +50,7 @@ impl Engine {
 
     pub(super) fn take_many(&mut self, query: &Query, limit: usize) -> Fired {
         let hits = self.tuples.find(query, 0, limit);
+        self.tuples.expect_removals(&query.template, hits.len());
         let matches = hits.into_iter().map(|hit| self.take(hit)).collect();
         Fired { step: 0, matches, reversible: true }
     }
@@ -55,7 +60,7 @@ impl Engine {
         for Match { tuple, grip } in fired.matches {
             match grip {
                 Grip::Taken { seq, terms } if fired.reversible => {
-                    self.tuples.buckets.charge(weight(&tuple));
+                    self.charge(&tuple);
                     self.restore(seq, Entry { tuple, terms });
                 }
                 Grip::Claimed { id, .. } => self.unclaim(id),
@@ -88,6 +93,7 @@ impl Engine {
         let mut cleared = BTreeMap::new();
         for template in &step.clears {
             let all = self.tuples.find(&template.into(), 0, usize::MAX);
+            self.tuples.expect_removals(template, all.len());
             cleared.extend(all.into_iter().map(|hit| (hit.seq, hit.tuple)));
         }
         for (hit, (_, mode)) in hits.iter().zip(step.matches()) {
@@ -113,12 +119,27 @@ impl Engine {
         let completed = step.completes().map(|claim| &self.claims[&claim].entry.tuple);
         let removed = taken.map(|(hit, _)| &hit.tuple).chain(completed).chain(cleared.values());
         let growth = added.saturating_sub(removed.map(weight).sum());
-        let overdraft =
-            if step.puts.iter().all(|put| put.options.overdraw) { OVERDRAFT_BYTES } else { 0 };
-        if growth == 0 || self.tuples.buckets.has_room(growth, overdraft) {
-            return Ok(());
+        let overdraft = if step.may_overdraw() { OVERDRAFT_BYTES } else { 0 };
+        match growth {
+            0 => Ok(()),
+            _ if !self.tuples.buckets.has_room(growth, overdraft) => Err(Limit::SpaceBytes.into()),
+            _ => refuse_unless(self.room.tuples),
         }
-        Err(Limit::SpaceBytes.into())
+    }
+
+    /// What takes a node's memory and has no weight: claims, and tags once there are many.
+    fn check_memory<'a>(
+        &mut self,
+        mut added: impl Iterator<Item = &'a Tuple>,
+        step: &Step,
+    ) -> Result<()> {
+        refuse_unless(self.room.holdings || step.claims() == 0)?;
+        let has_few_tags = self.tuples.tally.as_ref().is_none_or(|tally| tally.tags < MANY_TAGS);
+        refuse_unless(
+            self.room.tuples
+                || has_few_tags
+                || added.all(|tuple| self.tuples.has_tag(tag_of(tuple))),
+        )
     }
 
     fn grip(&mut self, caller: &Caller, index: usize, hit: Hit, mode: Mode) -> Match {
@@ -136,7 +157,7 @@ impl Engine {
 
     fn take(&mut self, Hit { seq, tuple }: Hit) -> Match {
         let Entry { tuple, terms } = self.hide(tag_of(&tuple), seq, Event::Taken);
-        self.tuples.buckets.refund(weight(&tuple));
+        self.refund(&tuple);
         Match { tuple, grip: Grip::Taken { seq, terms } }
     }
 }

@@ -30,7 +30,7 @@ pub(super) fn first_ready(
 
 fn evaluate(step: &Step, tuples: &mut Tuples) -> Result<Hits, Conditions> {
     // The other takers can use up one candidate fewer than this, so no guard needs more.
-    let takers = step.matches().filter(|(_, mode)| *mode != Mode::Read).count();
+    let takers = step.takers();
     let mut candidates: SmallVec<[Hits; 2]> = SmallVec::new();
     for guard in &step.guards {
         match guard {

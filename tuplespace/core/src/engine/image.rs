@@ -2,15 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use super::bucket::weight;
+pub use super::backlog::{Unlisted, Watch};
 pub use super::claims::Claim;
 use super::guards::first_ready;
 pub use super::journal::Copying;
 pub use super::lifetime::Pending;
 pub use super::store::Entry;
 pub use super::waiters::{Blocked, Wants};
-pub use super::watches::Watch;
-use super::{ClaimId, Engine, Fired, Grip, LeaseId, Match, Seq, Time, WatchId};
+use super::{ClaimId, Engine, Fired, Grip, LeaseId, Match, Rules, Seq, Time, WatchId};
 use crate::Limits;
 
 /// Every list has a fixed order, so that engines which are alike have equal images.
@@ -50,22 +49,22 @@ impl Engine {
     }
 
     /// The engine of which this is the image, at the time when it was frozen.
-    pub fn thaw(mut image: Image, limits: Limits, now: Time) -> Self {
+    pub fn thaw(mut image: Image, limits: Limits, rules: Rules, now: Time) -> Self {
         let Image { last_fence, last_ticket, .. } = image;
-        let mut engine = Self { now, last_fence, last_ticket, ..Self::new(limits, None) };
+        let mut engine = Self { now, last_fence, last_ticket, ..Self::hosted(limits, rules) };
         engine.tuples.buckets.resume_at(image.next_seq);
-        image.leases.into_iter().for_each(|lease| engine.leases.open(lease));
+        image.leases.into_iter().for_each(|lease| engine.open_lease(lease));
         for (seq, entry) in image.visible {
-            engine.tuples.buckets.charge(weight(&entry.tuple));
+            engine.charge(&entry.tuple);
             engine.show(seq, entry);
         }
         for ((due, ticket), pending) in image.delayed {
-            engine.tuples.buckets.charge(weight(&pending.entry.tuple));
+            engine.charge(&pending.entry.tuple);
             engine.delay(pending, due, ticket);
         }
         for (id, claim) in image.claims {
-            engine.tuples.buckets.charge(weight(&claim.entry.tuple));
-            engine.hold(id, claim);
+            engine.charge(&claim.entry.tuple);
+            engine.keep_claim(id, claim);
         }
         image.watches.into_iter().for_each(|(id, watch)| engine.open_watch(id, watch));
         image.waiters.sort_by_key(|blocked| blocked.ticket);

@@ -50,32 +50,24 @@ pub struct Copying {
 
 impl Copying {
     pub(super) fn begin(engine: &mut Engine) -> Self {
-        let buckets = &mut engine.tuples.buckets;
+        let (len, buckets) = (engine.extent().tuples as usize, &mut engine.tuples.buckets);
         let journal = Arc::new(Journal { bound: buckets.peek_seq(), before: Mutex::default() });
-        let mut len = 0;
-        let tags = buckets.all().inspect(|(_, bucket)| len += bucket.store.len());
-        let tags = tags.map(|(tag, _)| tag.clone()).collect();
+        let tags = buckets.all().map(|(tag, _)| tag.clone()).collect();
         engine.journals.0.push(Arc::downgrade(&journal));
         Self { journal, tags, from: 0, copied: Vec::with_capacity(len) }
     }
 
-    /// Copies until it is done, and then returns true, or until it has spent `budget`.
-    ///
-    /// An engine is dropped only when it is empty, and by then the journal has all that it held.
-    pub fn advance(&mut self, engine: Option<&mut Engine>, budget: &mut usize) -> bool {
-        let is_own = |journal: &Weak<Journal>| journal.as_ptr() == Arc::as_ptr(&self.journal);
-        let Some(engine) = engine.filter(|engine| engine.journals.0.iter().any(is_own)) else {
-            return true;
-        };
+    /// Copies up to `budget` tuples from the engine that was frozen. Returns whether those were the last.
+    pub fn advance(&mut self, engine: &mut Engine, mut budget: usize) -> bool {
         while let Some(tag) = self.tags.last() {
             let store = engine.tuples.buckets.get(tag).map(|bucket| &bucket.store);
             let entries = store.into_iter().flat_map(|store| store.iter_from(self.from));
             for (seq, entry) in entries.take_while(|(seq, _)| *seq < self.journal.bound) {
-                if *budget == 0 {
+                if budget == 0 {
                     self.from = seq;
                     return false;
                 }
-                *budget -= 1;
+                budget -= 1;
                 self.copied.push((seq, entry.clone()));
             }
             self.tags.pop();

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::bucket::Tag;
+use super::memory::Holding;
 use super::store::Entry;
 use super::{ClientId, Engine, Held, LeaseId, Seq, Time};
 
@@ -14,42 +15,56 @@ pub(super) enum Owned {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Leases(BTreeMap<LeaseId, BTreeSet<Owned>>);
+pub(super) struct Leases {
+    open: BTreeMap<LeaseId, BTreeSet<Owned>>,
+    owned: usize,
+}
 
 impl Leases {
-    pub(super) fn open(&mut self, lease: LeaseId) {
-        self.0.entry(lease).or_default();
+    /// How many tuples they have between them.
+    pub(super) fn owned(&self) -> usize {
+        self.owned
     }
 
     pub(super) fn is_open(&self, lease: LeaseId) -> bool {
-        self.0.contains_key(&lease)
+        self.open.contains_key(&lease)
     }
 
     pub(super) fn ids(&self) -> impl ExactSizeIterator<Item = LeaseId> {
-        self.0.keys().copied()
+        self.open.keys().copied()
     }
 
     pub(super) fn of(&self, client: ClientId) -> Vec<LeaseId> {
-        self.0.range(LeaseId::all_of(client)).map(|(lease, _)| *lease).collect()
+        self.open.range(LeaseId::all_of(client)).map(|(lease, _)| *lease).collect()
     }
 
     pub(super) fn attach(&mut self, entry: &Entry, owned: impl FnOnce() -> Owned) {
-        self.owner_of(entry).map(|lease| lease.insert(owned()));
+        self.owned += usize::from(self.owner_of(entry).is_some_and(|lease| lease.insert(owned())));
     }
 
     pub(super) fn detach(&mut self, entry: &Entry, owned: impl FnOnce() -> Owned) {
-        self.owner_of(entry).map(|lease| lease.remove(&owned()));
+        self.owned -= usize::from(self.owner_of(entry).is_some_and(|lease| lease.remove(&owned())));
     }
 
     fn owner_of(&mut self, entry: &Entry) -> Option<&mut BTreeSet<Owned>> {
-        self.0.get_mut(&entry.terms.as_ref()?.lease?)
+        self.open.get_mut(&entry.terms.as_ref()?.lease?)
     }
 }
 
 impl Engine {
+    pub(super) fn open_lease(&mut self, lease: LeaseId) {
+        if !self.leases.is_open(lease) {
+            self.leases.open.insert(lease, BTreeSet::new());
+            self.hold(lease.client, Holding::Lease);
+        }
+    }
+
     pub(super) fn end_lease(&mut self, lease: LeaseId) {
         self.fail_dependents(Held::Lease(lease));
-        for owned in self.leases.0.remove(&lease).unwrap_or_default() {
+        let Some(all) = self.leases.open.remove(&lease) else { return };
+        self.leases.owned -= all.len();
+        self.unhold(lease.client, Holding::Lease);
+        for owned in all {
             match owned {
                 Owned::Visible(seq, tag) => self.expire(&tag, seq),
                 Owned::Delayed(due, ticket) => {

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::bucket::{Tag, tag_of, weight};
+use super::bucket::{Tag, tag_of};
 use super::leases::Owned;
 use super::listeners::Listener;
 use super::store::Entry;
@@ -24,7 +24,7 @@ pub struct Pending {
 impl Engine {
     /// Takes in a new tuple.
     pub(super) fn admit(&mut self, pending: Pending, delay: Duration) {
-        self.tuples.buckets.charge(weight(&pending.entry.tuple));
+        self.charge(&pending.entry.tuple);
         if delay.is_zero() {
             return self.appear(pending);
         }
@@ -71,7 +71,8 @@ impl Engine {
 
     /// Forgets a tuple that is not visible.
     pub(super) fn discard(&mut self, entry: &Entry) {
-        self.tuples.buckets.refund(weight(&entry.tuple));
+        self.refund(&entry.tuple);
+        self.let_go(&entry.tuple);
     }
 
     fn has_lapsed(&self, entry: &Entry) -> bool {
@@ -90,7 +91,7 @@ impl Engine {
         self.leases.attach(&entry, || Owned::Visible(seq, tag_of(&tuple).clone()));
         let mut listeners = BTreeSet::new();
         self.tuples.insert(seq, entry, &mut listeners);
-        self.tell(listeners, &tuple, Event::Put);
+        self.tell(listeners, seq, &tuple, Event::Put);
         self.queues.offer(seq, tuple, &mut self.tuples);
     }
 
@@ -104,15 +105,21 @@ impl Engine {
             self.timers.unset(end, Timer::Expire(seq, tag.clone()));
         }
         self.leases.detach(&entry, || Owned::Visible(seq, tag.clone()));
-        self.tell(listeners, &entry.tuple, event);
+        self.tell(listeners, seq, &entry.tuple, event);
         entry
     }
 
-    fn tell(&mut self, listeners: BTreeSet<Listener>, tuple: &Tuple, event: fn(Tuple) -> Event) {
+    fn tell(
+        &mut self,
+        listeners: BTreeSet<Listener>,
+        seq: Seq,
+        tuple: &Tuple,
+        event: fn(Tuple) -> Event,
+    ) {
         for listener in listeners {
             match listener {
                 Listener::Queue(_, queue) => self.queues.stir(queue),
-                Listener::Watch(watch) => self.record(watch, event(tuple.clone())),
+                Listener::Watch(watch) => self.record(watch, seq, event(tuple.clone())),
             }
         }
     }

@@ -6,9 +6,10 @@
 //! Every operation on tuples is a [`Step`]. `guards` decides whether one can run and `effects`
 //! runs it. If it cannot, `waiters` parks it in `lines` and `queues` until `listeners` reports a
 //! change that may help. Tuples live in one `store` for each tag, and `lending` lets a driver use those in
-//! parallel.
+//! parallel. For a node, `memory` estimates its footprint and `rehearsal` cuts long searches into slices.
 
 mod assign;
+mod backlog;
 mod bucket;
 mod claims;
 mod command;
@@ -24,9 +25,12 @@ mod lending;
 mod lifetime;
 mod lines;
 mod listeners;
+mod memory;
+mod mirror;
 mod probe;
 mod query;
 mod queues;
+mod rehearsal;
 mod report;
 mod step;
 mod store;
@@ -41,30 +45,53 @@ pub mod work;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::hash::Hash;
+use std::ops::SubAssign;
 use std::sync::Arc;
 
+pub use self::backlog::Event;
 pub use self::bucket::{Bucket, NeedsEngine, Tag, sole_tag, tag_of, weight};
-pub use self::command::{Command, Effect, Fired, Grip, Match, Patience, Reply};
+pub use self::command::{Command, Effect, Fired, Grip, Match, Patience, Reply, Room};
 pub use self::fingerprint::Order;
 pub use self::ids::{CallId, Caller, ClaimId, ClientId, LeaseId, Seq, Time, WatchId};
 pub use self::lending::Shelf;
+pub use self::memory::{Footprint, Needs, events_in};
 pub use self::query::{Priority, Query};
-pub use self::report::{ClaimInfo, LeasedInfo, Report, WaiterInfo};
+pub use self::rehearsal::{Extent, Rehearsal};
+pub use self::report::{ClaimInfo, Counts, LeasedInfo, Report, WaiterInfo};
 pub use self::step::{Body, Count, Guard, Held, Mode, Owner, Part, Put, PutOptions, Step};
 pub use self::store::Terms;
-pub use self::watches::Event;
-use crate::{Error, Limits, Result, Template, Tuple};
+use crate::{Error, Limit, Limits, Result, Template, Tuple};
+
+/// What replies depend on beside the limits. A node takes them from its log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rules {
+    /// The format whose behaviour applies, as `docs/storage.md` lists them.
+    pub format: u32,
+    /// The most events that the watches of a space may keep between them.
+    pub watch_events: usize,
+}
+
+impl Rules {
+    pub const FIRST: Self = Self { format: 1, watch_events: usize::MAX };
+    pub const LATEST: Self = Self { format: 2, ..Self::FIRST };
+}
 
 #[derive(Clone)]
 pub struct Engine {
     limits: Limits,
+    rules: Rules,
+    /// For the command that is being applied, and not for the waiters that it serves.
+    room: Room,
+    meter: Option<Box<memory::Meter>>,
     now: Time,
     closed: bool,
     tuples: tuples::Tuples,
     delayed: BTreeMap<u64, lifetime::Pending>,
     claims: BTreeMap<ClaimId, claims::Claim>,
     leases: leases::Leases,
-    watches: BTreeMap<WatchId, watches::Watch>,
+    watches: BTreeMap<WatchId, backlog::Watch>,
+    /// How many events they keep.
+    watch_events: usize,
     waiters: waiters::Waiters,
     queues: queues::Queues,
     timers: timers::Timers,
@@ -82,6 +109,9 @@ impl Engine {
     pub fn new(limits: Limits, shelf: Option<Arc<dyn Shelf>>) -> Self {
         Self {
             limits: limits.clone(),
+            rules: Rules::LATEST,
+            room: Room::AMPLE,
+            meter: None,
             now: Time::default(),
             closed: false,
             tuples: tuples::Tuples::new(limits, shelf),
@@ -89,6 +119,7 @@ impl Engine {
             claims: BTreeMap::new(),
             leases: leases::Leases::default(),
             watches: BTreeMap::new(),
+            watch_events: 0,
             waiters: waiters::Waiters::default(),
             queues: queues::Queues::default(),
             timers: timers::Timers::default(),
@@ -100,11 +131,31 @@ impl Engine {
         }
     }
 
+    /// For a node. It keeps count of its [memory](Self::footprint), and can [rehearse](Self::rehearse).
+    pub fn hosted(limits: Limits, rules: Rules) -> Self {
+        let mut engine = Self { rules, meter: Some(Box::default()), ..Self::new(limits, None) };
+        engine.tuples.tally = Some(tuples::Tally { cache_limit: u64::MAX, ..Default::default() });
+        engine
+    }
+
     /// Advances to `now` and applies `command`. Returns `None` if the call now waits, in which case
     /// its answer will be among the [`answers`](Self::answers) after some later command.
     pub fn apply(&mut self, now: Time, caller: Caller, command: Command) -> Option<Result<Reply>> {
+        self.apply_within(Room::AMPLE, now, caller, command)
+    }
+
+    /// As [`apply`](Self::apply), but refuses what there is no room for.
+    pub fn apply_within(
+        &mut self,
+        room: Room,
+        now: Time,
+        caller: Caller,
+        command: Command,
+    ) -> Option<Result<Reply>> {
         self.advance(now);
+        self.room = room;
         let reply = if self.closed { Err(Error::Closed) } else { self.execute(caller, command) };
+        self.room = Room::AMPLE;
         self.settle();
         reply.transpose()
     }
@@ -127,6 +178,18 @@ impl Engine {
     pub fn configure(&mut self, limits: &Limits, fence_floor: u64) {
         self.tuples.buckets.set_limits(limits.clone());
         (self.limits, self.last_fence) = (limits.clone(), self.last_fence.max(fence_floor));
+    }
+
+    pub fn limits(&self) -> &Limits {
+        &self.limits
+    }
+
+    pub fn rules(&self) -> Rules {
+        self.rules
+    }
+
+    pub fn set_rules(&mut self, rules: Rules) {
+        self.rules = rules;
     }
 
     pub fn last_fence(&self) -> u64 {
@@ -177,7 +240,8 @@ impl Engine {
             Command::Release(claim) => self.release(claim),
             Command::Extend(claim, duration) => self.extend(claim, duration),
             Command::OpenLease => {
-                self.leases.open(id);
+                refuse_unless(self.room.holdings)?;
+                self.open_lease(id);
                 reply = Reply::Opened(id);
             }
             Command::EndLease(lease) => self.end_lease(lease),
@@ -187,6 +251,9 @@ impl Engine {
             }
             Command::Unwatch(watch) => self.unwatch(watch),
             Command::Inspect => reply = Reply::Report(Box::new(self.report())),
+            Command::InspectUpTo(limit) => {
+                reply = Reply::Report(Box::new(self.report_with(&|_| None, limit)))
+            }
             Command::Status => return Err(Error::Invalid("the space is not on a node".into())),
             Command::Disconnect => self.disconnect(id.client),
             Command::Close => self.close(),
@@ -221,6 +288,21 @@ impl Engine {
     fn next_ticket(&mut self) -> u64 {
         self.last_ticket += 1;
         self.last_ticket
+    }
+}
+
+fn refuse_unless(has_room: bool) -> Result<()> {
+    if has_room { Ok(()) } else { Err(Limit::NodeMemory.into()) }
+}
+
+/// Returns whether that was all, and then removes the key.
+fn subtract<K: Ord, V: Ord + SubAssign>(map: &mut BTreeMap<K, V>, key: K, amount: V) -> bool {
+    match map.get_mut(&key) {
+        Some(total) if *total > amount => {
+            *total -= amount;
+            false
+        }
+        _ => map.remove(&key).is_some(),
     }
 }
 

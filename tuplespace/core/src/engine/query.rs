@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::fmt;
 
 use super::Seq;
+use super::store::Hits;
 use crate::{Error, Limits, Matcher, Result, Template, Tuple};
 
 /// A template, and which of its matches comes first.
@@ -101,6 +102,11 @@ impl Query {
             if greatest { order.reverse() } else { order }
         });
         by_field.then(a.0.cmp(&b.0))
+    }
+
+    pub(super) fn keep_first(&self, hits: &mut Hits, limit: usize) {
+        hits.sort_by(|a, b| self.compare(a.place(), b.place()));
+        hits.truncate(limit);
     }
 }
 

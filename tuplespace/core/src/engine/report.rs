@@ -11,6 +11,8 @@ use super::{ClientId, Count, Engine, Guard, Held, LeaseId, Step};
 use crate::{FromValue, Template, Text, Tuple};
 
 /// A space at one instant, from `Space::inspect`.
+///
+/// A node lists at most 100,000 each of tags, waiters and claims, and counts the rest as omitted.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 #[derive(Hash)]
@@ -31,6 +33,12 @@ pub struct Report {
     pub watches: usize,
     /// What counts against [`Limits::space_bytes`](crate::Limits::space_bytes).
     pub bytes: u64,
+    /// How many tags are not listed. Those with 100 tuples or more are the last to be left out.
+    pub omitted_tags: usize,
+    /// How many blocked calls are not listed. They are the latest.
+    pub omitted_waiters: usize,
+    /// How many claims are not listed. They are the latest.
+    pub omitted_claims: usize,
 }
 
 impl Report {
@@ -94,6 +102,15 @@ pub struct LeasedInfo {
     pub tuple: Tuple,
 }
 
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counts {
+    pub tuples: u64,
+    pub delayed: u64,
+    pub claims: u64,
+    pub waiters: u64,
+    pub bytes: u64,
+}
+
 /// The most leased tuples that are listed for one template.
 const MAX_LEASED: usize = 64;
 
@@ -105,33 +122,53 @@ fn host_and_process(labels: Labels, client: ClientId) -> (Option<String>, Option
     parts.map(|(host, process)| (host.into(), process.into())).unzip()
 }
 
+/// The `limit` least in order, and how many are left out.
+fn least<T, K: Ord>(
+    items: impl Iterator<Item = T>,
+    limit: usize,
+    key: impl Fn(&T) -> K,
+) -> (impl Iterator<Item = T>, usize) {
+    let mut items = Vec::from_iter(items);
+    let omitted = items.len().saturating_sub(limit);
+    if omitted > 0 {
+        items.select_nth_unstable_by_key(limit, &key);
+        items.truncate(limit);
+    }
+    items.sort_unstable_by_key(key);
+    (items.into_iter(), omitted)
+}
+
 impl Engine {
-    pub fn tags(&mut self) -> BTreeMap<Option<String>, usize> {
-        let occupied = self.tuples.buckets.all().filter(|(_, bucket)| bucket.store.len() > 0);
-        let occupied = occupied.inspect(|_| super::work::note());
-        occupied.map(|(tag, bucket)| (String::from_value(tag).ok(), bucket.store.len())).collect()
+    /// Up to `limit` tags, and how many others there are.
+    pub fn tags(&mut self, limit: usize) -> (BTreeMap<Option<String>, usize>, usize) {
+        let (listed, omitted) = self.tuples.tags(limit);
+        (
+            listed.into_iter().map(|(tag, len)| (String::from_value(&tag).ok(), len)).collect(),
+            omitted,
+        )
     }
 
     pub fn report(&mut self) -> Report {
-        self.report_with(&|_| None)
+        self.report_with(&|_| None, usize::MAX)
     }
 
-    pub fn report_with(&mut self, labels: Labels) -> Report {
-        let (tags, leased) = (self.tags(), self.leased_in_the_way(labels));
-        let waiters = self.waiters.iter().sorted_by_key(|waiter| waiter.ticket);
-        let claims =
-            self.claims.iter().sorted_by_key(|(_, claim)| claim.fence).map(|(id, claim)| {
-                let (host, process) = host_and_process(labels, id.call.client);
-                ClaimInfo {
-                    label: claim.label.as_ref().map(Text::to_string),
-                    host,
-                    process,
-                    tuple: claim.entry.tuple.clone(),
-                    fence: claim.fence,
-                    attempt: claim.attempt(),
-                    held: self.now.since(claim.since),
-                }
-            });
+    /// With at most `limit` entries in each list.
+    pub fn report_with(&mut self, labels: Labels, limit: usize) -> Report {
+        let ((tags, omitted_tags), leased) = (self.tags(limit), self.leased_in_the_way(labels));
+        let (waiters, omitted_waiters) = least(self.waiters.iter(), limit, |waiter| waiter.ticket);
+        let (claims, omitted_claims) = least(self.claims.iter(), limit, |(_, claim)| claim.fence);
+        let claims = claims.map(|(id, claim)| {
+            let (host, process) = host_and_process(labels, id.call.client);
+            ClaimInfo {
+                label: claim.label.as_ref().map(Text::to_string),
+                host,
+                process,
+                tuple: claim.entry.tuple.clone(),
+                fence: claim.fence,
+                attempt: claim.attempt(),
+                held: self.now.since(claim.since),
+            }
+        });
         Report {
             tags,
             waiters: waiters.map(|waiter| self.describe(waiter, labels)).collect(),
@@ -141,6 +178,9 @@ impl Engine {
             leases: self.leases.ids().len(),
             watches: self.watches.len(),
             bytes: self.tuples.buckets.bytes(),
+            omitted_tags,
+            omitted_waiters,
+            omitted_claims,
         }
     }
 
@@ -178,16 +218,15 @@ impl Engine {
         found.into_values().map(describe).collect()
     }
 
-    /// A report's totals, without its lists.
-    pub fn counts(&mut self) -> [(&'static str, u64); 5] {
-        let tuples: usize = self.tuples.buckets.all().map(|(_, bucket)| bucket.store.len()).sum();
-        [
-            ("tuples", tuples as u64),
-            ("delayed", self.delayed.len() as u64),
-            ("claims", self.claims.len() as u64),
-            ("waiters", self.waiters.iter().len() as u64),
-            ("bytes", self.tuples.buckets.bytes()),
-        ]
+    /// A report's totals, without its lists. Only a [hosted](Self::hosted) engine counts its tuples.
+    pub fn counts(&mut self) -> Counts {
+        Counts {
+            tuples: self.extent().tuples,
+            delayed: self.delayed.len() as u64,
+            claims: self.claims.len() as u64,
+            waiters: self.waiters.iter().len() as u64,
+            bytes: self.tuples.buckets.bytes(),
+        }
     }
 
     fn describe(&self, waiter: &Blocked, labels: Labels) -> WaiterInfo {

@@ -104,6 +104,13 @@ impl Held {
     }
 }
 
+impl Count {
+    /// How far to count. Going past the limit, but not far, spares a recount for each tuple that goes.
+    pub(super) fn enough(&self) -> usize {
+        self.below.map_or(self.min, |below| below.saturating_mul(2).saturating_sub(1))
+    }
+}
+
 impl From<Tuple> for Put {
     fn from(tuple: Tuple) -> Self {
         Self { body: Body::Whole(tuple), options: PutOptions::default() }
@@ -155,6 +162,24 @@ impl Step {
     pub(super) fn is_timed(&self) -> bool {
         self.matches().any(|(_, mode)| matches!(mode, Mode::Claim { hold_for: Some(_) }))
             || self.puts.iter().any(|put| put.options.ttl.is_some() || !put.options.delay.is_zero())
+    }
+
+    /// How many of its guards take or claim a tuple.
+    pub(super) fn takers(&self) -> usize {
+        self.matches().filter(|(_, mode)| *mode != Mode::Read).count()
+    }
+
+    pub(super) fn claims(&self) -> usize {
+        self.matches().filter(|(_, mode)| matches!(mode, Mode::Claim { .. })).count()
+    }
+
+    /// Whether all that it does is to wait until a claim or lease is lost.
+    pub(super) fn awaits_loss(&self) -> bool {
+        matches!(self.guards[..], [Guard::Holds(_), Guard::Never]) && self.only_matches()
+    }
+
+    pub(super) fn may_overdraw(&self) -> bool {
+        !self.puts.is_empty() && self.puts.iter().all(|put| put.options.overdraw)
     }
 
     pub(super) fn only_matches(&self) -> bool {

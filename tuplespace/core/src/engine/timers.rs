@@ -29,6 +29,10 @@ impl Timers {
         self.changes.remove(&(due, timer));
     }
 
+    pub(super) fn changes(&self) -> usize {
+        self.changes.len()
+    }
+
     /// When each delayed tuple appears, and its ticket.
     pub(super) fn delays(&self) -> impl Iterator<Item = (Time, u64)> {
         self.changes.iter().filter_map(|(due, timer)| match timer {

@@ -3,15 +3,24 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use foldhash::HashSet;
+
 use super::bucket::{Tag, tag_of, tags_of};
 use super::lending::{Lender, Shelf};
 use super::listeners::{Change, Listener, Listeners};
-use super::store::{Entry, Hits, Store};
+use super::mirror::Mirror;
+use super::store::{Budget, Entry, Hits, Store};
 use super::{Count, Query, Seq, work};
 use crate::{Limits, Template, Tuple};
 
 /// A template that fixes no tag asks each bucket in turn if there are no more than this.
 const FEW_BUCKETS: usize = if cfg!(test) { 2 } else { 16 };
+
+/// A report that is cut short lists the tags with this many tuples first.
+const LARGE_TAG: usize = if cfg!(test) { 4 } else { 100 };
+
+/// Removing more than this at once is worth dropping caches for.
+const BULK: usize = if cfg!(test) { 4 } else { 16 << 10 };
 
 #[derive(Clone)]
 pub(super) struct Tuples {
@@ -19,24 +28,57 @@ pub(super) struct Tuples {
     /// Listeners whose templates fix no tag.
     wide: Listeners,
     mirror: Option<Mirror>,
+    /// Only on a node. Elsewhere lent buckets would change without it.
+    pub tally: Option<Tally>,
 }
 
-/// Every visible tuple again in one store, so that templates without a tag get indexes too.
-#[derive(Clone)]
-struct Mirror {
-    store: Store,
-    /// Changes left until keeping it unused has cost as much as building it anew.
-    credit: usize,
+/// Running totals of the stores.
+#[derive(Clone, Default)]
+pub(super) struct Tally {
+    pub tuples: usize,
+    /// Those that have a tuple.
+    pub tags: usize,
+    /// Those that have at least [`LARGE_TAG`].
+    pub large_tags: HashSet<Tag>,
+    pub cache_bytes: u64,
+    pub cache_limit: u64,
+    /// The size of the last index that there was no room for.
+    pub wanted: u64,
+}
+
+/// Changes or searches a store, and keeps its caches within the limit.
+#[inline]
+fn tallied<T>(
+    tally: &mut Option<Tally>,
+    store: &mut Store,
+    work: impl FnOnce(&mut Store, u64) -> T,
+) -> T {
+    let Some(tally) = tally else { return work(store, u64::MAX) };
+    let others = tally.cache_bytes - store.cache_bytes();
+    let result = work(store, tally.cache_limit.saturating_sub(others));
+    let mut own = store.cache_bytes();
+    if others + own > tally.cache_limit.max(tally.cache_bytes) {
+        store.drop_indexes();
+        own = store.cache_bytes();
+    }
+    tally.cache_bytes = others + own;
+    result
 }
 
 impl Tuples {
     pub(super) fn new(limits: Limits, shelf: Option<Arc<dyn Shelf>>) -> Self {
-        Self { buckets: Lender::new(limits, shelf), wide: Listeners::new(false), mirror: None }
+        Self {
+            buckets: Lender::new(limits, shelf),
+            wide: Listeners::new(false),
+            mirror: None,
+            tally: None,
+        }
     }
 
     pub(super) fn lend(&mut self, tag: &Tag) {
+        self.edit_mirror(|_| {});
         // A lent bucket would change without these two hearing of it.
-        if self.mirror().is_none() && self.wide.is_empty() {
+        if self.mirror.is_none() && self.wide.is_empty() {
             self.buckets.lend(tag);
         }
     }
@@ -44,14 +86,20 @@ impl Tuples {
     /// Adds those who listen for the tuple to `listeners`.
     pub(super) fn insert(&mut self, seq: Seq, entry: Entry, listeners: &mut BTreeSet<Listener>) {
         let tuple = entry.tuple.clone();
-        if let Some(mirror) = self.mirror() {
-            mirror.insert(seq, Entry { tuple: tuple.clone(), terms: None });
-        }
+        self.edit_mirror(|store| store.insert(seq, Entry { tuple: tuple.clone(), terms: None }));
         self.wide.collect(Change::Added, &tuple, listeners);
-        self.buckets.edit(tag_of(&tuple), |bucket| {
+        let len = self.buckets.edit(tag_of(&tuple), |bucket| {
             bucket.listeners.collect(Change::Added, &tuple, listeners);
-            bucket.store.insert(seq, entry);
+            tallied(&mut self.tally, &mut bucket.store, |store, _| store.insert(seq, entry));
+            bucket.store.len()
         });
+        if let Some(tally) = &mut self.tally {
+            tally.tuples += 1;
+            tally.tags += usize::from(len == 1);
+            if len == LARGE_TAG {
+                tally.large_tags.insert(tag_of(&tuple).clone());
+            }
+        }
     }
 
     /// Adds those who listen for the tuple to `listeners`.
@@ -61,13 +109,20 @@ impl Tuples {
         seq: Seq,
         listeners: &mut BTreeSet<Listener>,
     ) -> Option<Entry> {
-        let entry = self.buckets.edit(tag, |bucket| {
-            let entry = bucket.store.remove(seq)?;
+        let (entry, len) = self.buckets.edit(tag, |bucket| {
+            let entry = tallied(&mut self.tally, &mut bucket.store, |store, _| store.remove(seq))?;
             bucket.listeners.collect(Change::Removed, &entry.tuple, listeners);
-            Some(entry)
+            Some((entry, bucket.store.len()))
         })?;
+        if let Some(tally) = &mut self.tally {
+            tally.tuples -= 1;
+            tally.tags -= usize::from(len == 0);
+            if len + 1 == LARGE_TAG {
+                tally.large_tags.remove(tag);
+            }
+        }
         self.wide.collect(Change::Removed, &entry.tuple, listeners);
-        self.mirror().and_then(|mirror| mirror.remove(seq));
+        self.edit_mirror(|store| _ = store.remove(seq));
         Some(entry)
     }
 
@@ -81,35 +136,98 @@ impl Tuples {
         self.buckets.get(tag_of(tuple))?.store.get(seq)
     }
 
+    pub(super) fn has_tag(&mut self, tag: &Tag) -> bool {
+        self.buckets.get(tag).is_some_and(|bucket| bucket.store.len() > 0)
+    }
+
     /// As [`Store::find`].
     pub(super) fn find(&mut self, query: &Query, from: Seq, limit: usize) -> Hits {
-        let mut hits = Hits::new();
-        self.each_store(&query.template, |store| {
+        self.find_within(query, from, limit, &mut Budget::default())
+    }
+
+    pub(super) fn find_within(
+        &mut self,
+        query: &Query,
+        from: Seq,
+        limit: usize,
+        budget: &mut Budget,
+    ) -> Hits {
+        let (mut hits, mut is_mixed) = (Hits::new(), false);
+        self.each_store(&query.template, budget, |store, budget| {
             work::note();
-            let more = store.find(query, from, limit);
+            let more = store.find(query, from, limit, budget);
             if hits.is_empty() {
                 hits = more;
-            } else {
-                hits.extend(more);
-                hits.sort_by(|a, b| query.compare(a.place(), b.place()));
-                hits.truncate(limit);
+                return;
+            }
+            is_mixed |= !more.is_empty();
+            hits.extend(more);
+            if hits.len() / 2 > limit {
+                query.keep_first(&mut hits, limit);
             }
         });
+        if is_mixed {
+            query.keep_first(&mut hits, limit);
+        }
         hits
     }
 
     /// The number of matches, or `enough` if that is less.
     pub(super) fn count(&mut self, template: &Template, enough: usize) -> usize {
+        self.count_within(template, enough, &mut Budget::default())
+    }
+
+    pub(super) fn count_within(
+        &mut self,
+        template: &Template,
+        enough: usize,
+        budget: &mut Budget,
+    ) -> usize {
         let mut count = 0;
-        self.each_store(template, |store| count += store.count(template, enough));
+        self.each_store(template, budget, |store, budget| {
+            count += store.count(template, enough, budget)
+        });
         count.min(enough)
     }
 
+    /// Up to `limit` tags with how many tuples each has, and how many others there are. Only a node's
+    /// engine leaves any out.
+    pub(super) fn tags(&mut self, limit: usize) -> (Vec<(Tag, usize)>, usize) {
+        let (mut listed, tally) =
+            (Vec::new(), self.tally.as_ref().filter(|tally| tally.tags > limit));
+        for tag in tally.iter().flat_map(|tally| &tally.large_tags).take(limit) {
+            listed.extend(self.buckets.get(tag).map(|bucket| (tag.clone(), bucket.store.len())));
+        }
+        let (sizes, room) = if tally.is_some() {
+            (1..LARGE_TAG, limit - listed.len())
+        } else {
+            (1..usize::MAX, usize::MAX)
+        };
+        let others = self.buckets.all().filter(|(_, bucket)| sizes.contains(&bucket.store.len()));
+        listed.extend(
+            others
+                .take(room)
+                .inspect(|_| work::note())
+                .map(|(tag, bucket)| (tag.clone(), bucket.store.len())),
+        );
+        (listed, tally.map_or(0, |tally| tally.tags - limit))
+    }
+
+    /// Says that `count` matches are about to go. If that is most of a store, it is quicker to build
+    /// its caches again than to keep them up.
+    pub(super) fn expect_removals(&mut self, template: &Template, count: usize) {
+        if count > BULK {
+            self.each_store(template, &mut Budget::default(), |store, _| {
+                if count > store.len() / 2 {
+                    store.drop_caches();
+                }
+            });
+        }
+    }
+
     /// At least how many matches must come or go before the count is in range; 0 if it is.
-    pub(super) fn distance(&mut self, Count { template, min, below }: &Count) -> usize {
-        // Counting past the limit, but not far, spares a recount for each tuple that goes.
-        let count = self
-            .count(template, below.map_or(*min, |below| below.saturating_mul(2).saturating_sub(1)));
+    pub(super) fn distance(&mut self, guard @ Count { template, min, below }: &Count) -> usize {
+        let count = self.count(template, guard.enough());
         min.saturating_sub(count).max(below.map_or(0, |below| (count + 1).saturating_sub(below)))
     }
 
@@ -131,36 +249,77 @@ impl Tuples {
         }
     }
 
-    /// Visits stores that between them hold each match once.
-    fn each_store(&mut self, template: &Template, mut visit: impl FnMut(&mut Store)) {
-        if let Some(tags) = tags_of(template) {
-            for tag in tags {
-                if let Some(bucket) = self.buckets.get(tag) {
-                    visit(&mut bucket.store);
-                }
-            }
-            return;
-        }
-        let buckets = self.buckets.all();
-        if buckets.len() <= FEW_BUCKETS {
-            return buckets.for_each(|(_, bucket)| visit(&mut bucket.store));
-        }
-        let mirror = self.mirror.get_or_insert_with(|| {
-            let mut store = Store::new(false);
-            for (seq, entry) in buckets.flat_map(|(_, bucket)| bucket.store.iter()) {
-                store.insert(seq, Entry { tuple: entry.tuple.clone(), terms: None });
-            }
-            Mirror { store, credit: 0 }
-        });
-        mirror.credit = mirror.store.len() + FEW_BUCKETS;
-        visit(&mut mirror.store);
+    /// About the memory that all caches take.
+    pub(super) fn cache_bytes(&self) -> u64 {
+        let stores = self.tally.as_ref().map_or(0, |tally| tally.cache_bytes);
+        stores + self.mirror.as_ref().map_or(0, Mirror::bytes)
     }
 
-    /// The mirror, if it is still worth its upkeep.
-    fn mirror(&mut self) -> Option<&mut Store> {
-        self.mirror.take_if(|mirror| mirror.credit == 0);
-        let mirror = self.mirror.as_mut()?;
-        mirror.credit -= 1;
-        Some(&mut mirror.store)
+    pub(super) fn set_cache_limit(&mut self, limit: u64) {
+        if let Some(tally) = &mut self.tally {
+            tally.cache_limit = limit.saturating_sub(self.mirror.as_ref().map_or(0, Mirror::bytes));
+        }
+    }
+
+    pub(super) fn drop_caches(&mut self) {
+        self.mirror = None;
+        self.buckets.all().for_each(|(_, bucket)| bucket.store.drop_caches());
+        if let Some(tally) = &mut self.tally {
+            tally.cache_bytes = 0;
+        }
+    }
+
+    /// Visits stores that between them hold each match once, until the budget is spent.
+    fn each_store(
+        &mut self,
+        template: &Template,
+        budget: &mut Budget,
+        mut search: impl FnMut(&mut Store, &mut Budget),
+    ) {
+        let Self { buckets, mirror, tally, .. } = self;
+        let tags = tags_of(template);
+        let mirror = if tags.is_none() && buckets.all().len() > FEW_BUCKETS {
+            let mirror = mirror.get_or_insert_with(|| Mirror::of(buckets));
+            mirror.complete(buckets, budget);
+            Some(mirror)
+        } else {
+            None
+        };
+        budget.keeps_views = tally.is_some();
+        let mut visit = |store: &mut Store| {
+            if !budget.is_spent() {
+                tallied(tally, store, |store, cache_limit| {
+                    budget.cache_limit = cache_limit;
+                    search(store, budget);
+                });
+            }
+        };
+        match (tags, mirror) {
+            (Some(tags), _) => {
+                for tag in tags {
+                    if let Some(bucket) = buckets.get(tag) {
+                        visit(&mut bucket.store);
+                    }
+                }
+            }
+            (None, Some(mirror)) => visit(&mut mirror.store),
+            (None, None) => buckets.all().for_each(|(_, bucket)| visit(&mut bucket.store)),
+        }
+        if let Some(tally) = tally {
+            tally.wanted = tally.wanted.max(budget.wanted);
+        }
+    }
+
+    /// Changes the mirror, if there is one that is still worth its upkeep.
+    #[inline]
+    fn edit_mirror(&mut self, edit: impl FnOnce(&mut Store)) {
+        let Some(mirror) = &mut self.mirror else { return };
+        if mirror.credit == 0 {
+            tallied(&mut self.tally, &mut mirror.store, |store, _| store.drop_caches());
+            self.mirror = None;
+        } else {
+            mirror.credit -= 1;
+            tallied(&mut self.tally, &mut mirror.store, |store, _| edit(store));
+        }
     }
 }

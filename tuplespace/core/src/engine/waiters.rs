@@ -7,9 +7,11 @@ use smallvec::SmallVec;
 
 use super::guards::{Conditions, first_ready};
 use super::lines::{LineId, Lines, have_same_guards};
+use super::memory::Holding;
 use super::queues::{QueueId, Rank};
 use super::{
-    CallId, Caller, ClientId, Engine, Guard, Held, Patience, Reply, Step, Time, WatchId, work,
+    CallId, Caller, ClientId, Engine, Guard, Held, Patience, Reply, Step, Time, WatchId,
+    refuse_unless, subtract, work,
 };
 use crate::{Error, Limit, Result};
 
@@ -131,11 +133,17 @@ impl Engine {
         };
         let call = caller.id;
         // A holder must be able to await its loss even when the client's other calls are refused.
-        let awaits_loss = wants.steps().iter().any(|step| step.guards.contains(&Guard::Never));
-        let allowed = self.limits.waiters.saturating_mul(if awaits_loss { 2 } else { 1 });
+        let allowed = match wants.steps() {
+            [step] if step.awaits_loss() && self.rules.format > 1 => usize::MAX,
+            steps if steps.iter().any(|step| step.guards.contains(&Guard::Never)) => {
+                self.limits.waiters.saturating_mul(2)
+            }
+            _ => self.limits.waiters,
+        };
         if self.waiters.per_client.get(&call.client).unwrap_or(&0) >= &allowed {
             return Err(Limit::Waiters.into());
         }
+        refuse_unless(self.room.holdings)?;
         let ticket = self.next_ticket();
         self.enlist(Blocked { caller, wants, ticket, since: self.now, deadline }, conditions);
         Ok(None)
@@ -143,6 +151,7 @@ impl Engine {
 
     pub(super) fn enlist(&mut self, blocked: Blocked, conditions: Conditions) {
         let (call, steps) = (blocked.caller.id, blocked.wants.steps());
+        self.hold(call.client, Holding::Waiter(steps));
         *self.waiters.per_client.entry(call.client).or_default() += 1;
         self.waiters.dependents.extend(steps.iter().flat_map(Step::needs).map(|held| (held, call)));
         self.timers.timeouts.extend(blocked.deadline.map(|deadline| (deadline, call)));
@@ -158,10 +167,8 @@ impl Engine {
     /// Removes every trace of a blocked call.
     pub(super) fn unpark(&mut self, call: CallId) -> Option<Blocked> {
         let Waiter { blocked, rank, line, queues } = self.waiters.calls.remove(&call)?;
-        match self.waiters.per_client.get_mut(&call.client) {
-            Some(count @ 2..) => *count -= 1,
-            _ => _ = self.waiters.per_client.remove(&call.client),
-        }
+        self.unhold(call.client, Holding::Waiter(blocked.wants.steps()));
+        subtract(&mut self.waiters.per_client, call.client, 1);
         for held in blocked.wants.steps().iter().flat_map(Step::needs) {
             self.waiters.dependents.remove(&(held, call));
         }

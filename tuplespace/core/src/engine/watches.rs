@@ -1,102 +1,49 @@
-//! Watches: for each, the events that its reader has not yet acknowledged.
+//! Opening, feeding and reading watches, and cutting off those that keep too much.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::mem;
 
-use super::bucket::weight;
+use super::backlog::Watch;
 use super::guards::Conditions;
 use super::listeners::{Change, Listener};
+use super::memory::Holding;
+use super::tuples::Tuples;
 use super::waiters::Wants;
-use super::{CallId, Caller, Engine, Patience, Reply, WatchId};
-use crate::{Error, Limit, Result, Template, Tuple};
+use super::{CallId, Caller, Engine, Event, Patience, Reply, Seq, WatchId, refuse_unless};
+use crate::{Error, Limit, Result, Template};
 
 /// The most events in one reply.
 pub(super) const PAGE: usize = if cfg!(test) { 4 } else { 1024 };
 
-/// What a `Watch` reports.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Event {
-    /// The tuple was there when the watch began. These come first.
-    Existing(Tuple),
-    /// The tuple became visible: it was put, its delay passed, or it came back from a claim.
-    Put(Tuple),
-    /// The tuple was taken, claimed or cleared.
-    Taken(Tuple),
-    /// The tuple's time to live or lease ended.
-    Expired(Tuple),
-}
-
-impl Event {
-    /// The tuple that the event is about.
-    pub fn tuple(&self) -> &Tuple {
-        let (Self::Existing(tuple) | Self::Put(tuple) | Self::Taken(tuple) | Self::Expired(tuple)) =
-            self;
-        tuple
-    }
-
-    /// What it counts for in a backlog. Existing tuples are free, or a large space would lag at once.
-    fn weight(&self) -> u64 {
-        if let Self::Existing(_) = self { 0 } else { weight(self.tuple()) }
-    }
-}
-
-#[derive(Clone, Debug, Hash)]
-pub struct Watch {
-    pub template: Template,
-    pub backlog: VecDeque<Event>,
-    /// How many at the front of the backlog the reader has been sent.
-    pub sent: usize,
-    /// The weight of the rest.
-    pub backlog_bytes: u64,
-    /// How many events came before the backlog.
-    pub forgotten: u64,
-    /// Whether an event after the backlog was dropped.
-    pub lagged: bool,
-    /// The latest call that waited for events, which may have ended since.
-    pub reader: Option<CallId>,
-}
-
-impl Watch {
-    fn page(&mut self) -> Reply {
-        let page: Vec<_> = self.backlog.iter().take(PAGE).cloned().collect();
-        self.backlog_bytes -= page[self.sent..].iter().map(Event::weight).sum::<u64>();
-        self.sent = page.len();
-        Reply::Events(page)
-    }
-}
+const CHANGES: [Change; 2] = [Change::Added, Change::Removed];
 
 impl Engine {
     pub(super) fn watch(&mut self, id: WatchId, template: Template) -> Result<()> {
         if self.watches.range(CallId::all_of(id.client)).count() >= self.limits.watches {
             return Err(Limit::Watches.into());
         }
-        let existing = self.tuples.find(&(&template).into(), 0, usize::MAX);
-        let backlog = existing.into_iter().map(|hit| Event::Existing(hit.tuple)).collect();
-
-        let watch = Watch {
-            template,
-            backlog,
-            sent: 0,
-            backlog_bytes: 0,
-            forgotten: 0,
-            lagged: false,
-            reader: None,
-        };
+        refuse_unless(self.room.holdings)?;
+        let mut watch = Watch::new(template, self.tuples.buckets.peek_seq());
+        watch.list(if self.rules.format > 1 { PAGE } else { usize::MAX }, &mut self.tuples);
         self.open_watch(id, watch);
+        self.limit_events();
         Ok(())
     }
 
     pub(super) fn open_watch(&mut self, id: WatchId, watch: Watch) {
-        for change in [Change::Added, Change::Removed].into_iter().filter(|_| !watch.lagged) {
+        for change in CHANGES.into_iter().filter(|_| !watch.lagged) {
             self.tuples.listen(change, Listener::Watch(id), &watch.template);
         }
+        self.hold(id.client, Holding::Watch(&watch.template));
+        self.watch_events += watch.len();
         self.watches.insert(id, watch);
     }
 
     pub(super) fn unwatch(&mut self, id: WatchId) {
+        self.edit_watch(id, |watch, _| watch.cut_off());
         let Some(watch) = self.watches.remove(&id) else { return };
-        self.stop_listening(id, &watch.template);
+        self.unhold(id.client, Holding::Watch(&watch.template));
         if let Some(reader) = watch.reader {
             self.answer(reader, Err(Error::Closed));
         }
@@ -109,53 +56,89 @@ impl Engine {
         seen: u64,
         patience: Patience,
     ) -> Result<Option<Reply>> {
+        let page = self.edit_watch(id, |watch, tuples| {
+            watch.forget(seen);
+            watch.list(PAGE, tuples);
+            watch.page()
+        });
+        if let Some(page) = page.flatten() {
+            self.limit_events();
+            return Ok(Some(page));
+        }
         // A reader outlives its watch only by losing its session, and then it has missed events.
-        let watch = self.watches.get_mut(&id).ok_or(Error::Lagged)?;
-        let done = usize::try_from(seen.saturating_sub(watch.forgotten))
-            .map_or(watch.sent, |done| done.min(watch.sent));
-        watch.backlog.drain(..done);
-        watch.forgotten += done as u64;
-        watch.sent -= done;
-        if !watch.backlog.is_empty() {
-            return Ok(Some(watch.page()));
-        }
-        watch.backlog.shrink_to(PAGE);
-        if watch.lagged {
-            return Err(Error::Lagged);
-        }
+        let watch = self.watches.get_mut(&id).filter(|watch| !watch.lagged).ok_or(Error::Lagged)?;
         if let Some(earlier) = watch.reader.replace(caller.id) {
             self.answer(earlier, Err(Error::Invalid("a watch has one reader at a time".into())));
         }
         self.park(caller, Wants::Events(id), Conditions::new(), patience)
     }
 
-    pub(super) fn record(&mut self, id: WatchId, event: Event) {
-        let Some(watch) = self.watches.get_mut(&id) else { return };
-        let bytes = watch.backlog_bytes + event.weight();
-        // One event always fits, however large.
-        if bytes > self.limits.watch_backlog_bytes && watch.backlog_bytes > 0 {
-            watch.lagged = true;
-            let template = watch.template.clone();
-            return self.stop_listening(id, &template);
-        }
-        watch.backlog_bytes = bytes;
-        watch.backlog.push_back(event);
-        self.readers.extend(watch.reader.take().map(|reader| (reader, id)));
+    /// Tells a watch of a change at the place `seq`.
+    pub(super) fn record(&mut self, id: WatchId, seq: Seq, event: Event) {
+        let limit = self.limits.watch_backlog_bytes;
+        let reader = self.edit_watch(id, |watch, _| {
+            if !watch.lagged {
+                watch.push(seq, event, limit);
+            }
+            watch.reader.take_if(|_| !watch.lagged)
+        });
+        self.readers.extend(reader.flatten().map(|reader| (reader, id)));
+        self.limit_events();
     }
 
     /// Answers the readers that have had news. Left until now, they get all of it in one reply.
     pub(super) fn serve_watchers(&mut self) {
         for (reader, id) in mem::take(&mut self.readers) {
             if self.unpark(reader).is_some() {
-                let page = self.watches.get_mut(&id).map(Watch::page);
-                self.answers.push((reader, page.ok_or(Error::Closed)));
+                let watch = self.watches.get_mut(&id).ok_or(Error::Closed);
+                self.answers
+                    .push((reader, watch.and_then(|watch| watch.page().ok_or(Error::Lagged))));
             }
         }
     }
 
-    fn stop_listening(&mut self, id: WatchId, template: &Template) {
-        for change in [Change::Added, Change::Removed] {
-            self.tuples.unlisten(change, Listener::Watch(id), template);
+    /// Cuts off watches until the tuples that the rest keep weigh no more than `keep`.
+    pub fn shed_watches(&mut self, keep: u64) {
+        self.shed(keep, Watch::weight);
+    }
+
+    fn limit_events(&mut self) {
+        if self.watch_events > self.rules.watch_events {
+            self.shed(self.rules.watch_events as u64 / 2, |watch| watch.len() as u64);
         }
+    }
+
+    /// The client whose watches have the most loses them first, and the largest of them first.
+    fn shed(&mut self, keep: u64, size_of: fn(&Watch) -> u64) {
+        let mut sizes =
+            Vec::from_iter(self.watches.iter().map(|(id, watch)| (*id, size_of(watch))));
+        sizes.retain(|(_, size)| *size > 0);
+        let mut clients = BTreeMap::<_, u64>::new();
+        sizes.iter().for_each(|(id, size)| *clients.entry(id.client).or_default() += size);
+        sizes.sort_by_key(|(id, size)| Reverse((clients[&id.client], id.client, *size)));
+        let mut left: u64 = clients.values().sum();
+        for (id, size) in sizes {
+            if left <= keep {
+                break;
+            }
+            self.edit_watch(id, |watch, _| watch.cut_off());
+            left -= size;
+        }
+    }
+
+    /// Keeps the count of events, and stops the listening of a watch that has lagged.
+    fn edit_watch<T>(
+        &mut self,
+        id: WatchId,
+        edit: impl FnOnce(&mut Watch, &mut Tuples) -> T,
+    ) -> Option<T> {
+        let watch = self.watches.get_mut(&id)?;
+        let (others, had_lagged) = (self.watch_events - watch.len(), watch.lagged);
+        let result = edit(watch, &mut self.tuples);
+        self.watch_events = others + watch.len();
+        for change in CHANGES.into_iter().filter(|_| watch.lagged && !had_lagged) {
+            self.tuples.unlisten(change, Listener::Watch(id), &watch.template);
+        }
+        Some(result)
     }
 }

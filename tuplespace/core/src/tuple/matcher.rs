@@ -58,11 +58,11 @@ impl Matcher {
     /// [`Error::Invalid`](crate::Error::Invalid) for bad syntax, and
     /// [`Limit::RegexSize`](crate::Limit::RegexSize).
     pub fn regex(source: &str) -> Result<Self> {
-        Self::regex_within(source, MAX_REGEX_COMPILED)
+        Ok(Self::compiled(Arc::new(Regex::new(source, MAX_REGEX_COMPILED)?)))
     }
 
-    pub(crate) fn regex_within(source: &str, size_limit: usize) -> Result<Self> {
-        Ok(Self(Rule::Regex(Arc::new(Regex::new(source, size_limit)?))))
+    pub(crate) fn compiled(regex: Arc<Regex>) -> Self {
+        Self(Rule::Regex(regex))
     }
 
     /// `{"k": ?int}`: matches a map with exactly these keys, whose values match.

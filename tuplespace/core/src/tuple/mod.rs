@@ -2,6 +2,7 @@
 
 mod convert;
 pub mod fallible;
+mod footprint;
 mod macros;
 mod map;
 mod matcher;
@@ -18,11 +19,13 @@ mod value;
 use std::sync::Arc;
 
 pub use self::convert::{FromValue, IntoValue};
+pub(crate) use self::footprint::Effort;
 pub use self::map::Map;
 pub use self::matcher::Matcher;
 pub(crate) use self::matcher::Rule;
 pub use self::print::Printable;
 pub(crate) use self::range::{Range, ordinal};
+pub(crate) use self::regex::Regex;
 pub use self::serde::Serde;
 pub use self::template::Template;
 pub use self::text::Text;

@@ -4,15 +4,21 @@ use std::fmt::Write;
 use std::hash::{Hash, Hasher};
 
 use super::print::is_unprintable;
-use crate::limits::MAX_REGEX_SOURCE;
+use crate::limits::{MAX_REGEX_COMPILED, MAX_REGEX_SOURCE};
 use crate::{Error, Limit, Result};
+
+/// Most regexes compile to less than this, and need no larger cache to run at full speed.
+const SMALL_BYTES: usize = 64 << 10;
 
 /// A compiled regex, identified by a source that can be printed between slashes as it is.
 #[derive(Clone)]
-pub(crate) struct Regex(regex::Regex);
+pub(crate) struct Regex {
+    compiled: regex::Regex,
+    is_large: bool,
+}
 
 impl Regex {
-    pub(super) fn new(source: &str, size_limit: usize) -> Result<Self> {
+    pub(crate) fn new(source: &str, size_limit: usize) -> Result<Self> {
         check_length(source)?;
         let syntax = regex_syntax::parse(source).map_err(invalid)?;
         // Under `(?x)` a line break is layout, which escaping would turn into a literal.
@@ -22,19 +28,34 @@ impl Regex {
             escape(source)
         };
         check_length(&source)?;
-        let compiled = regex::RegexBuilder::new(&source).size_limit(size_limit).build();
-        compiled.map(Self).map_err(|error| match error {
+        // The crate does not tell how much memory a regex takes, only whether it fits a limit.
+        let compile = |limit, is_large| {
+            let mut builder = regex::RegexBuilder::new(&source);
+            builder.size_limit(limit).dfa_size_limit(limit.min(MAX_REGEX_COMPILED));
+            builder.build().map(|compiled| Self { compiled, is_large })
+        };
+        let compiled = compile(SMALL_BYTES, false).or_else(|_| compile(size_limit, true));
+        compiled.map_err(|error| match error {
             regex::Error::CompiledTooBig(_) => Limit::RegexSize.into(),
             _ => Error::Invalid("the regex does not compile".into()),
         })
     }
 
     pub(crate) fn source(&self) -> &str {
-        self.0.as_str()
+        self.compiled.as_str()
+    }
+
+    pub(super) fn is_large(&self) -> bool {
+        self.is_large
+    }
+
+    /// About the most that it takes: an automaton and a cache for each direction.
+    pub(crate) fn footprint(&self) -> u64 {
+        4 * if self.is_large { MAX_REGEX_COMPILED } else { SMALL_BYTES } as u64
     }
 
     pub(super) fn is_match(&self, text: &str) -> bool {
-        self.0.is_match(text)
+        self.compiled.is_match(text)
     }
 }
 

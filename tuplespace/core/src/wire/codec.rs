@@ -4,11 +4,11 @@
 //! derived, so that no reordering of a Rust type can change the protocol, and so that a reader can
 //! count memory and depth before it allocates or recurses.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
+use super::Regexes;
 use crate::engine::ClientId;
-use crate::{Limit, Matcher, Text};
+use crate::{Limit, Text};
 
 /// Lists within lists. Enough for 64 levels with a choice at each; the exact limit is checked later.
 const MAX_DEPTH: usize = 140;
@@ -22,6 +22,9 @@ pub enum Malformed {
     /// It is well-formed as far as it was read, but too large to take in.
     #[error("limit reached: {0}")]
     Limit(Limit),
+    /// It has a regex that is yet to be compiled, and the reader was to be [quick](Reader::quick).
+    #[error("a regex that is not compiled")]
+    Slow,
 }
 
 pub type Read<T> = Result<T, Malformed>;
@@ -42,29 +45,43 @@ pub struct Reader<'a> {
     depth: usize,
     /// Whether it was accepted once, so that it must be again, whatever a regex now compiles to.
     pub is_stored: bool,
-    /// The regexes compiled so far, by source. `None` if none may be.
-    pub regexes: Option<HashMap<&'a str, Matcher>>,
+    /// Where to look for a regex before compiling it.
+    pub regexes: Option<&'a Regexes>,
+    /// If not, a regex that is not among those stops it with [`Malformed::Slow`].
+    pub may_compile: bool,
 }
 
 impl<'a> Reader<'a> {
     pub(super) fn new(bytes: &'a [u8], client: ClientId, budget: u64) -> Self {
-        let regexes = Some(HashMap::new());
-        Self { bytes, client, budget, depth: MAX_DEPTH, is_stored: false, regexes }
+        let (depth, regexes) = (MAX_DEPTH, None);
+        Self { bytes, client, budget, depth, is_stored: false, regexes, may_compile: true }
     }
 
     /// For what a node has stored, which wraps a few more lists around what it was sent.
-    pub fn stored(bytes: &'a [u8]) -> Self {
-        Self { depth: MAX_DEPTH + 8, is_stored: true, ..Self::new(bytes, ClientId(0), u64::MAX) }
+    pub fn stored(bytes: &'a [u8], regexes: &'a Regexes) -> Self {
+        let plain = Self::new(bytes, ClientId(0), u64::MAX);
+        Self { depth: MAX_DEPTH + 8, is_stored: true, regexes: Some(regexes), ..plain }
     }
 
-    pub fn is_at_end(&self) -> bool {
-        self.bytes.is_empty()
+    /// For a peer's frame, which may take `budget` bytes of memory.
+    pub fn sent(bytes: &'a [u8], client: ClientId, budget: u64, regexes: &'a Regexes) -> Self {
+        Self { regexes: Some(regexes), ..Self::new(bytes, client, budget) }
+    }
+
+    /// Has it stop at a regex that it would have to compile.
+    pub fn quick(self) -> Self {
+        Self { may_compile: false, ..self }
+    }
+
+    /// The next byte.
+    pub fn peek(&self) -> Option<u8> {
+        self.bytes.first().copied()
     }
 
     /// Reads a `T` that must end the frame.
     pub fn last<T: Wire>(&mut self) -> Read<T> {
         let value = T::read(self)?;
-        if self.is_at_end() { Ok(value) } else { Err(Malformed::Frame("bytes after its end")) }
+        if self.bytes.is_empty() { Ok(value) } else { Err(Malformed::Frame("bytes after its end")) }
     }
 
     pub(super) fn charge(&mut self, bytes: usize) -> Read<()> {

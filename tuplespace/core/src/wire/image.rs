@@ -1,4 +1,4 @@
-//! Version 1 of the stored forms of requests and of an engine's state, of which a node makes its log
+//! The stored forms of requests and of an engine's state, of which a node makes its log
 //! and its snapshots.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -6,8 +6,10 @@ use std::collections::{BTreeMap, VecDeque};
 use super::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct};
 use super::{Beat, Request};
 use crate::Event;
-use crate::engine::image::{Blocked, Claim, Entry, Pending, Wants, Watch};
-use crate::engine::{CallId, Caller, ClientId, Fired, Grip, Match, Reply, Terms, Time};
+use crate::engine::image::{Blocked, Claim, Entry, Pending, Unlisted, Wants, Watch};
+use crate::engine::{
+    CallId, Caller, ClientId, Fired, Grip, Match, Reply, Room, Rules, Terms, Time,
+};
 
 wire_as!(Time as u64: |time| time.0, |nanos, _| Self(nanos));
 wire_as!(Beat as Vec<u64>: |beat| beat.0, |numbers, _| Self(numbers));
@@ -20,11 +22,14 @@ wire_as!(ClientId as u64: |client| client.0, |number, input| {
     input.client
 });
 
-wire_struct!(Request { number, action, weight });
+wire_struct!(Request { number, action, weight } without { room });
+wire_struct!(Room { tuples, holdings });
+wire_struct!(Rules { format, watch_events });
+wire_struct!(Unlisted { from, bound, changed });
 wire_struct!(Entry { tuple, terms });
 wire_struct!(Pending { entry, ttl });
 wire_struct!(Claim { seq, entry, fence, deadline, label, since });
-wire_struct!(Watch { template, backlog, sent, backlog_bytes, forgotten, lagged, reader });
+wire_struct!(Watch { template, backlog, sent, backlog_bytes, forgotten, lagged, reader } without { unlisted });
 wire_struct!(Blocked { caller, wants, ticket, since, deadline });
 wire_struct!(Caller { id, label });
 wire_struct!(Fired { step, matches, reversible });

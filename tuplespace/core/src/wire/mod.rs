@@ -1,8 +1,10 @@
-//! Version 1 of the protocol, which `docs/protocol.md` describes and `tests` pins byte by byte.
+//! The protocol, which `docs/protocol.md` describes and `tests` pins byte by byte.
 
 mod codec;
+mod features;
 mod image;
 mod names;
+mod regexes;
 mod report;
 mod request;
 mod response;
@@ -11,7 +13,9 @@ mod tests;
 mod tuples;
 
 pub use self::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct};
+pub use self::features::{Features, MAX_LISTED};
 pub use self::names::{check_lease, check_space_name, with_port};
+pub use self::regexes::Regexes;
 pub use self::report::report_weight;
 pub use self::request::{Action, Beat, Hello, Request};
 pub use self::response::{Directory, Outgoing, Response, Welcome, greeting, read_greeting};

@@ -8,7 +8,7 @@ use crate::{ClaimInfo, LeasedInfo, Report, Tuple, WaiterInfo, tuple};
 
 wire_struct!(WaiterInfo { label, description, templates, waited } without { host, process });
 wire_struct!(ClaimInfo { label, tuple, fence, attempt, held } without { host, process });
-wire_struct!(Report { tags, waiters, claims, delayed, leases, watches, bytes } without { leased });
+wire_struct!(Report { tags, waiters, claims, delayed, leases, watches, bytes } without { leased, omitted_tags, omitted_waiters, omitted_claims });
 wire_as!(Box<Report> as Report: |report| **report, |report, _| Self::new(report));
 wire_as!(
     BTreeMap<Option<String>, usize> as Vec<(Option<String>, usize)>:

@@ -3,15 +3,12 @@
 use std::time::Duration;
 
 use super::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct, write_frame};
-use super::tuples::HAS_REGEX;
-use super::{MAX_CONTROL_FRAME, MAX_REQUEST_FRAME};
+use super::{Features, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Regexes};
 use crate::engine::{
     Body, CallId, ClaimId, ClientId, Command, Count, Guard, Held, Mode, Owner, Part, Patience,
-    Priority, Put, PutOptions, Query, Step,
+    Priority, Put, PutOptions, Query, Room, Step,
 };
 use crate::{Error, Text};
-
-const QUICK_BYTES: usize = 256 << 10;
 
 /// The first frame of a connection.
 #[derive(Clone, Debug, PartialEq)]
@@ -28,6 +25,7 @@ pub struct Hello {
     pub process: String,
     /// The only cluster whose answer counts, if any. Older clients leave it out.
     pub cluster: Option<u128>,
+    pub features: Features,
 }
 
 /// Renews the lease, and lets the node forget the replies of these numbers.
@@ -41,6 +39,8 @@ pub struct Request {
     pub action: Result<Action, Error>,
     /// The memory that it takes.
     pub weight: u64,
+    /// Set by the leader, before it logs the request.
+    pub room: Room,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -77,6 +77,7 @@ wire_enum!(Command {
     10 => Unwatch(watch),
     11 => Inspect,
     12 => Status,
+    13 => InspectUpTo(limit),
     else |command, _out| unreachable!("only a node may give its engine {command:?}")
 });
 
@@ -138,7 +139,9 @@ impl Hello {
             self.space.write(out);
             self.lease.write(out);
             self.process.write(out);
-            if self.cluster.is_some() {
+            if self.features != Features::NONE {
+                (self.cluster, self.features).write(out);
+            } else if self.cluster.is_some() {
                 self.cluster.write(out);
             }
         });
@@ -149,7 +152,8 @@ impl Hello {
         let input = &mut Reader::new(frame, ClientId(0), MAX_CONTROL_FRAME as u64);
         let (((token, resume), space), (lease, process)) = Wire::read(input)?;
         let cluster = Wire::read(input).unwrap_or_default();
-        Ok(Self { token, resume, space, lease, process, cluster })
+        let features = Wire::read(input).unwrap_or_default();
+        Ok(Self { token, resume, space, lease, process, cluster, features })
     }
 }
 
@@ -180,22 +184,24 @@ impl Action {
 }
 
 impl Request {
-    /// Reads a frame's body. One that is only too large becomes a request to be refused.
+    /// As [`read_from`](Self::read_from), with no regex known and the most memory.
     pub fn decode(frame: &[u8], client: ClientId) -> Read<Self> {
-        Self::read_from(Reader::new(frame, client, MAX_REQUEST_FRAME as u64))
+        let regexes = Regexes::default();
+        Self::read_from(Reader::sent(frame, client, MAX_REQUEST_FRAME as u64, &regexes))
     }
 
-    /// As [`decode`](Self::decode), but `None` if that could take long enough to hold others up.
-    pub fn decode_if_quick(frame: &[u8], client: ClientId) -> Option<Read<Self>> {
-        let mut input = Reader::new(frame, client, MAX_REQUEST_FRAME as u64);
-        input.regexes = None;
-        (frame.len() <= QUICK_BYTES)
-            .then(|| Self::read_from(input))
-            .filter(|read| !matches!(read, Err(HAS_REGEX)))
+    /// One that is refused unread. `head` is the start of its frame's body.
+    pub fn refused(head: &[u8], refusal: Error) -> Read<Self> {
+        let number = u64::read(&mut Reader::new(head, ClientId(0), 0))?;
+        Ok(Self { number, action: Err(refusal), weight: 0, room: Room::AMPLE })
+    }
+
+    pub fn command(&self) -> Option<&Command> {
+        if let Ok(Action::Call { command, .. }) = &self.action { Some(command) } else { None }
     }
 
     pub fn is_probe(&self) -> bool {
-        matches!(&self.action, Ok(Action::Call { command, .. }) if command.is_probe())
+        self.command().is_some_and(Command::is_probe)
     }
 
     /// Roughly the memory that it takes.
@@ -203,12 +209,13 @@ impl Request {
         self.weight
     }
 
-    fn read_from(mut input: Reader) -> Read<Self> {
+    /// Reads a frame's body. One that is only too large becomes a request to be refused.
+    pub fn read_from(mut input: Reader) -> Read<Self> {
         let (budget, number) = (input.budget, u64::read(&mut input)?);
         let action = match input.last() {
             Err(Malformed::Limit(limit)) => Err(limit.into()),
             other => Ok(other?),
         };
-        Ok(Self { number, action, weight: budget - input.budget })
+        Ok(Self { number, action, weight: budget - input.budget, room: Room::AMPLE })
     }
 }

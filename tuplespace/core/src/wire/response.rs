@@ -1,9 +1,12 @@
 //! What a node sends.
 
+use std::{mem, vec};
+
 use super::codec::{
     Malformed, Read, Reader, Wire, wire_enum, wire_struct, write_frame, write_list,
 };
 use super::report::{self, report_weight};
+use super::{Features, Regexes};
 use crate::engine::{CallId, ClaimId, ClientId, Fired, Grip, Match, Reply, Seq};
 use crate::{Error, Event, Limit, Limits, Report, Result, Tuple};
 
@@ -25,6 +28,8 @@ pub struct Welcome {
     /// The client need not send the requests up to this again.
     pub last_number: u64,
     pub limits: Limits,
+    /// On the wire they come last, after the [`Directory`].
+    pub features: Features,
 }
 
 /// Where else a client may turn. It follows every answer to a `Hello`, but for those of older nodes.
@@ -56,12 +61,24 @@ pub enum Response {
 pub enum Answer {
     Done,
     NoMatch,
-    Fired { step: usize, claims: Vec<Claimed> },
-    Page { next: Seq },
+    Fired {
+        step: usize,
+        claims: Vec<Claimed>,
+    },
+    Page {
+        next: Seq,
+    },
     Count(usize),
     Opened,
     Events(Vec<EventKind>),
     Report(Box<Report>),
+    /// With how many of each it omits.
+    PartialReport {
+        report: Box<Report>,
+        tags: usize,
+        waiters: usize,
+        claims: usize,
+    },
 }
 
 #[derive(Debug, PartialEq)]
@@ -79,7 +96,7 @@ pub enum EventKind {
     Expired,
 }
 
-wire_struct!(Welcome { last_number, limits });
+wire_struct!(Welcome { last_number, limits } without { features });
 wire_struct!(Directory { cluster, nodes });
 wire_struct!(Limits { tuple_bytes, space_bytes, waiters, watches, evals, watch_backlog_bytes });
 wire_struct!(Claimed { index, fence, attempt });
@@ -99,6 +116,7 @@ wire_enum!(Answer {
     5 => Opened,
     6 => Events(kinds),
     7 => Report(report),
+    8 => PartialReport { report, tags, waiters, claims },
 });
 
 wire_enum!(EventKind {
@@ -135,6 +153,7 @@ wire_enum!(Limit {
     8 => RegexSize,
     9 => RequestBytes,
     10 => ClientBytes,
+    11 => NodeMemory,
 });
 
 /// The frame that answers a `Hello`.
@@ -143,6 +162,10 @@ pub fn greeting(answer: &Result<Welcome>, directory: &Directory) -> Vec<u8> {
     write_frame(&mut frame, |out| {
         answer.write(out);
         directory.write(out);
+        match answer {
+            Ok(Welcome { features, .. }) if *features != Features::NONE => features.write(out),
+            _ => {}
+        }
     });
     frame
 }
@@ -150,62 +173,133 @@ pub fn greeting(answer: &Result<Welcome>, directory: &Directory) -> Vec<u8> {
 /// Reads what [`greeting`] wrote, and ignores any fields that a later release has added.
 pub fn read_greeting(frame: &[u8]) -> Read<(Result<Welcome>, Option<Directory>)> {
     let input = &mut Reader::new(frame, ClientId(0), MAX_DECODED);
-    Ok((Wire::read(input)?, Wire::read(input).ok()))
+    let (answer, directory) = (Result::<Welcome>::read(input)?, Wire::read(input).ok());
+    let features = Wire::read(input).unwrap_or_default();
+    Ok((answer.map(|welcome| Welcome { features, ..welcome }), directory))
 }
 
 impl Response {
     pub fn decode(frame: &[u8]) -> Read<Self> {
-        Reader::new(frame, ClientId(0), MAX_DECODED).last()
+        Reader::sent(frame, ClientId(0), MAX_DECODED, &Regexes::default()).last()
+    }
+
+    fn report(&self) -> Option<&Report> {
+        match self {
+            Self::Reply {
+                answer: Ok(Answer::Report(report) | Answer::PartialReport { report, .. }),
+                ..
+            } => Some(report),
+            _ => None,
+        }
     }
 }
 
 /// A response on its way out. Its tuples are shared with the space until they are encoded.
 #[derive(Debug)]
 pub struct Outgoing {
+    /// Without its tuples.
     response: Response,
-    /// How many of its tuples have gone as pages.
-    paged: usize,
+    unsent: vec::IntoIter<Tuple>,
     weight: u64,
+    footprint: u64,
 }
 
 impl Outgoing {
+    fn new(response: Response, tuples: Vec<Tuple>) -> Self {
+        let (mut contents, mut own) = (0, size_of_val(&tuples[..]) as u64);
+        if let Some(report) = response.report() {
+            contents = report_weight(report);
+            own += contents / 4;
+        } else {
+            for tuple in &tuples {
+                contents += crate::engine::weight(tuple);
+                if contents >= MAX_WEIGHT {
+                    break;
+                }
+            }
+        }
+        Self {
+            response,
+            unsent: tuples.into_iter(),
+            weight: RESPONSE_BYTES + contents.min(MAX_WEIGHT),
+            footprint: 2 * size_of::<Self>() as u64 + own,
+        }
+    }
+
     pub fn parked(number: u64) -> Self {
-        Self { response: Response::Parked(number), paged: 0, weight: RESPONSE_BYTES }
+        Self::new(Response::Parked(number), Vec::new())
     }
 
     pub fn reply(number: u64, is_offer: bool, reply: Result<&Reply, &Error>) -> Self {
         let mut tuples = Vec::new();
         let answer = reply.map(|reply| Answer::of(reply, &mut tuples)).map_err(Error::clone);
-        let contents = match &answer {
-            Ok(Answer::Report(report)) => report_weight(report),
-            _ => tuples.iter().map(crate::engine::weight).sum(),
-        };
-        let response = Response::Reply { number, is_offer, answer, tuples };
-        Self { response, paged: 0, weight: RESPONSE_BYTES + contents.min(MAX_WEIGHT) }
+        Self::new(Response::Reply { number, is_offer, answer, tuples: Vec::new() }, tuples)
     }
 
-    /// Roughly the memory that it takes until it is sent, up to a bound.
+    /// As [`reply`](Self::reply), for one that is not kept and so need not be copied.
+    pub fn probed(number: u64, reply: Result<Reply>) -> Self {
+        let (answer, tuples) = match reply {
+            Ok(Reply::Page { tuples, next }) => (Answer::Page { next }, tuples),
+            Ok(Reply::Report(report)) => Answer::of_report(report),
+            other => return Self::reply(number, false, other.as_ref()),
+        };
+        let answer = Ok(answer);
+        Self::new(Response::Reply { number, is_offer: false, answer, tuples: Vec::new() }, tuples)
+    }
+
+    /// What it counts for against its client, up to a bound.
     pub fn weight(&self) -> u64 {
         self.weight
     }
 
+    /// About the memory that it takes, beside the tuples that it shares.
+    pub fn footprint(&self) -> u64 {
+        self.footprint
+    }
+
+    /// Makes it one that a client with these features can read.
+    pub fn adapt_to(&mut self, features: Features) {
+        if let Response::Reply { answer: Err(error), .. } = &mut self.response {
+            *error = features.error(error.clone());
+        }
+    }
+
+    /// How many tuples go in the next frame, and their weight.
+    fn next_page(&self) -> (usize, u64) {
+        let (mut len, mut bytes) = (0, 0);
+        for tuple in self.unsent.as_slice() {
+            (len, bytes) = (len + 1, bytes + crate::engine::weight(tuple));
+            if bytes >= PAGE_BYTES {
+                break;
+            }
+        }
+        (len, bytes)
+    }
+
+    /// About the most that the next frame takes.
+    pub fn next_frame_bytes(&self) -> u64 {
+        match self.next_page() {
+            (len, bytes) if len < self.unsent.len() => bytes,
+            (_, bytes) if self.response.report().is_some() => bytes + self.footprint,
+            (_, bytes) => bytes + RESPONSE_BYTES,
+        }
+    }
+
     /// Appends the next frame, and returns whether that was the last.
     pub fn write_frame(&mut self, out: &mut Vec<u8>) -> bool {
+        if self.unsent.len() > 1
+            && let (len, _) = self.next_page()
+            && len < self.unsent.len()
+        {
+            write_frame(out, |out| {
+                out.push(1);
+                write_list(&self.unsent.as_slice()[..len], out);
+            });
+            self.unsent.nth(len - 1);
+            return false;
+        }
         if let Response::Reply { tuples, .. } = &mut self.response {
-            let (rest, mut bytes) = (&tuples[self.paged..], 0);
-            let mut is_full = |tuple| {
-                bytes += crate::engine::weight(tuple);
-                bytes >= PAGE_BYTES
-            };
-            if let Some(last) = rest[..rest.len().saturating_sub(1)].iter().position(&mut is_full) {
-                write_frame(out, |out| {
-                    out.push(1);
-                    write_list(&rest[..=last], out);
-                });
-                self.paged += last + 1;
-                return false;
-            }
-            tuples.drain(..self.paged);
+            *tuples = mem::take(&mut self.unsent).collect();
         }
         write_frame(out, |out| self.response.write(out));
         true
@@ -213,6 +307,17 @@ impl Outgoing {
 }
 
 impl Answer {
+    /// With the tuples that go beside it.
+    fn of_report(report: Box<Report>) -> (Self, Vec<Tuple>) {
+        let supplement = report::supplement(&report);
+        match (report.omitted_tags, report.omitted_waiters, report.omitted_claims) {
+            (0, 0, 0) => (Self::Report(report), supplement),
+            (tags, waiters, claims) => {
+                (Self::PartialReport { report, tags, waiters, claims }, supplement)
+            }
+        }
+    }
+
     fn of(reply: &Reply, tuples: &mut Vec<Tuple>) -> Self {
         match reply {
             Reply::Done => Self::Done,
@@ -238,8 +343,9 @@ impl Answer {
                 Self::Events(events.iter().map(EventKind::of).collect())
             }
             Reply::Report(report) => {
-                *tuples = report::supplement(report);
-                Self::Report(report.clone())
+                let (answer, supplement) = Self::of_report(report.clone());
+                *tuples = supplement;
+                answer
             }
         }
     }
@@ -269,6 +375,11 @@ impl Answer {
             Self::Report(mut report) => {
                 report::complete(&mut report, tuples);
                 Reply::Report(report)
+            }
+            Self::PartialReport { mut report, tags, waiters, claims } => {
+                (report.omitted_tags, report.omitted_waiters, report.omitted_claims) =
+                    (tags, waiters, claims);
+                return Self::Report(report).into_reply(call, tuples);
             }
         })
     }

@@ -57,6 +57,7 @@ fn the_manuals_conversation_is_what_is_sent() {
         lease: SECOND,
         process: "demo".into(),
         cluster: None,
+        features: Features::NONE,
     }
     .write_frame(&mut hello);
     Beat(vec![1, 2, 3]).write_frame(&mut beat);
@@ -67,7 +68,11 @@ fn the_manuals_conversation_is_what_is_sent() {
         (
             "node welcome",
             greeting(
-                &Ok(Welcome { last_number: 0, limits: Limits::default() }),
+                &Ok(Welcome {
+                    last_number: 0,
+                    limits: Limits::default(),
+                    features: Features::NONE,
+                }),
                 &Directory::default(),
             ),
         ),
@@ -159,6 +164,7 @@ fn catalogue() -> Vec<Vec<u8>> {
         leases: 6,
         watches: 7,
         bytes: 8,
+        ..Report::default()
     };
     let replies = [
         Reply::NoMatch,
@@ -215,6 +221,38 @@ fn catalogue() -> Vec<Vec<u8>> {
 fn every_code_and_field_keeps_its_bytes() {
     let lines: String = catalogue().iter().map(|frame| hex::encode(frame) + "\n").collect();
     assert_eq!(lines, include_str!("version-1.hex"));
+}
+
+#[test]
+fn features_and_what_they_add_keep_their_bytes() {
+    let (space, process, features) = ("s".into(), "p".into(), Features::of_format(2));
+    let hello =
+        Hello { token: 1, resume: true, space, lease: SECOND, process, cluster: None, features };
+    let mut greeted = Vec::new();
+    hello.write_frame(&mut greeted);
+    assert_eq!(Hello::decode(&greeted[4..]), Ok(hello));
+    let welcome = Ok(Welcome { last_number: 0, limits: Limits::default(), features });
+    let welcomed = greeting(&welcome, &Directory::default());
+    assert_eq!(read_greeting(&welcomed[4..]), Ok((welcome, Some(Directory::default()))));
+    let partial =
+        Report { omitted_tags: 1, omitted_waiters: 2, omitted_claims: 3, ..Report::default() };
+    let all = [
+        greeted,
+        welcomed,
+        request(1, Command::InspectUpTo(9)),
+        frames(Outgoing::probed(1, Ok(Reply::Report(Box::new(partial))))),
+        frames(Outgoing::probed(1, Err(Limit::NodeMemory.into()))),
+    ];
+    let lines: String = all.iter().map(|frame| hex::encode(frame) + "\n").collect();
+    assert_eq!(lines, include_str!("features.hex"));
+}
+
+#[test]
+fn a_peer_without_features_gets_only_the_codes_of_version_1() {
+    assert_eq!(Features::NONE.command(Command::Inspect), Command::Inspect);
+    let mut refusal = Outgoing::probed(1, Err(Limit::NodeMemory.into()));
+    refusal.adapt_to(Features::NONE);
+    assert_eq!(frames(refusal), frames(Outgoing::probed(1, Err(Limit::SpaceBytes.into()))));
 }
 
 #[test]

@@ -5,11 +5,8 @@ use std::sync::Arc;
 
 use super::codec::{Malformed, Read, Reader, Wire, wire_enum, write_bytes, write_list};
 use crate::limits::MAX_REGEX_COMPILED;
-use crate::tuple::{Range, Rule};
+use crate::tuple::{Range, Regex, Rule};
 use crate::{Error, Kind, Map, Matcher, Template, Text, Tuple, Value};
-
-/// Stops a reader that may not compile.
-pub(super) const HAS_REGEX: Malformed = Malformed::Frame("a regex");
 
 wire_enum!(Kind {
     0 => Null,
@@ -142,22 +139,25 @@ impl Wire for Matcher {
     }
 }
 
-/// A short regex can compile to much, so each different one counts as the most that it could.
+/// A short regex can compile to much, so whoever has it compiled pays for the most that it could be.
 fn read_regex(input: &mut Reader) -> Read<Matcher> {
     let source = input.str()?;
-    if let Some(compiled) = input.regexes.as_ref().ok_or(HAS_REGEX)?.get(source).cloned() {
+    if let Some(regex) = input.regexes.and_then(|regexes| regexes.get(source)) {
         // A log gets its normal form, which can be far longer.
-        if let Rule::Regex(regex) = compiled.rule() {
-            input.charge(regex.source().len().saturating_sub(source.len()))?;
-        }
-        return Ok(compiled);
+        input.charge(regex.source().len().saturating_sub(source.len()))?;
+        return Ok(Matcher::compiled(regex));
+    }
+    if !input.may_compile {
+        return Err(Malformed::Slow);
     }
     input.charge(MAX_REGEX_COMPILED)?;
     let size_limit = MAX_REGEX_COMPILED * if input.is_stored { 16 } else { 1 };
-    let compiled = Matcher::regex_within(source, size_limit).map_err(|error| match error {
+    let regex = Arc::new(Regex::new(source, size_limit).map_err(|error| match error {
         Error::Limit(limit) => Malformed::Limit(limit),
         _ => Malformed::Frame("a bad regex"),
-    })?;
-    input.regexes.get_or_insert_default().insert(source, compiled.clone());
-    Ok(compiled)
+    })?);
+    if let Some(regexes) = input.regexes {
+        regexes.insert(source, &regex);
+    }
+    Ok(Matcher::compiled(regex))
 }

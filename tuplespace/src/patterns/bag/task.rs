@@ -1,6 +1,7 @@
 //! The worker's side of a bag.
 
 use super::{Bag, DEAD, OPEN, RESULT, SEALED};
+use crate::patterns::failures::patiently;
 use crate::patterns::polling::yield_now;
 use crate::{
     BoxError, Claim, Error, FromValue, IntoValue, Limit, Matcher, Put, Result, Step, Timed, Tuple,
@@ -125,7 +126,8 @@ where
         self.claim.attempt()
     }
 
-    /// Ends the task with its result.
+    /// Ends the task with its result. If a [transient](Limit::is_transient) limit refuses that, it
+    /// keeps the task and waits for room.
     ///
     /// # Errors
     /// [`Error::ClaimLost`] if the task has gone to another worker, and [`Error::Removed`] if the
@@ -208,6 +210,10 @@ where
             .complete(&self.claim)
             .put(outcome)
             .put_all(more);
-        self.bag.space.try_step(step).await?.map(drop).ok_or_else(|| self.bag.removed())
+        let space = &self.bag.space;
+        patiently(space, None, || space.try_step(step.clone()))
+            .await?
+            .map(drop)
+            .ok_or_else(|| self.bag.removed())
     }
 }

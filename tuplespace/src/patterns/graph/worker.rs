@@ -1,7 +1,7 @@
 //! Running the nodes that are ready.
 
 use super::{DONE, FAILED, HEADER, NODE, TOKEN};
-use crate::patterns::failures::with_reason;
+use crate::patterns::failures::{patiently, with_reason};
 use crate::patterns::instance::sole_claim;
 use crate::{
     BoxError, Claim, Error, FromValue, IntoValue, Matcher, Put, Result, Space, Step, Template,
@@ -216,6 +216,10 @@ impl Task {
         let header = put![HEADER, name, id, matched(0, 3) - finished];
         let puts = tuples.into_iter().map(Put::from).chain([header]).map(|put| put.inherit(0));
         let step = Step::new().complete(&self.claim).take(worker.header(Matcher::any()));
-        space.try_step(step.put_all(puts)).await?.map(drop).ok_or_else(|| worker.removed())
+        let step = step.put_all(puts);
+        patiently(space, None, || space.try_step(step.clone()))
+            .await?
+            .map(drop)
+            .ok_or_else(|| worker.removed())
     }
 }

@@ -186,6 +186,7 @@ impl Space {
                 match self.step(step.clone()).wait() {
                     // Certainly not applied, and somebody may be waiting for it.
                     Err(Error::Unavailable(_)) => thread::sleep(BACK_OFF),
+                    Err(Error::Limit(limit)) if limit.is_transient() => thread::sleep(BACK_OFF),
                     other => return other,
                 }
             }

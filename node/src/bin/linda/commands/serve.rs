@@ -32,6 +32,9 @@ pub struct Options {
     metrics: Option<SocketAddr>,
     #[command(flatten)]
     hosting: Hosting,
+    /// How much memory the node as a whole may use; allow it half as much again [default: two thirds of the machine's or container's]
+    #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+    max_memory: Option<ByteSize>,
     /// This node's number [default: the one in its folder, or 1]
     #[arg(long, value_name = "N", help_heading = "Cluster")]
     id: Option<u32>,
@@ -56,7 +59,7 @@ pub const DEFAULT_DATA: &str = "linda-data";
 
 pub async fn run(options: Options) -> Outcome {
     let (credentials, limits) = prepare(&options.hosting)?;
-    let node = configure(options, credentials).limits(limits);
+    let node = configure(options, credentials).limits(limits).owns_process();
     let mut signals = Signals::catch().map_err(Exit::not_applied)?;
     let node = node.start()?;
     tracing::info!("listening on {}", node.address());
@@ -96,6 +99,9 @@ fn configure(options: Options, credentials: Credentials) -> NodeBuilder {
     }
     if let Some(size) = options.snapshot_after {
         node = node.snapshot_after(size.as_u64());
+    }
+    if let Some(size) = options.max_memory {
+        node = node.max_memory(size.as_u64());
     }
     if let Some(address) = options.metrics {
         node = node.metrics(address);

@@ -58,5 +58,8 @@ fn describe(report: &Report) -> Vec<Tuple> {
             Tuple::from_iter(cycle.iter().map(|waiter| Value::from(waiter.label.clone())))
         ]
     });
-    waiters.chain(claims).chain(leased).chain(cycles).collect()
+    let omitted = [("waiters", report.omitted_waiters), ("claims", report.omitted_claims)];
+    let omitted = omitted.into_iter().filter(|(_, count)| *count > 0);
+    let omitted = omitted.map(|(what, count)| tuple!["omitted", what, count as i64]);
+    waiters.chain(claims).chain(leased).chain(cycles).chain(omitted).collect()
 }

@@ -1,6 +1,7 @@
 //! `linda work`.
 
 use std::ffi::OsString;
+use std::mem;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::pin::pin;
 use std::time::Duration;
@@ -10,7 +11,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use humantime::parse_duration;
 use tokio::time::sleep;
-use tuplespace::{Claim, Error, Space, Step, Template, Tuple, Value, template, tuple};
+use tuplespace::{Claim, Error, Report, Space, Step, Template, Tuple, Value, template, tuple};
 
 use crate::client::{Connected, With, connected};
 use crate::input;
@@ -57,12 +58,12 @@ struct Worker<'a> {
 /// A worker outlives an outage. What it had claimed has gone back by itself.
 fn unless_passing(error: Error) -> Outcome {
     match error {
-        Error::LeaseLost | Error::ClaimLost | Error::Unavailable(_) | Error::OutcomeUnknown(_) => {
-            say(format_args!("linda: {error}; going on"));
-            Ok(())
-        }
-        lasting => Err(lasting.into()),
+        Error::LeaseLost | Error::ClaimLost | Error::Unavailable(_) | Error::OutcomeUnknown(_) => {}
+        Error::Limit(limit) if limit.is_transient() => {}
+        lasting => return Err(lasting.into()),
     }
+    say(format_args!("linda: {error}; going on"));
+    Ok(())
 }
 
 pub async fn run(With { own, client }: With<Options>) -> Outcome {
@@ -153,8 +154,9 @@ impl Worker<'_> {
     /// A job that anybody has claimed may yet come back, or lead to more.
     async fn has_dried_up(&self) -> tuplespace::Result<bool> {
         let is_claimed = async || {
-            let claims = self.space.inspect().await?.claims;
-            Ok::<_, Error>(claims.iter().any(|claim| self.template.matches(&claim.tuple)))
+            let Report { claims, omitted_claims, .. } = self.space.inspect().await?;
+            let is_listed = claims.iter().any(|claim| self.template.matches(&claim.tuple));
+            Ok::<_, Error>(is_listed || omitted_claims > 0)
         };
         // Twice, since a job may be claimed or released between two looks.
         Ok(!is_claimed().await?
@@ -184,14 +186,14 @@ impl Worker<'_> {
             Some(name) => tuple!["eval.failed", name, self.input(&claim)?, reason],
             None => tuple![DEAD, claim.tuple(), reason],
         };
-        match self.space.step(Step::new().complete(&claim).put(letter)).await {
+        match self.finish(Step::new().complete(&claim).put(letter)).await {
             Err(refused @ Error::Limit(_)) => {
                 say(format_args!(
                     "linda: {job} stays, since no dead letter can hold it: {refused}"
                 ));
                 Ok(Some(claim))
             }
-            other => other.map(drop).or_else(unless_passing).map(|()| None),
+            other => other.or_else(unless_passing).map(|()| None),
         }
     }
 
@@ -213,9 +215,25 @@ impl Worker<'_> {
             Ok(results) => results,
             Err(reason) => return Ok(Some(reason)),
         };
-        match self.space.step(Step::new().complete(claim).put_all(results)).await {
+        match self.finish(Step::new().complete(claim).put_all(results)).await {
             Err(refused @ Error::Limit(_)) => Ok(Some(refused.to_string())),
-            other => other.map(drop).or_else(unless_passing).map(|()| None),
+            other => other.or_else(unless_passing).map(|()| None),
+        }
+    }
+
+    /// Runs a job's last step. A node that is short of memory is no fault of the job's, so it waits for that.
+    async fn finish(&self, step: Step) -> tuplespace::Result<()> {
+        let mut has_said = false;
+        loop {
+            match self.space.step(step.clone()).await {
+                Err(Error::Limit(limit)) if limit.is_transient() => {
+                    if !mem::replace(&mut has_said, true) {
+                        say(format_args!("linda: {}; waiting for room", Error::Limit(limit)));
+                    }
+                    sleep(PAUSE).await;
+                }
+                other => return other.map(drop),
+            }
         }
     }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, btree_map};
 use std::ops::Index;
 
 use super::Entry;
+use crate::Tuple;
 use crate::engine::Seq;
 
 /// A `BTreeMap` with room for one entry in front of it. A lock, a counter or a mailbox rarely
@@ -45,6 +46,28 @@ impl Entries {
         let front = self.front.iter().filter(move |front| front.0 >= from);
         let rest = self.rest.range(from..).map(|(seq, entry)| (*seq, entry));
         front.map(|(seq, entry)| (*seq, entry)).chain(rest)
+    }
+
+    /// The place after the newest.
+    pub(super) fn end(&self) -> Seq {
+        let newest = self.rest.last_key_value().map(|(seq, _)| seq);
+        newest.or(self.front.as_ref().map(|(seq, _)| seq)).map_or(0, |seq| seq + 1)
+    }
+
+    /// The tuples at places that rise and are all filled. Those that are close cost no walk from the root.
+    pub(super) fn at(
+        &self,
+        seqs: impl Iterator<Item = Seq>,
+    ) -> impl Iterator<Item = (Seq, &Tuple)> {
+        let mut ahead = self.iter_from(0);
+        seqs.filter_map(move |wanted| {
+            let near = ahead.by_ref().take(8).find(|(seq, _)| *seq == wanted);
+            let (seq, entry) = near.or_else(|| {
+                ahead = self.iter_from(wanted);
+                ahead.next()
+            })?;
+            Some((seq, &entry.tuple))
+        })
     }
 
     #[inline]

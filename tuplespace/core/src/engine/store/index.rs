@@ -9,12 +9,13 @@ use std::hash::{BuildHasher, Hash, Hasher};
 use std::iter;
 use std::ops::Bound;
 
-use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use itertools::Either;
 use smallvec::{SmallVec, smallvec};
 
 use super::Entries;
+use super::budget::{Budget, FILING};
+use super::shards::Shards;
 use crate::engine::probe::{Path, Probes};
 use crate::engine::{Seq, work};
 use crate::tuple::Range;
@@ -25,12 +26,18 @@ const MAX_INDEXES: usize = if cfg!(test) { 8 } else { 16 };
 
 /// About how many scans it costs to build an index. A full store displaces one only after that many
 /// searches have gone without, so that templates which take turns cannot make it thrash.
-const SCANS_PER_BUILD: usize = if cfg!(test) { 2 } else { 32 };
+const SCANS_PER_BUILD: u8 = if cfg!(test) { 2 } else { 32 };
+
+/// About the memory that an index takes for each tuple, and the most: that of groups of two.
+const USUAL_BYTES: u64 = 80;
+const MOST_BYTES: u64 = 240;
 
 #[derive(Clone, Default)]
 pub(super) struct Indexes {
     list: Vec<Index>,
-    went_without: usize,
+    went_without: u8,
+    /// Whether one has outgrown its room while it was built.
+    has_overflowed: bool,
 }
 
 #[derive(Clone, PartialEq)]
@@ -44,11 +51,16 @@ pub(super) struct Index {
     pub key: Key,
     hasher: RandomState,
     /// Used if the key has no ordered part.
-    groups: HashMap<u64, Group>,
+    groups: Shards<Group>,
     /// Used if it has.
     sorted: BTreeSet<(u64, Value, Seq)>,
     /// Whether a group has ever held tuples that differ in the key. If not, its length is a count.
     pub has_collided: bool,
+    /// It has the tuples before this place, which is `Seq::MAX` once it is built.
+    reach: Seq,
+    /// How many groups are `Many`, and how many tuples all groups have.
+    large_groups: usize,
+    grouped: usize,
 }
 
 /// Holds the tuples themselves, which spares a search the walk through the store's tree.
@@ -61,50 +73,112 @@ pub(super) enum Group {
 
 impl Indexes {
     #[inline]
-    pub(super) fn all(&self) -> &[Index] {
-        &self.list
+    pub(super) fn is_empty(&self) -> bool {
+        self.list.is_empty()
+    }
+
+    /// Those that are built.
+    #[inline]
+    pub(super) fn all(&self) -> impl Iterator<Item = &Index> {
+        self.list.iter().filter(|index| index.reach == Seq::MAX)
     }
 
     pub(super) fn get(&self, key: &Key) -> Option<&Index> {
-        self.list.iter().find(|index| index.key == *key)
+        self.all().find(|index| index.key == *key)
+    }
+
+    #[inline]
+    pub(super) fn bytes(&self) -> u64 {
+        self.list.iter().map(Index::bytes).sum()
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.list.clear();
     }
 
     #[inline]
     pub(super) fn insert(&mut self, seq: Seq, tuple: &Tuple) {
-        self.list.iter_mut().for_each(|index| _ = index.insert(seq, tuple));
+        for index in self.list.iter_mut().filter(|index| seq < index.reach) {
+            index.insert(seq, tuple);
+        }
     }
 
     #[inline]
     pub(super) fn remove(&mut self, seq: Seq, tuple: &Tuple) {
-        self.list.iter_mut().for_each(|index| _ = index.remove(seq, tuple));
+        for index in self.list.iter_mut().filter(|index| seq < index.reach) {
+            index.remove(seq, tuple);
+        }
     }
 
-    /// Returns whether a new index was built.
-    pub(super) fn build(&mut self, key: Key, entries: &Entries) -> bool {
-        if self.get(&key).is_some() {
+    /// Builds an index, or goes on with one. Returns whether there is now one more.
+    pub(super) fn build(&mut self, key: Key, entries: &Entries, budget: &mut Budget) -> bool {
+        if budget.is_spent() || self.get(&key).is_some() {
             return false;
         }
-        if self.list.len() == MAX_INDEXES {
-            self.went_without = (self.went_without + 1) % SCANS_PER_BUILD;
-            if self.went_without != 0 {
+        let mut index = match self.list.iter().position(|index| index.key == key) {
+            Some(begun) => self.list.remove(begun),
+            None if self.make_room(entries.len(), budget) => Index::new(key, entries.len()),
+            None => return false,
+        };
+        let room = budget.cache_limit.saturating_sub(self.bytes());
+        for (seq, entry) in entries.iter_from(index.reach) {
+            index.insert(seq, &entry.tuple);
+            index.reach = seq + 1;
+            if index.bytes() > room {
+                self.has_overflowed = true;
+                budget.discarded.0.push(index);
                 return false;
             }
-            self.list.remove(0);
+            if !budget.spend(FILING) {
+                self.list.push(index);
+                return false;
+            }
         }
-        let mut index = Index {
-            key,
-            hasher: RandomState::default(),
-            groups: HashMap::default(),
-            has_collided: false,
-            sorted: BTreeSet::new(),
-        };
-        entries.iter_from(0).for_each(|(seq, entry)| _ = index.insert(seq, &entry.tuple));
-        self.list.push(index);
+        self.list.push(Index { reach: Seq::MAX, ..index });
         true
+    }
+
+    /// Returns whether an index of `len` tuples may be built.
+    fn make_room(&mut self, len: usize, budget: &mut Budget) -> bool {
+        let size = len as u64 * if self.has_overflowed { MOST_BYTES } else { USUAL_BYTES };
+        let limit = budget.cache_limit;
+        let fits = |all: &Self| all.list.len() < MAX_INDEXES && all.bytes() + size <= limit;
+        if fits(self) {
+            return true;
+        }
+        if size > limit {
+            budget.wanted = size;
+            return false;
+        }
+        self.went_without = (self.went_without + 1) % SCANS_PER_BUILD;
+        while self.went_without == 0 && !fits(self) {
+            budget.discarded.0.push(self.list.remove(0));
+        }
+        fits(self)
     }
 }
 
 impl Index {
+    fn new(key: Key, len: usize) -> Self {
+        Self {
+            hasher: RandomState::default(),
+            groups: Shards::expecting(if key.ordered.is_none() { len } else { 0 }),
+            key,
+            sorted: BTreeSet::new(),
+            has_collided: false,
+            reach: 0,
+            large_groups: 0,
+            grouped: 0,
+        }
+    }
+
+    /// A tree's nodes are about half full, and its first has room for eleven.
+    #[inline]
+    fn bytes(&self) -> u64 {
+        let trees = 300 * self.large_groups + 50 * (self.grouped - self.groups.len());
+        (38 * self.groups.capacity() + trees + 76 * self.sorted.len()) as u64
+    }
+
     /// `None` if `value_at` lacks one of the hashed positions.
     #[inline]
     pub(super) fn hash<'a>(
@@ -142,7 +216,7 @@ impl Index {
 
     #[inline]
     pub(super) fn group(&self, hash: u64) -> Option<&Group> {
-        self.groups.get(&hash)
+        self.groups.get(hash)
     }
 
     /// The tuples of one hash that are in `range`, least or greatest first, and oldest first on a tie.
@@ -183,18 +257,23 @@ impl Index {
     fn insert(&mut self, seq: Seq, tuple: &Tuple) -> Option<()> {
         work::note();
         let hash = self.hash(tuple.len(), |path| path.get(tuple))?;
-        match &self.key.ordered {
-            Some(path) => _ = self.sorted.insert((hash, path.get(tuple)?.clone(), seq)),
-            None => match self.groups.entry(hash) {
-                Slot::Occupied(mut group) => {
-                    let (_, first) = group.get().iter_from(0).next()?;
-                    self.has_collided |= first.len() != tuple.len()
-                        || self.key.hashed.iter().any(|path| path.get(first) != path.get(tuple));
-                    group.get_mut().insert(seq, tuple.clone());
-                }
-                Slot::Vacant(slot) => _ = slot.insert(Group::One(seq, tuple.clone())),
-            },
+        if let Some(path) = &self.key.ordered {
+            self.sorted.insert((hash, path.get(tuple)?.clone(), seq));
+            return Some(());
         }
+        self.grouped += 1;
+        self.groups.edit(hash, |slot| match slot {
+            Slot::Occupied(mut group) => {
+                let differs = |(_, first): (Seq, &Tuple)| {
+                    first.len() != tuple.len()
+                        || self.key.hashed.iter().any(|path| path.get(first) != path.get(tuple))
+                };
+                self.has_collided |= group.get().iter_from(0).next().is_some_and(differs);
+                self.large_groups += usize::from(matches!(group.get(), Group::One(..)));
+                group.get_mut().insert(seq, tuple.clone());
+            }
+            Slot::Vacant(slot) => _ = slot.insert(Group::One(seq, tuple.clone())),
+        });
         Some(())
     }
 
@@ -202,13 +281,16 @@ impl Index {
         let hash = self.hash(tuple.len(), |path| path.get(tuple))?;
         if let Some(path) = &self.key.ordered {
             self.sorted.remove(&(hash, path.get(tuple)?.clone(), seq));
-        } else if let Slot::Occupied(mut slot) = self.groups.entry(hash) {
+            return Some(());
+        }
+        self.groups.edit(hash, |slot| {
+            let Slot::Occupied(mut slot) = slot else { return };
+            self.grouped -= 1;
             match slot.get_mut() {
                 Group::Many(members) if members.len() > 1 => _ = members.remove(&seq),
-                _ => _ = slot.remove(),
+                _ => self.large_groups -= usize::from(matches!(slot.remove(), Group::Many(_))),
             }
-            crate::engine::trim(&mut self.groups);
-        }
+        });
         Some(())
     }
 }

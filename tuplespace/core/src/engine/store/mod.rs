@@ -1,17 +1,23 @@
 //! Visible tuples in order of age, with the indexes that searches have asked for.
 //!
-//! Indexes and the census are caches: a search gives the same answer with any set of them.
+//! Indexes, views and the census are caches: a search gives the same answer with any set of them.
+//! Each is built from the oldest tuple on, and can stop half-way when its [`Budget`] is spent.
 
+pub(super) mod budget;
 mod count;
 mod entries;
 mod index;
 mod search;
+mod shards;
+mod views;
 
 use smallvec::SmallVec;
 
+pub(super) use self::budget::Budget;
 use self::count::Census;
 use self::entries::Entries;
 use self::index::Indexes;
+use self::views::Views;
 use super::{LeaseId, Seq, Time};
 use crate::Tuple;
 
@@ -51,6 +57,10 @@ pub(super) struct Hit {
 }
 
 impl Hit {
+    fn of((seq, tuple): (Seq, &Tuple)) -> Self {
+        Self { seq, tuple: tuple.clone() }
+    }
+
     pub(super) fn place(&self) -> (Seq, &Tuple) {
         (self.seq, &self.tuple)
     }
@@ -65,6 +75,7 @@ pub(super) struct Store {
     indexes: Indexes,
     /// Kept from the first count of many matches until the store is empty.
     census: Option<Box<Census>>,
+    views: Option<Box<Views>>,
     /// Whether the first field is the same throughout, and so not worth an index.
     one_tag: bool,
     /// The length of every tuple, until two have differed.
@@ -77,6 +88,7 @@ impl Store {
             entries: Entries::default(),
             indexes: Indexes::default(),
             census: None,
+            views: None,
             one_tag,
             one_len: None,
         }
@@ -104,9 +116,8 @@ impl Store {
         if self.one_len != len {
             self.one_len = len.filter(|_| self.entries.is_empty());
         }
-        self.indexes.insert(seq, &entry.tuple);
-        if let Some(census) = &mut self.census {
-            census.insert(&entry.tuple);
+        if self.has_caches() {
+            self.insert_in_caches(seq, &entry.tuple);
         }
         self.entries.insert(seq, entry);
     }
@@ -122,19 +133,49 @@ impl Store {
         allow: impl FnOnce(&Entry) -> bool,
     ) -> Option<Entry> {
         let entry = self.entries.remove_if(seq, allow)?;
-        if !self.indexes.all().is_empty() || self.census.is_some() {
+        if self.has_caches() {
             self.remove_from_caches(seq, &entry.tuple);
         }
         Some(entry)
     }
 
+    #[inline]
+    fn has_caches(&self) -> bool {
+        !self.indexes.is_empty() || self.census.is_some() || self.views.is_some()
+    }
+
+    /// About the memory that its caches take.
+    #[inline]
+    pub(super) fn cache_bytes(&self) -> u64 {
+        self.indexes.bytes()
+            + self.census.as_ref().map_or(0, |census| census.bytes())
+            + self.views.as_ref().map_or(0, |views| views.bytes())
+    }
+
+    pub(super) fn drop_indexes(&mut self) {
+        self.indexes.clear();
+    }
+
+    pub(super) fn drop_caches(&mut self) {
+        (self.indexes, self.census, self.views) = Default::default();
+    }
+
+    fn insert_in_caches(&mut self, seq: Seq, tuple: &Tuple) {
+        self.indexes.insert(seq, tuple);
+        if let Some(census) = &mut self.census {
+            census.insert(seq, tuple);
+        }
+        self.views.take_if(|views| !views.note(seq, self.entries.len()));
+    }
+
     fn remove_from_caches(&mut self, seq: Seq, tuple: &Tuple) {
         if self.entries.is_empty() {
-            (self.indexes, self.census) = Default::default();
+            return self.drop_caches();
         }
         self.indexes.remove(seq, tuple);
         if let Some(census) = &mut self.census {
-            census.remove(tuple);
+            census.remove(seq, tuple);
         }
+        self.views.take_if(|views| !views.note(seq, self.entries.len()));
     }
 }

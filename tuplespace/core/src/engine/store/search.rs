@@ -4,14 +4,17 @@
 //! many fail to match does it build an index to fit its template, so a queue that is served from
 //! its head never pays for one. With nothing left to build it allows itself more misses, which lets
 //! a wider range count as short. So it costs about as much as the cheaper of a scan and a range.
+//!
+//! On a node, a search that is not brief goes on in a [view](super::views).
 
-use std::ops::ControlFlow;
-use std::slice;
+use std::{slice, vec};
 
+use itertools::Either::{Left, Right};
 use itertools::Itertools;
 
+use super::budget::{Allowance, Budget};
 use super::index::{Group, Index, Key};
-use super::{Hit, Hits, Store};
+use super::{Entries, Hit, Hits, Store};
 use crate::engine::probe::{Path, Probes, Test};
 use crate::engine::{Query, Seq, work};
 use crate::{Template, Tuple};
@@ -20,73 +23,136 @@ use crate::{Template, Tuple};
 pub(super) const FEW: usize = if cfg!(test) { 2 } else { 16 };
 
 /// Where the candidates come from.
-enum Source<'a> {
+pub(super) enum Source<'a> {
     All,
     Group(&'a Group),
     Groups(Vec<&'a Group>),
     Listed(Vec<Seq>),
 }
 
-/// One search in progress.
-struct Walk<'a, F> {
-    template: &'a Template,
-    /// Gets each match, and says whether it wants more.
-    visit: F,
-    misses_allowed: usize,
+impl<'a> Source<'a> {
+    /// Those from `from` on, oldest first.
+    #[inline]
+    pub(super) fn candidates(
+        self,
+        entries: &'a Entries,
+        from: Seq,
+    ) -> impl Iterator<Item = (Seq, &'a Tuple)> {
+        match self {
+            Self::All => {
+                Left(Left(entries.iter_from(from).map(|(seq, entry)| (seq, &entry.tuple))))
+            }
+            Self::Group(group) => Left(Right(group.iter_from(from))),
+            Self::Groups(groups) => {
+                let each = groups.into_iter().map(move |group| group.iter_from(from));
+                Right(Left(each.kmerge_by(|a: &(Seq, _), b: &(Seq, _)| a.0 < b.0)))
+            }
+            Self::Listed(mut seqs) => {
+                seqs.retain(|seq| *seq >= from);
+                seqs.sort_unstable();
+                Right(Right(seqs.into_iter().map(|seq| (seq, &entries[seq].tuple))))
+            }
+        }
+    }
 }
 
-impl<F: FnMut(Seq, &Tuple) -> bool> Walk<'_, F> {
-    /// Breaks when the search is over, and continues with the place at which it gave up.
+/// One search in progress.
+struct Walk<'a> {
+    template: &'a Template,
+    misses_allowed: usize,
+    allowance: Allowance,
+    /// The indexes that are yet to be tried.
+    keys: Option<vec::IntoIter<Key>>,
+}
+
+/// Why a walk has stopped short, and at which place.
+struct Stop {
+    at: Seq,
+    has_missed: bool,
+    is_too_long: bool,
+}
+
+impl<'a> Walk<'a> {
+    #[inline]
+    fn new(template: &'a Template, budget: &Budget) -> Self {
+        Self { template, misses_allowed: FEW, allowance: budget.allowance(template), keys: None }
+    }
+
+    /// Shows `visit` the matches for as long as it returns true.
     #[inline]
     fn over<'t>(
         &mut self,
         candidates: impl Iterator<Item = (Seq, &'t Tuple)>,
-    ) -> ControlFlow<(), Seq> {
+        mut visit: impl FnMut(Seq, &Tuple) -> bool,
+    ) -> Result<(), Stop> {
         let mut misses = 0;
         for (seq, tuple) in candidates {
             work::note();
-            if self.template.matches(tuple) {
-                if !(self.visit)(seq, tuple) {
-                    break;
-                }
-            } else if misses < self.misses_allowed {
+            let is_too_long = !self.allowance.covers(tuple);
+            if !self.template.matches(tuple) {
                 misses += 1;
-            } else {
-                return ControlFlow::Continue(seq);
+            } else if !is_too_long && !visit(seq, tuple) {
+                break;
+            }
+            if is_too_long || misses > self.misses_allowed {
+                return Err(Stop { at: seq, has_missed: misses > 0, is_too_long });
             }
         }
-        ControlFlow::Break(())
+        Ok(())
+    }
+
+    /// Builds an index or else allows more misses. Returns whether to walk on.
+    fn recover(
+        &mut self,
+        stop: &Stop,
+        store: &mut Store,
+        probes: &Probes,
+        budget: &mut Budget,
+    ) -> bool {
+        let keys = self.keys.get_or_insert_with(|| store.keys_for(probes).into_iter());
+        if stop.has_missed && keys.any(|key| store.indexes.build(key, &store.entries, budget)) {
+            self.allowance = budget.allowance(self.template);
+            return true;
+        }
+        self.misses_allowed *= 4;
+        !stop.is_too_long && !budget.is_spent()
     }
 }
 
 impl Store {
     /// Shows `visit` the matches from `from` on, oldest first, for as long as it returns true.
+    /// Returns false if it has not got to the end, and the search is one for a view.
     #[inline]
-    pub(in crate::engine) fn scan(
+    pub(super) fn scan(
         &mut self,
         template: &Template,
         mut from: Seq,
-        visit: impl FnMut(Seq, &Tuple) -> bool,
-    ) {
-        let mut walk = Walk { template, visit, misses_allowed: FEW };
+        budget: &mut Budget,
+        mut visit: impl FnMut(Seq, &Tuple) -> bool,
+    ) -> bool {
+        if budget.is_spent() || self.views.as_ref().is_some_and(|views| views.has(template, budget))
+        {
+            return false;
+        }
+        let mut walk = Walk::new(template, budget);
         if self.len() <= FEW {
-            _ = self.walk(Source::All, from, &mut walk);
-            return;
+            let all = self.entries.iter_from(from).map(|(seq, entry)| (seq, &entry.tuple));
+            return walk.over(all, visit).is_ok();
         }
         let probes = Probes::of(template, self.one_tag);
-        let mut wanted = None;
         loop {
             let (source, _) = self.shortest(&probes, walk.misses_allowed);
-            let ControlFlow::Continue(reached) = self.walk(source, from, &mut walk) else { return };
-            from = reached;
-            let wanted = wanted.get_or_insert_with(|| self.keys_for(&probes).into_iter());
-            if !wanted.any(|key| self.indexes.build(key, &self.entries)) {
-                walk.misses_allowed *= 4;
+            let Err(stop) = walk.over(source.candidates(&self.entries, from), &mut visit) else {
+                return true;
+            };
+            if !walk.recover(&stop, self, &probes, budget) {
+                return false;
             }
+            from = stop.at;
         }
     }
 
-    /// What `keep` makes of the oldest match.
+    /// What `keep` makes of the oldest match, in a store that keeps no views.
     #[inline]
     pub(in crate::engine) fn oldest<T>(
         &mut self,
@@ -94,14 +160,14 @@ impl Store {
         keep: impl Fn(Seq, &Tuple) -> T,
     ) -> Option<T> {
         // A queue's match is its head. With an index about, looking there is likely a waste.
-        if self.indexes.all().is_empty() {
+        if self.indexes.is_empty() {
             let (seq, head) = self.entries.oldest()?;
             if template.matches(&head.tuple) {
                 return Some(keep(seq, &head.tuple));
             }
         }
         let mut oldest = None;
-        self.scan(template, 0, |seq, tuple| {
+        self.scan(template, 0, &mut Budget::default(), |seq, tuple| {
             oldest = Some(keep(seq, tuple));
             false
         });
@@ -109,31 +175,48 @@ impl Store {
     }
 
     /// The first `limit` matches in the query's order. `from` applies to the order of age only.
-    pub(in crate::engine) fn find(&mut self, query: &Query, from: Seq, limit: usize) -> Hits {
-        let mut hits = Hits::new();
+    pub(in crate::engine) fn find(
+        &mut self,
+        query: &Query,
+        from: Seq,
+        limit: usize,
+        budget: &mut Budget,
+    ) -> Hits {
+        let (template, mut hits) = (&query.template, Hits::new());
         if limit == 0 {
             return hits;
         }
-        if query.priority.is_none() {
-            self.scan(&query.template, from, gather(&mut hits, limit));
-        } else if let Some(best) = self.walk_by_priority(query, limit) {
-            hits = best;
-        } else {
-            self.scan(&query.template, 0, gather(&mut hits, usize::MAX));
-            hits.sort_unstable_by(|a, b| query.compare(a.place(), b.place()));
-            hits.truncate(limit);
+        if query.priority.is_some() {
+            let walked = self.walk_by_priority(query, limit, budget);
+            return walked.unwrap_or_else(|| self.sort_by_priority(query, limit, budget));
         }
-        hits
+        if self.scan(template, from, budget, gather(&mut hits, limit)) {
+            return hits;
+        }
+        let wanted = if budget.is_rehearsal() { 0 } else { limit };
+        let found = self.with_view(template, (from, limit), budget, |view, entries| {
+            let seqs = view.matches.range(from..).take(wanted).copied();
+            let mut hits = Hits::with_capacity(wanted.min(view.matches.len()));
+            hits.extend(entries.at(seqs).map(Hit::of));
+            hits
+        });
+        found.unwrap_or_default()
     }
 
-    /// Walks an index in the order of priority, unless the candidates are few enough to sort.
-    fn walk_by_priority(&mut self, query: &Query, limit: usize) -> Option<Hits> {
+    /// Walks an index in the order of priority, unless the candidates are few enough to sort, or too
+    /// many of the first do not match.
+    fn walk_by_priority(
+        &mut self,
+        query: &Query,
+        limit: usize,
+        budget: &mut Budget,
+    ) -> Option<Hits> {
         let (template, priority) = (&query.template, query.priority?);
         let (probes, path) = (Probes::of(template, self.one_tag), Path::field(priority.field));
         let key = Key { hashed: probes.listed(), ordered: Some(path.clone()) };
-        let (mut misses_allowed, mut wanted) = (FEW, None);
-        while self.shortest(&probes, misses_allowed).1 > misses_allowed {
-            self.indexes.build(key.clone(), &self.entries);
+        let mut walk = Walk::new(template, budget);
+        while self.shortest(&probes, walk.misses_allowed).1 > walk.misses_allowed {
+            self.indexes.build(key.clone(), &self.entries, budget);
             let index = self.indexes.get(&key)?;
             let in_order = |hash| {
                 let seqs = index.in_order(hash, probes.range_at(&path), priority.greatest);
@@ -142,22 +225,32 @@ impl Store {
             let merged = (index.hashes(&probes).into_iter().map(in_order))
                 .kmerge_by(|a, b| query.compare(*a, *b).is_lt());
             let mut hits = Hits::new();
-            let mut walk = Walk { template, visit: gather(&mut hits, limit), misses_allowed };
-            if walk.over(merged).is_break() {
-                drop(walk);
-                return Some(hits);
-            }
-            let wanted = wanted.get_or_insert_with(|| self.keys_for(&probes).into_iter());
-            if !wanted.any(|key| self.indexes.build(key, &self.entries)) {
-                misses_allowed *= 4;
-            }
+            let Err(stop) = walk.over(merged, gather(&mut hits, limit)) else { return Some(hits) };
+            walk.recover(&stop, self, &probes, budget).then_some(())?;
         }
         None
     }
 
+    fn sort_by_priority(&mut self, query: &Query, limit: usize, budget: &mut Budget) -> Hits {
+        let mut hits = Hits::new();
+        if self.scan(&query.template, 0, budget, gather(&mut hits, usize::MAX)) {
+            query.keep_first(&mut hits, limit);
+            return hits;
+        }
+        let best = self.with_view(&query.template, (0, usize::MAX), budget, |view, entries| {
+            let matches = entries.at(view.matches.iter().copied()).inspect(|_| work::note());
+            let limit = limit.min(view.matches.len());
+            matches
+                .k_smallest_relaxed_by(limit, |a, b| query.compare(*a, *b))
+                .map(Hit::of)
+                .collect()
+        });
+        best.unwrap_or_default()
+    }
+
     /// The shortest list of candidates, and its length. A range counts if it has at most `few`.
     #[inline]
-    fn shortest(&self, probes: &Probes, few: usize) -> (Source<'_>, usize) {
+    pub(super) fn shortest(&self, probes: &Probes, few: usize) -> (Source<'_>, usize) {
         if probes.len.zip(self.one_len).is_some_and(|(wanted, all)| wanted != all) {
             return (Source::Listed(Vec::new()), 0);
         }
@@ -169,31 +262,6 @@ impl Store {
             }
         }
         best
-    }
-
-    #[inline]
-    fn walk(
-        &self,
-        source: Source,
-        from: Seq,
-        walk: &mut Walk<impl FnMut(Seq, &Tuple) -> bool>,
-    ) -> ControlFlow<(), Seq> {
-        match source {
-            Source::All => {
-                walk.over(self.entries.iter_from(from).map(|(seq, entry)| (seq, &entry.tuple)))
-            }
-            Source::Group(group) => walk.over(group.iter_from(from)),
-            Source::Groups(groups) => {
-                let merged =
-                    groups.iter().map(|group| group.iter_from(from)).kmerge_by(|a, b| a.0 < b.0);
-                walk.over(merged)
-            }
-            Source::Listed(mut seqs) => {
-                seqs.retain(|seq| *seq >= from);
-                seqs.sort_unstable();
-                walk.over(seqs.iter().map(|seq| (*seq, &self.entries[*seq].tuple)))
-            }
-        }
     }
 
     /// The indexes that could help, the most telling first: all the fixed values with one range or
@@ -245,7 +313,7 @@ fn candidates<'a>(index: &'a Index, probes: &Probes, few: usize) -> Option<(Sour
 
 fn gather(hits: &mut Hits, limit: usize) -> impl FnMut(Seq, &Tuple) -> bool {
     move |seq, tuple| {
-        hits.push(Hit { seq, tuple: tuple.clone() });
+        hits.push(Hit::of((seq, tuple)));
         hits.len() < limit
     }
 }

@@ -18,6 +18,20 @@ fn limits() -> Limits {
     Limits::default().space_bytes(4000).waiters(12).watches(3).watch_backlog_bytes(1500)
 }
 
+/// In format 1 a watch that lags has all its existing matches, as the model's has.
+fn first_format() -> Rig {
+    Rig::hosted(limits(), Rules::FIRST)
+}
+
+/// So in later ones no watch must lag.
+fn unlagging() -> Limits {
+    limits().watch_backlog_bytes(u64::MAX)
+}
+
+fn latest_format() -> Rig {
+    Rig::hosted(unlagging(), Rules::LATEST)
+}
+
 /// The ids that replies have brought so far, oldest first.
 #[derive(Default)]
 struct Known {
@@ -106,25 +120,25 @@ fn comparable(reply: &Result<Reply>) -> Result<Reply> {
     }
 }
 
-fn thawed(mut image: Image, copying: Copying, now: Time) -> Engine {
+fn thawed(mut image: Image, copying: Copying, now: Time, like: &Engine) -> Engine {
     image.visible = copying.finish();
-    Engine::thaw(image, limits(), now)
+    Engine::thaw(image, like.limits().clone(), like.rules(), now)
 }
 
 /// Now and then puts a copy in the engine's place, and checks a slow copy of its earlier self.
-fn snapshots() -> impl FnMut(&mut Rig) {
+fn snapshots() -> impl FnMut(&mut Rig, Option<&Command>) {
     let mut slow: Option<(Image, Copying, Time, String)> = None;
-    move |rig| {
+    move |rig, _| {
         let (image, mut copying, now, state) = slow.take().unwrap_or_else(|| {
             let (image, mut copying) = rig.engine.freeze();
-            assert!(copying.advance(Some(&mut rig.engine), &mut { usize::MAX }));
-            rig.engine = thawed(image, copying, rig.now);
+            assert!(copying.advance(&mut rig.engine, usize::MAX));
+            rig.engine = thawed(image, copying, rig.now, &rig.engine);
             let (image, copying) = rig.engine.freeze();
             (image, copying, rig.now, rig.state())
         });
-        if copying.advance(Some(&mut rig.engine), &mut 1) {
+        if copying.advance(&mut rig.engine, 1) {
             let mut copy = Rig::new();
-            copy.engine = thawed(image, copying, now);
+            copy.engine = thawed(image, copying, now, &rig.engine);
             assert_eq!(copy.state(), state);
         } else {
             slow = Some((image, copying, now, state));
@@ -132,22 +146,34 @@ fn snapshots() -> impl FnMut(&mut Rig) {
     }
 }
 
-fn compare(actions: &[Action], borrows: bool, model: Model) -> Result<String, TestCaseError> {
-    compare_with(actions, borrows, model, |_| {})
+/// Leaves caches half built, by rehearsing every command for a few tuples. Now and then they have no room.
+fn rehearsals() -> impl FnMut(&mut Rig, Option<&Command>) {
+    let (mut rehearsal, mut calls) = (Rehearsal::default(), 0);
+    move |rig, command| {
+        let Some(command) = command else { return };
+        calls += 1;
+        rig.engine.set_cache_limit([u64::MAX, 1500, u64::MAX, 0][calls / 8 % 4]);
+        if !(0..calls % 7).any(|_| rig.engine.rehearse(command, &mut rehearsal, &|| true)) {
+            rehearsal = Rehearsal::default();
+        }
+    }
+}
+
+fn compare(actions: &[Action], rig: Rig, model: Model) -> Result<String, TestCaseError> {
+    compare_with(actions, rig, model, |_, _| {})
 }
 
 /// Returns the engine's state after the last action.
 fn compare_with(
     actions: &[Action],
-    borrows: bool,
+    mut rig: Rig,
     mut model: Model,
-    mut between: impl FnMut(&mut Rig),
+    mut before: impl FnMut(&mut Rig, Option<&Command>),
 ) -> Result<String, TestCaseError> {
-    let (mut rig, mut known, mut undoable) =
-        (Rig::with(limits(), borrows), Known::default(), Vec::new());
-    model.limits = limits();
+    let (mut known, mut undoable) = (Known::default(), Vec::new());
+    model.limits = rig.engine.limits().clone();
     for (number, action) in actions.iter().enumerate() {
-        between(&mut rig);
+        before(&mut rig, if let Action::Send(command) = action { Some(command) } else { None });
         let id = call(rig.last_call.number + 1);
         let commands = match action {
             Action::Send(command) => {
@@ -197,23 +223,30 @@ proptest! {
 
     #[test]
     fn the_engine_replies_as_the_model_does(actions in actions(true)) {
-        compare(&actions, false, Model::default())?;
+        compare(&actions, first_format(), Model::default())?;
+        compare(&actions, Rig::with(unlagging(), false), Model::default())?;
     }
 
     #[test]
     fn a_crowd_is_served_in_the_models_order(actions in crowds()) {
-        compare(&actions, false, Model::default())?;
-        compare_with(&actions, false, Model::default(), snapshots())?;
+        compare(&actions, latest_format(), Model::default())?;
+        compare_with(&actions, latest_format(), Model::default(), snapshots())?;
     }
 
     #[test]
     fn snapshots_are_exact_and_change_no_reply(actions in actions(true)) {
-        compare_with(&actions, false, Model::default(), snapshots())?;
+        compare_with(&actions, first_format(), Model::default(), snapshots())?;
+        compare_with(&actions, latest_format(), Model::default(), snapshots())?;
+    }
+
+    #[test]
+    fn rehearsals_change_no_reply(actions in actions(true)) {
+        compare_with(&actions, latest_format(), Model::default(), rehearsals())?;
     }
 
     #[test]
     fn lending_buckets_changes_no_reply(actions in actions(false)) {
-        compare(&actions, true, Model::default())?;
+        compare(&actions, Rig::with(unlagging(), true), Model::default())?;
     }
 }
 
@@ -223,7 +256,7 @@ proptest! {
     /// Each engine's hash tables have seeds of their own.
     #[test]
     fn two_engines_end_in_the_same_state(actions in actions(true)) {
-        let [one, other] = [(); 2].map(|()| compare(&actions, false, Model::default()));
+        let [one, other] = [(); 2].map(|()| compare(&actions, latest_format(), Model::default()));
         prop_assert_eq!(one?, other?);
     }
 }
@@ -235,7 +268,7 @@ fn the_comparison_catches_a_planted_bug() {
         |actions| {
             let mut model = Model::default();
             model.serves_newest_waiter_first = true;
-            compare(&actions, false, model).map(drop)
+            compare(&actions, latest_format(), model).map(drop)
         },
     );
     assert!(outcome.unwrap_err().to_string().contains("answers after action"));

@@ -5,6 +5,8 @@ mod against_model;
 #[cfg(debug_assertions)]
 mod costs;
 pub(crate) mod generate;
+#[cfg(debug_assertions)]
+mod hosted;
 mod model;
 pub(crate) mod rig;
 mod time;

@@ -175,7 +175,9 @@ impl Model {
                 }
                 self.claims.clone().into_keys().for_each(|claim| self.release(claim, 1));
             }
-            Command::Undo(_) | Command::Status | Command::Close => unreachable!("not generated"),
+            Command::Undo(_) | Command::InspectUpTo(_) | Command::Status | Command::Close => {
+                unreachable!("not generated")
+            }
         }
         Ok(Some(Reply::Done))
     }

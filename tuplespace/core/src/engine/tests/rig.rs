@@ -60,6 +60,11 @@ impl Rig {
         Self::with(Limits::default(), false)
     }
 
+    /// As a node has it.
+    pub fn hosted(limits: Limits, rules: Rules) -> Self {
+        Self { engine: Engine::hosted(limits, rules), ..Self::new() }
+    }
+
     /// With `borrows`, plain commands run on lent buckets where they can, as in a real driver.
     pub fn with(limits: Limits, borrows: bool) -> Self {
         let shelf = borrows.then(Arc::<Borrowed>::default);
@@ -143,5 +148,9 @@ impl Rig {
         assert_eq!(self.engine.tuples.buckets.all().len(), 0, "buckets are left");
         assert!(self.engine.waiters.is_empty() && self.engine.queues.is_empty());
         assert_eq!(self.engine.next_deadline(), Time::NEVER);
+        // The test itself keeps tuples lingering, and an empty mirror waits for its credit to run out.
+        let footprint = self.engine.footprint();
+        assert_eq!((footprint.tuples, footprint.events, footprint.holdings), (0, 0, 0));
+        assert_eq!(self.engine.tuples.tally.as_ref().map_or(0, |tally| tally.cache_bytes), 0);
     }
 }

@@ -34,6 +34,11 @@ fn age(time: Duration) -> String {
     }
 }
 
+/// A pane's title, which says if the report has left some out.
+fn total(what: &str, count: usize, omitted: usize) -> String {
+    format!("{what}: {}{count}", if omitted > 0 { "over " } else { "" })
+}
+
 fn table<'a, const N: usize>(
     title: String,
     columns: [(&'a str, Constraint); N],
@@ -91,7 +96,7 @@ pub(super) fn draw(frame: &mut Frame, picture: &Picture) {
     let rows = tags.into_iter().map(|(tag, count)| {
         Row::new([count.to_string(), tag.as_deref().map_or("(none)".into(), plain)])
     });
-    let name = format!("Tuples: {}", report.tags.values().sum::<usize>());
+    let name = total("Tuples", report.tags.values().sum(), report.omitted_tags);
     frame.render_widget(table(name, [("count", Length(8)), ("tag", Fill(1))], rows), tags_at);
 
     let who = |label: &Option<String>| plain(label.as_deref().unwrap_or_default());
@@ -107,7 +112,7 @@ pub(super) fn draw(frame: &mut Frame, picture: &Picture) {
         }
     });
     frame.render_widget(
-        table(format!("Waiters: {}", waiting.count()), columns("waits to"), rows),
+        table(total("Waiters", waiting.count(), report.omitted_waiters), columns("waits to"), rows),
         waiters_at,
     );
 
@@ -115,7 +120,7 @@ pub(super) fn draw(frame: &mut Frame, picture: &Picture) {
         Row::new([age(claim.held), who(&claim.label), plain(&claim.tuple.to_string())])
     });
     frame.render_widget(
-        table(format!("Claims: {}", report.claims.len()), columns("holds"), rows),
+        table(total("Claims", report.claims.len(), report.omitted_claims), columns("holds"), rows),
         claims_at,
     );
 }

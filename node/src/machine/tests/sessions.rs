@@ -1,29 +1,25 @@
 //! Sessions on a virtual clock.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use tuplespace_core::engine::{
-    Body, ClaimId, Grip, Guard, Mode, Patience, Put, PutOptions, Query, Step,
-};
-use tuplespace_core::wire::{Hello, Response};
-use tuplespace_core::{Tuple, template, tuple};
+use tuplespace_core::engine::*;
+use tuplespace_core::wire::{Action, Beat, Features, Hello, Reader, Request, Response};
+use tuplespace_core::{Error, Limit, Limits, Matcher, Result, Tuple, template, tuple};
 
-use super::*;
-use crate::auth::Grant;
+use super::replica::{Replica, bytes_of, encode, grant, read};
+use crate::machine::{Input, Snapshot};
+use crate::memory::Use;
 
 const LEASE: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_nanos(1);
 
 struct Rig {
-    machine: Machine,
+    replica: Replica,
     now: Time,
     last_number: u64,
     /// The latest reply to each call, and whether it was an offer.
     replies: BTreeMap<u64, (bool, Result<Reply>)>,
-}
-
-fn grant(name: &str) -> Grant {
-    Grant { name: name.into(), may_write: true, may_administer: false, spaces: vec![] }
 }
 
 fn run(step: Step, patience: Patience) -> Command {
@@ -58,79 +54,57 @@ fn wait_for(mode: Mode) -> Action {
     call(run(matching(template!["t"], mode), Patience::Forever))
 }
 
-fn snapshot(machine: &mut Machine) -> Snapshot {
-    let mut freezing = machine.freeze();
-    while !freezing.advance(machine) {}
-    freezing.finish()
-}
-
-fn bytes_of(snapshot: Snapshot) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    snapshot.write_to(&mut bytes).unwrap();
-    bytes
-}
-
-fn stored(machine: &mut Machine) -> Vec<u8> {
-    bytes_of(snapshot(machine))
+fn hello(name: &str, token: u128, space: &str, resume: bool) -> Result<Input> {
+    let (space, process, features) = (space.into(), String::new(), Features::ALL);
+    let hello = Hello { token, resume, space, lease: LEASE, process, cluster: None, features };
+    Input::hello(&hello, &grant(name), "")
 }
 
 impl Rig {
     fn new() -> Self {
-        let mut machine = Machine::default();
-        machine
-            .apply(Input::Settings { limits: Limits::default().waiters(10), fence_floor: 0 })
-            .count();
-        Self { machine, now: Time::default(), last_number: 0, replies: BTreeMap::new() }
+        let (mut replica, now) = (Replica::new(), Time::default());
+        let settings = Input::Settings { limits: Limits::default().waiters(10), fence_floor: 0 };
+        replica.lead(now, vec![settings, Input::Rules(Rules::LATEST)]);
+        Self { replica, now, last_number: 0, replies: BTreeMap::new() }
     }
 
     /// Each input goes through its stored form, and the machine through a snapshot after it.
     fn apply(&mut self, input: Input) -> Option<Result<ClientId>> {
-        let (mut greeting, mut logged) = (None, Vec::new());
-        input.encode(&mut logged);
-        let mut outputs = Vec::from_iter(self.machine.advance(self.now));
-        match (Input::decode_all(&logged).unwrap().pop(), input) {
-            (Some(input), _) => outputs.extend(self.machine.apply(input)),
-            (None, Input::Requests(client, probes)) => {
-                outputs.extend(
-                    self.machine
-                        .serve(&Requester { client, grant: &grant("a"), uptime: TICK }, probes),
-                );
-            }
-            (None, other) => panic!("{other:?} is not stored"),
+        let replica = &mut self.replica;
+        let input =
+            if input.only_probes() { input } else { replica.decode(&encode(&[input])).remove(0) };
+        replica.lead(self.now, vec![input]);
+        replica.settle();
+        replica.lead(self.now, replica.machine.chores());
+        replica.settle();
+        let snapshot = replica.snapshot();
+        if snapshot
+            .clients
+            .values()
+            .flat_map(|(_, session)| session)
+            .all(|session| session.weight < 4 << 20)
+        {
+            replica.restart();
         }
-        if self.machine.sessions.values().all(|session| session.weight < 4 << 20) {
-            self.machine = Snapshot::read_from(&mut &stored(&mut self.machine)[..]).unwrap().thaw();
-        }
-        for output in outputs {
-            match output {
-                Output::Greeting(answer) => greeting = Some(answer.map(|(client, _)| client)),
-                Output::Response(client, mut outgoing) => {
-                    let mut frame = Vec::new();
-                    assert!(outgoing.write_frame(&mut frame));
-                    if let Ok(Response::Reply { number, is_offer, answer, tuples }) =
-                        Response::decode(&frame[4..])
-                    {
-                        let reply = answer
-                            .map(|it| it.into_reply(CallId { client, number }, tuples).unwrap());
-                        self.replies.insert(number, (is_offer, reply));
-                    }
+        for (client, responses) in replica.responses() {
+            for mut outgoing in responses {
+                let mut frame = Vec::new();
+                assert!(outgoing.write_frame(&mut frame));
+                if let Ok(Response::Reply { number, is_offer, answer, tuples }) =
+                    Response::decode(&frame[4..])
+                {
+                    let reply = answer.map(|answer| {
+                        answer.into_reply(CallId { client, number }, tuples).unwrap()
+                    });
+                    self.replies.insert(number, (is_offer, reply));
                 }
-                Output::Ended(_) | Output::Deferred(_) => {}
             }
         }
-        greeting
+        replica.greetings.pop()
     }
 
     fn hello(&mut self, name: &str, space: &str, resume: bool) -> Result<ClientId> {
-        let hello = Hello {
-            token: 1,
-            resume,
-            space: space.into(),
-            lease: LEASE,
-            process: String::new(),
-            cluster: None,
-        };
-        self.apply(Input::hello(&hello, &grant(name), "")?).unwrap()
+        self.apply(hello(name, 1, space, resume)?).unwrap()
     }
 
     fn open<const N: usize>(&mut self, names: [&str; N]) -> [ClientId; N] {
@@ -264,9 +238,10 @@ fn spaces_share_nothing_and_an_unused_one_is_dropped_without_lowering_its_fences
     });
     assert!(fences[0] < fences[1]);
     rig.outlive(&[]);
-    assert_eq!(Vec::<Tuple>::from_iter(rig.machine.spaces.status(|_| true)), []);
-    assert!(rig.machine.sessions.is_empty() && rig.machine.keys.is_empty());
-    assert_eq!(rig.machine.next_deadline(), Time::NEVER);
+    rig.replica.machine.change(|machine| {
+        assert!(machine.spaces.is_empty() && machine.leases.is_empty() && machine.keys.is_empty());
+        assert_eq!(machine.next_deadline(), Time::NEVER);
+    });
 }
 
 #[test]
@@ -313,12 +288,12 @@ fn a_probe_leaves_no_trace() {
     let mut rig = Rig::new();
     let [client] = rig.open(["a"]);
     rig.send(client, put());
-    let before = stored(&mut rig.machine);
+    let before = rig.replica.stored();
     let read = run(matching(template!["t"], Mode::Read), Patience::None);
     for command in [read, Command::Count(template![_]), Command::Inspect, Command::Status] {
         assert!(rig.ask(client, call(command)).is_ok());
     }
-    assert_eq!(stored(&mut rig.machine), before);
+    assert_eq!(rig.replica.stored(), before);
 }
 
 #[test]
@@ -326,17 +301,9 @@ fn a_snapshot_is_of_its_instant_even_if_its_space_is_dropped_and_made_again() {
     let mut rig = Rig::new();
     let [client] = rig.open(["a"]);
     (0..5).for_each(|_| _ = rig.send(client, put()));
-    let (expected, mut machine) = (stored(&mut rig.machine), rig.machine);
-    let mut freezing = machine.freeze();
-    assert!(!freezing.advance(&mut machine));
-    let hello = Hello {
-        token: 2,
-        resume: false,
-        space: "s".into(),
-        lease: LEASE,
-        process: String::new(),
-        cluster: None,
-    };
+    let (expected, mut replica) = (rig.replica.stored(), rig.replica);
+    let freezing = replica.machine.freeze();
+    assert!(replica.run_job());
     let request = |client, number, action: Action| {
         Input::Requests(
             client,
@@ -345,15 +312,16 @@ fn a_snapshot_is_of_its_instant_even_if_its_space_is_dropped_and_made_again() {
     };
     let take_all = call(Command::TakeMany { query: template![_].into(), limit: 9 });
     let other = || call(run(putting(tuple!["t", 2], PutOptions::default()), Patience::None));
+    let dropping = Input::Tidy { sessions: vec![client], spaces: vec![("s".into(), 0)] };
     let inputs = [
         request(client, 10, take_all),
         request(client, 11, Action::Goodbye),
-        Input::hello(&hello, &grant("a"), "").unwrap(),
+        dropping,
+        hello("a", 2, "s", false).unwrap(),
     ];
     let refill = (1..9).map(|number| request(ClientId(2), number, other()));
-    inputs.into_iter().chain(refill).for_each(|input| _ = machine.apply(input).count());
-    while !freezing.advance(&mut machine) {}
-    assert_eq!(bytes_of(freezing.finish()), expected);
+    replica.lead(rig.now, inputs.into_iter().chain(refill).collect());
+    assert_eq!(bytes_of(replica.finish(freezing)), expected);
 }
 
 #[test]
@@ -372,10 +340,10 @@ fn a_deserted_snapshot_is_what_is_left_when_every_lease_has_ended() {
         ..PutOptions::default()
     };
     rig.send(holder, call(run(putting(tuple!["leased"], leased), Patience::None)));
-    let mut deserted = snapshot(&mut rig.machine).deserted().unwrap();
+    let mut deserted = rig.replica.snapshot().deserted().unwrap();
     rig.outlive(&[]);
     deserted.now = rig.now;
-    assert_eq!((deserted.tuples(), bytes_of(deserted)), (4, stored(&mut rig.machine)));
+    assert_eq!((deserted.tuples(), bytes_of(deserted)), (4, rig.replica.stored()));
 }
 
 #[test]
@@ -389,15 +357,15 @@ fn no_damage_to_a_snapshot_makes_restoring_it_panic() {
         _ = rig.send(client, call(run(putting(tuple![1], delayed.clone()), Patience::None)))
     });
     rig.send(client, wait_for(Mode::Claim { hold_for: Some(LEASE) }));
-    let (intact, mut restored) = (stored(&mut rig.machine), 0);
+    let (intact, mut restored) = (rig.replica.stored(), 0);
     for (at, bit) in (0..intact.len()).flat_map(|at| (0..8).map(move |bit| (at, bit))) {
         let mut bytes = intact.clone();
         bytes[at] ^= 1 << bit;
-        if let Some(snapshot) =
-            Snapshot::read_from(&mut &bytes[..]).ok().and_then(Snapshot::deserted)
-        {
+        if let Some(snapshot) = read(&bytes).ok().and_then(Snapshot::deserted) {
             restored += 1;
-            snapshot.thaw().advance(Time(u64::MAX - 1)).count();
+            rig.replica.machine.replace(snapshot.thaw(&rig.replica.machine.memory));
+            rig.replica.follow(Time(u64::MAX - 1), &[]);
+            rig.replica.settle();
         }
     }
     assert!((1..8 * intact.len()).contains(&restored));
@@ -409,20 +377,63 @@ fn a_replica_that_sees_no_probes_defers_the_same_requests() {
     let [client] = rig.open(["a"]);
     let large = putting(tuple![vec![0u8; 6 << 20]], PutOptions::default());
     rig.send(client, call(run(large, Patience::None)));
-    let mut replica = snapshot(&mut rig.machine).thaw();
+    let follower = Replica::new();
+    follower.machine.replace(rig.replica.snapshot().thaw(&follower.machine.memory));
     let requests = Vec::from_iter((10..30).map(|number| {
         let patience = if number % 4 == 0 { Patience::Forever } else { Patience::None };
         let frame = call(run(matching(template![_], Mode::Read), patience)).to_frame(number);
         Request::decode(&frame[4..], client).unwrap()
     }));
-    let mut logged = Vec::new();
-    Input::Requests(client, requests.clone()).encode(&mut logged);
-    replica.apply(Input::decode_all(&logged).unwrap().remove(0)).count();
-    let requester = Requester { client, grant: &grant("a"), uptime: TICK };
-    let Some(Output::Deferred(rest)) = rig.machine.serve(&requester, requests).last() else {
-        panic!()
-    };
+    let inputs = vec![Input::Requests(client, requests)];
+    follower.follow(rig.now, &encode(&inputs));
+    rig.replica.lead(rig.now, inputs);
+    rig.replica.settle();
+    let rest = rig.replica.turns.pop().unwrap().try_recv().unwrap().unwrap().deferred;
     let numbers = Vec::from_iter(rest.iter().map(|request| request.number));
     assert_eq!(numbers, [14, 15, 17, 18, 19, 21, 22, 23, 24, 25, 26, 27, 28, 29]);
-    assert!(stored(&mut replica) == stored(&mut rig.machine));
+    assert!(follower.stored() == rig.replica.stored());
+}
+
+#[test]
+fn n9_a_regex_is_compiled_and_charged_once_for_any_number_of_calls() {
+    let mut rig = Rig::new();
+    rig.apply(Input::Settings { limits: Limits::default(), fence_floor: 0 });
+    let [client] = rig.open(["a"]);
+    let take =
+        run(matching(template![Matcher::regex("^never").unwrap()], Mode::Take), Patience::Forever);
+    let regexes = &rig.replica.machine.regexes;
+    let requests = (1..=1000).map(|number| {
+        let frame = call(take.clone()).to_frame(number);
+        let reader = Reader::sent(&frame[4..], client, u64::MAX, regexes);
+        Request::read_from(if number == 1 { reader } else { reader.quick() }).unwrap()
+    });
+    let requests = requests.collect();
+    rig.last_number = 1000;
+    rig.apply(Input::Requests(client, requests));
+    assert!(rig.replies.is_empty() && rig.ask(client, put()).is_ok());
+    assert!(rig.replica.machine.memory.of(Use::Clients) < 4 << 20);
+}
+
+#[test]
+fn n9_a_client_at_its_limit_can_still_finish_its_work_and_await_a_loss() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    (0..2).for_each(|_| _ = rig.send(client, put()));
+    let claimed = rig.send(client, wait_for(Mode::Claim { hold_for: None }));
+    let claim = rig.claim_of(claimed).0;
+    let watch = || call(Command::Watch(template![vec![0u8; 8_000_000]]));
+    while rig.ask(client, watch()).is_ok() {}
+    assert_eq!(rig.ask(client, put()), Err(Limit::ClientBytes.into()));
+
+    let loss =
+        Step { guards: vec![Guard::Holds(Held::Claim(claim)), Guard::Never], ..Step::default() };
+    let awaited = Vec::from_iter(
+        (0..25).map(|_| rig.send(client, call(run(loss.clone(), Patience::Forever)))),
+    );
+    assert!(awaited.iter().all(|number| !rig.replies.contains_key(number)));
+    let mut finish = putting(tuple!["result"], PutOptions::default());
+    finish.guards = vec![Guard::Match(template!["t"].into(), Mode::Take), Guard::Complete(claim)];
+    assert_eq!(tuples_of(rig.ask(client, call(run(finish, Patience::None)))), [tuple!["t"]]);
+    let deferred = putting(tuple!["back"], PutOptions { overdraw: true, ..PutOptions::default() });
+    assert!(rig.ask(client, call(run(deferred, Patience::None))).is_ok());
 }

@@ -1,0 +1,267 @@
+//! What a space does with its clients' requests: each is applied once, and its reply is kept until
+//! it is acknowledged.
+
+use std::env;
+use std::sync::{LazyLock, Weak};
+
+use tuplespace_core::engine::{
+    CallId, Caller, ClientId, Command, Grip, Guard, Reply, Room, Time, weight,
+};
+use tuplespace_core::limits::MAX_CLIENT_BYTES;
+use tuplespace_core::wire::{Action, Outgoing, Request};
+use tuplespace_core::{Error, Limit, Result, Text};
+
+use super::Space;
+use super::input::{Output, Peer, shortened};
+use super::probe::Requester;
+use super::session::{Call, Session};
+
+/// How many replies a client may leave unacknowledged, beside its blocked calls.
+const MAX_REPLIES: usize = if cfg!(test) { 100 } else { 500_000 };
+
+/// With this much on its way to a client, a cancellation may be long in coming, so even a take that
+/// matches at once is only offered.
+const BACKLOG_BYTES: u64 = 1 << 20;
+
+/// Once a client's requests have brought this much, the rest wait until it has read that.
+const TURN_BYTES: u64 = 16 << 20;
+
+/// What an open watch or lease counts for, beyond the request that opened it.
+const HELD_BYTES: u64 = 256;
+
+fn tuple_bytes(answer: &Result<Reply>) -> u64 {
+    match answer {
+        Ok(Reply::Fired(fired)) => fired.matches.iter().map(|each| weight(&each.tuple)).sum(),
+        Ok(Reply::Events(events)) => events.iter().map(|event| weight(event.tuple())).sum(),
+        _ => 0,
+    }
+}
+
+/// A bug that the fault harness must catch. Only its own builds can turn it on.
+fn forgets_retries() -> bool {
+    static PLANTED: LazyLock<bool> = LazyLock::new(|| env::var_os("PLANTED_BUG").is_some());
+    cfg!(feature = "_planted-bug") && *PLANTED
+}
+
+impl Space {
+    pub(super) fn advance(&mut self) {
+        self.engine.advance(self.now);
+        self.deliver();
+    }
+
+    /// Sends again all that the client has not acknowledged.
+    pub(super) fn connect(&mut self, client: ClientId, peer: Weak<dyn Peer>) {
+        let Some(session) = self.sessions.get_mut(&client) else {
+            return self.outputs.push(Output::Ended(peer));
+        };
+        self.outputs.extend(session.peer.replace(Weak::clone(&peer)).map(Output::Moved));
+        let unacknowledged = session.calls().map(|(number, call)| call.to_outgoing(number));
+        self.outputs
+            .extend(unacknowledged.map(|outgoing| Output::Response(Weak::clone(&peer), outgoing)));
+    }
+
+    /// Returns those that must come again before any later ones. Probes are answered only for a
+    /// `requester`. Their replies are counted apart, since other replicas never see them.
+    pub(super) fn requests(
+        &mut self,
+        client: ClientId,
+        requests: Vec<Request>,
+        requester: Option<&Requester>,
+    ) -> Vec<Request> {
+        let (mut deferred, mut kept_bytes, mut probed_bytes) = (Vec::new(), 0, 0);
+        for request in requests {
+            let is_probe = request.is_probe();
+            if !self.sessions.contains_key(&client) {
+                break;
+            } else if kept_bytes > TURN_BYTES || is_probe && probed_bytes > TURN_BYTES {
+                deferred.push(request);
+            } else if !is_probe {
+                kept_bytes += self.request(client, request);
+            } else if let Some(response) =
+                requester.and_then(|requester| self.probe(client, request, requester))
+            {
+                probed_bytes += response.weight();
+                self.send(client, response);
+            }
+        }
+        deferred
+    }
+
+    /// Returns the weight of the tuples in its reply.
+    fn request(
+        &mut self,
+        client: ClientId,
+        Request { number, action, weight, room }: Request,
+    ) -> u64 {
+        // A repeat has its reply on the way, since resuming sent all of them again.
+        let is_new = |session: &&mut Session| number > session.last_number || forgets_retries();
+        let Some(session) = self.sessions.get_mut(&client).filter(is_new) else { return 0 };
+        session.last_number = number;
+        if let Ok(Action::Call { command: Command::Unwatch(id) | Command::EndLease(id), .. }) =
+            &action
+        {
+            session.let_go(id.number);
+        }
+        // Even refusals take memory, so a client that never acknowledges them must go.
+        let must_go =
+            session.calls().len().saturating_sub(self.engine.limits().waiters) > MAX_REPLIES;
+        let id = CallId { client, number };
+        let answer = match if must_go { Ok(Action::Goodbye) } else { action } {
+            Ok(Action::Goodbye) => {
+                self.end(&[client]);
+                if self.engine.rules().format > 1 {
+                    self.advance();
+                }
+                return 0;
+            }
+            Ok(Action::Call { label, command }) => self.call(id, label, command, room),
+            Ok(Action::Confirm(offer)) if session.confirm(offer) => Some(Ok(Reply::Done)),
+            Ok(Action::Confirm(_)) => Some(Err(Error::Invalid("there is no such offer".into()))),
+            Ok(Action::Abandon(number)) => {
+                self.abandon(CallId { client, number });
+                Some(Ok(Reply::Done))
+            }
+            Err(refusal) => Some(Err(refusal)),
+        };
+        let Some(session) = self.sessions.get_mut(&client) else { return 0 };
+        if let Some(Ok(Reply::Opened(_))) = answer {
+            session.hold(number, weight + HELD_BYTES);
+        }
+        let bytes = answer.as_ref().map_or(0, tuple_bytes);
+        let (call, weight) = match answer {
+            Some(answer) if session.weight + bytes > BACKLOG_BYTES => (Call::offering(answer), 0),
+            Some(answer) => (Call::Answered(answer), 0),
+            None => (Call::Parked, weight),
+        };
+        self.record(id, call, weight);
+        self.has_served = true;
+        // A claim that is held for no time is over before the next request.
+        self.advance();
+        bytes
+    }
+
+    fn call(
+        &mut self,
+        id: CallId,
+        label: Option<Text>,
+        command: Command,
+        room: Room,
+    ) -> Option<Result<Reply>> {
+        self.operations += 1;
+        let session = &self.sessions[&id.client];
+        if session.weight > MAX_CLIENT_BYTES && !self.is_exempt(&command, session.weight) {
+            return Some(Err(Limit::ClientBytes.into()));
+        }
+        let label = Some(label.map_or_else(|| session.label.clone(), |label| shortened(&label)));
+        self.engine.apply_within(room, self.now, Caller { id, label }, command)
+    }
+
+    /// Whether a client that is past its limit, with this `weight`, may still do this. What keeps or
+    /// ends something that it holds is not refused.
+    fn is_exempt(&self, command: &Command, weight: u64) -> bool {
+        match command {
+            Command::Run { steps, .. }
+                if steps.len() == 1 && matches!(steps[0].guards[..], [Guard::Complete(_)]) =>
+            {
+                true
+            }
+            _ if command.is_owed() => {
+                self.engine.rules().format > 1 && weight <= 2 * MAX_CLIENT_BYTES
+            }
+            _ => command.only_ends(),
+        }
+    }
+
+    pub(super) fn acknowledge(&mut self, id: CallId) {
+        if self.sessions.get(&id.client).is_some_and(|session| session.is_answered(id.number))
+            && let Some(call) = self.forget(id)
+        {
+            self.let_go(&call);
+        }
+    }
+
+    fn abandon(&mut self, id: CallId) {
+        let Some(call) = self.forget(id) else { return };
+        self.sessions.entry(id.client).and_modify(|session| session.let_go(id.number));
+        if call.fired().is_some_and(|fired| !fired.reversible) {
+            self.let_go(&call);
+        }
+        match call {
+            Call::Parked => self.tell_engine(id.client, self.now, Command::Cancel(id)),
+            Call::Offered(reply) | Call::Answered(Ok(reply)) => {
+                self.tell_engine(id.client, self.now, Command::Undo(reply))
+            }
+            Call::Answered(Err(_)) => {}
+        }
+    }
+
+    /// Ends sessions. A reply that its client may have got stands, and an offer goes back.
+    pub(super) fn end(&mut self, clients: &[ClientId]) {
+        let clients = Vec::from_iter(
+            clients.iter().copied().filter(|client| self.sessions.contains_key(client)),
+        );
+        // First all their waiters, before time or any one's leaving can grant another something.
+        for &client in &clients {
+            for id in self.calls_of(client, |call| matches!(call, Call::Parked)) {
+                self.tell_engine(client, Time::default(), Command::Cancel(id));
+            }
+        }
+        for &client in &clients {
+            for id in self.calls_of(client, |call| matches!(call, Call::Offered(_))) {
+                self.abandon(id);
+            }
+            self.tell_engine(client, self.now, Command::Disconnect);
+            let Some(session) = self.sessions.remove(&client) else { continue };
+            session.calls().for_each(|(_, call)| self.let_go(call));
+            self.kept = self.kept - session.kept;
+            self.outputs.extend(session.peer.map(Output::Ended));
+            self.ended.push(client);
+        }
+        self.deliver();
+    }
+
+    fn calls_of(&self, client: ClientId, wanted: fn(&Call) -> bool) -> Vec<CallId> {
+        let calls = self.sessions[&client].calls().filter(|(_, call)| wanted(call));
+        calls.map(|(number, _)| CallId { client, number }).collect()
+    }
+
+    fn tell_engine(&mut self, client: ClientId, now: Time, command: Command) {
+        self.engine.apply(now, Caller { id: CallId { client, number: 0 }, label: None }, command);
+    }
+
+    fn deliver(&mut self) {
+        for (id, answer) in Vec::from_iter(self.engine.answers()) {
+            self.record(id, Call::offering(answer), 0);
+        }
+    }
+
+    /// Remembers the call's new state, and tells its client.
+    fn record(&mut self, CallId { client, number }: CallId, call: Call, extra_weight: u64) {
+        let Some(session) = self.sessions.get_mut(&client) else { return };
+        let others = self.kept - session.kept;
+        let outgoing = session.record(number, call, extra_weight);
+        self.kept = others + session.kept;
+        self.outputs.extend(session.peer.clone().map(|peer| Output::Response(peer, outgoing)));
+    }
+
+    fn forget(&mut self, id: CallId) -> Option<Call> {
+        let session = self.sessions.get_mut(&id.client)?;
+        let others = self.kept - session.kept;
+        let call = session.forget(id.number);
+        self.kept = others + session.kept;
+        call
+    }
+
+    /// What the call took is gone for good.
+    fn let_go(&mut self, call: &Call) {
+        let matches = call.fired().into_iter().flat_map(|fired| &fired.matches);
+        for taken in matches.filter(|each| matches!(each.grip, Grip::Taken { .. })) {
+            self.engine.let_go(&taken.tuple);
+        }
+    }
+
+    fn send(&mut self, client: ClientId, outgoing: Outgoing) {
+        let peer = self.sessions.get(&client).and_then(|session| session.peer.clone());
+        self.outputs.extend(peer.map(|peer| Output::Response(peer, outgoing)));
+    }
+}
