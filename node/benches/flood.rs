@@ -1,6 +1,7 @@
 //! How long a client waits beside another that floods the node with the dearest calls there are.
 //!
-//! Arguments choose among the parts `memory`, `cluster`, `failover` and `10M`.
+//! Arguments choose among the parts `memory`, `cluster`, `failover` and `10M`, and `FLOOD` the rows that
+//! have its text.
 
 #![allow(dead_code, reason = "it borrows the tests' helpers, and needs only some")]
 
@@ -194,6 +195,9 @@ impl Target {
 
     /// Prints how the flood of `space` goes for a neighbour elsewhere, and for one there.
     fn measure(&self, space: &str, what: &str, flood: impl FnOnce(&Space) -> Result<()>) {
+        if !what.contains(&env::var("FLOOD").unwrap_or_default()) {
+            return;
+        }
         let (flooder, neighbours) =
             (self.open(space), ["elsewhere", space].map(|space| self.neighbour(space)));
         let began = Instant::now();

@@ -14,7 +14,7 @@ use tuplespace_core::{Error, Limit, Result, Text};
 use super::Space;
 use super::input::{Output, Peer, shortened};
 use super::probe::Requester;
-use super::session::{Call, Session};
+use super::session::Call;
 
 /// How many replies a client may leave unacknowledged, beside its blocked calls.
 const MAX_REPLIES: usize = if cfg!(test) { 100 } else { 500_000 };
@@ -93,9 +93,15 @@ impl Space {
         client: ClientId,
         Request { number, action, weight, room }: Request,
     ) -> u64 {
-        // A repeat has its reply on the way, since resuming sent all of them again.
-        let is_new = |session: &&mut Session| number > session.last_number || forgets_retries();
-        let Some(session) = self.sessions.get_mut(&client).filter(is_new) else { return 0 };
+        let Some(session) = self.sessions.get_mut(&client) else { return 0 };
+        // A repeat has its reply on the way, since resuming sent all of them again. But one that was
+        // refused unread may have been a probe, whose reply is not kept.
+        if number <= session.last_number && !forgets_retries() {
+            if let (Err(refusal), false) = (action, session.calls.contains_key(&number)) {
+                self.send(client, Outgoing::probed(number, Err(refusal)));
+            }
+            return 0;
+        }
         session.last_number = number;
         if let Ok(Action::Call { command: Command::Unwatch(id) | Command::EndLease(id), .. }) =
             &action

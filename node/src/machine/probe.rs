@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use tokio::sync::oneshot;
-use tuplespace_core::engine::{CallId, Caller, ClientId, Command, Counts, Reply};
+use tuplespace_core::engine::{CallId, Caller, ClientId, Command, Counts, Listed, Reply};
 use tuplespace_core::limits::MAX_CLIENT_BYTES;
-use tuplespace_core::wire::{Action, MAX_LISTED, Outgoing, Request, report_weight};
+use tuplespace_core::wire::{Action, Outgoing, Request, report_weight};
 use tuplespace_core::{Limit, Map, Result, Text, Tuple, tuple};
 
 use super::space::Summary;
@@ -83,8 +83,8 @@ impl Space {
         let Ok(Action::Call { command, .. }) = request.action else { return None };
         let answer = match command {
             Command::Status => Ok(self.status(requester.overview.as_ref()?)),
-            Command::Inspect => self.report(usize::MAX),
-            Command::InspectUpTo(limit) => self.report(limit),
+            Command::Inspect => self.report(Listed::ALL),
+            Command::InspectUpTo(most) => self.report(most),
             _ => {
                 self.operations += 1;
                 self.engine.apply(self.now, Caller { id, label: None }, command)?
@@ -92,17 +92,17 @@ impl Space {
         };
         let response = Outgoing::probed(id.number, answer);
         let bytes = response.footprint();
-        if bytes > SMALL_REPLY && !self.memory.has_room_for_client(bytes, 0) {
+        if bytes > SMALL_REPLY && !self.memory.has_room_in_outboxes(bytes) {
             return Some(Outgoing::probed(id.number, Err(Limit::NodeMemory.into())));
         }
         Some(response)
     }
 
     /// A report is one frame, which must not grow past what a client accepts.
-    fn report(&mut self, limit: usize) -> Result<Reply> {
+    fn report(&mut self, most: Listed) -> Result<Reply> {
         self.engine.advance(self.now);
         let labels = |client| self.sessions.get(&client).map(|session| &*session.label);
-        let report = self.engine.report_with(&labels, limit);
+        let report = self.engine.report_with(&labels, most);
         if report_weight(&report) > MAX_CLIENT_BYTES {
             return Err(Limit::ClientBytes.into());
         }
@@ -112,7 +112,8 @@ impl Space {
     fn status(&mut self, Overview { uptime, operations, others }: &Overview) -> Reply {
         let mut spaces = [others, &[(self.name.clone(), self.summarize())][..]].concat();
         spaces.sort_by(|a, b| a.0.cmp(&b.0));
-        let ((tags, omitted_tags), limits) = (self.engine.tags(MAX_LISTED), self.engine.limits());
+        let ((tags, omitted_tags), limits) =
+            (self.engine.tags(Listed::USUAL.tags), self.engine.limits());
         let node = facts([
             ("uptime_seconds", uptime.as_secs()),
             ("operations", operations + self.operations),

@@ -32,11 +32,11 @@ pub(crate) struct Session {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Kept {
     pub calls: u64,
-    /// How many are answered with nothing that could be undone, so that a client acknowledges them at once.
-    pub trivial: u64,
     /// The memory of the tuples that they have taken, and that of all the rest.
     pub taken: u64,
     pub replies: u64,
+    /// The part of `replies` that nothing could undo, and that a client acknowledges at once.
+    pub trivial: u64,
 }
 
 /// What a node holds for one client.
@@ -65,7 +65,7 @@ impl Kept {
             Call::Answered(Ok(Reply::Events(events))) => {
                 kept.replies += size_of_val(&events[..]) as u64
             }
-            Call::Answered(_) => kept.trivial = 1,
+            Call::Answered(_) => kept.trivial = CALL_BYTES,
         }
         kept
     }

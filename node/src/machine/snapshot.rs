@@ -17,7 +17,7 @@ use super::{Lease, Machine, Space};
 use crate::memory::Memory;
 
 /// How many tuples are copied at a time: about a millisecond's work.
-const SLICE: usize = if cfg!(test) { 2 } else { 16 << 10 };
+const SLICE: usize = if cfg!(test) { 2 } else { 4 << 10 };
 
 /// A machine at one instant, as plain data.
 pub(crate) struct Snapshot {
@@ -143,6 +143,10 @@ impl Snapshot {
     pub(crate) fn for_backup(mut self) -> Self {
         self.rules = Rules::FIRST;
         self.clients.retain(|_, (_, session)| session.is_some());
+        // Of the calls, a restore needs only the offers.
+        for session in self.clients.values_mut().flat_map(|(_, session)| session) {
+            session.calls.retain(|_, (call, _)| matches!(call, Call::Offered(_)));
+        }
         let watches = self.spaces.values_mut().flat_map(|image| &mut image.watches);
         watches.for_each(|(_, watch)| watch.unlisted = None);
         self

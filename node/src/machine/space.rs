@@ -64,7 +64,7 @@ pub(crate) struct Space {
     pub(super) operations: u64,
     pub(super) has_served: bool,
     pub(super) memory: Arc<Memory>,
-    charges: [Charge; 5],
+    charges: [Charge; 6],
     wanted_cache: u64,
 }
 
@@ -90,7 +90,8 @@ impl Summary {
 
 impl Space {
     pub(super) fn new(name: Text, engine: Engine, memory: &Arc<Memory>) -> Self {
-        let uses = [Use::Caches, Use::Tuples, Use::Leaving, Use::Events, Use::Clients];
+        let uses =
+            [Use::Caches, Use::Tuples, Use::Taken, Use::Lingering, Use::Events, Use::Clients];
         Self {
             name,
             now: Time::default(),
@@ -164,10 +165,11 @@ impl Space {
     /// Also brings its charges up to date.
     pub(super) fn summarize(&mut self) -> Summary {
         let (footprint, sessions) = (self.engine.footprint(), self.sessions.len() as u64);
-        let [caches, tuples, leaving, events, clients] = &mut self.charges;
+        let [caches, tuples, taken, lingering, events, clients] = &mut self.charges;
         caches.set(footprint.caches);
         tuples.set(footprint.tuples + SPACE_BYTES);
-        leaving.set(footprint.lingering + self.kept.taken);
+        taken.set(self.kept.taken);
+        lingering.set(footprint.lingering);
         events.set(footprint.events);
         clients.set(footprint.holdings + self.kept.replies + sessions * SESSION_BYTES);
         self.wanted_cache = self.wanted_cache.max(self.engine.take_wanted_cache());

@@ -39,7 +39,7 @@ impl Machine {
     fn shedding(&mut self) -> Vec<Input> {
         let (memory, share) = (&self.memory, self.memory.watches_share());
         let is_due =
-            memory.is_nearly_full() && memory.of(Use::Events) + memory.of(Use::Leaving) > share;
+            memory.is_nearly_full() && memory.of(Use::Events) + memory.of(Use::Lingering) > share;
         if !is_due || !std::mem::take(&mut self.may_shed) {
             return Vec::new();
         }

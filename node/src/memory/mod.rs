@@ -8,12 +8,16 @@
 //! reads it only to size caches.
 
 mod system;
+#[cfg(test)]
+mod tests;
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use tokio::sync::Notify;
+use tokio::time::sleep;
 
 use self::system::ThisProcess;
 use crate::threads::lock;
@@ -30,28 +34,37 @@ pub(crate) const ALLOWANCE: u64 = 16 << 10;
 /// How much may be charged before the system is asked again.
 const SAMPLE_BYTES: u64 = 4 << 20;
 
+/// Enough for the largest tuple at 10 Mbit/s.
+const MAX_TRANSFER: Duration = Duration::from_secs(10);
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Use {
     Tuples,
-    /// Tuples that have been taken, and that a reply, a watch or a snapshot still has.
-    Leaving,
+    /// Tuples that have been taken, until that is acknowledged.
+    Taken,
+    /// Tuples that are gone, and that a watch, a reply or a snapshot still has.
+    Lingering,
     /// The backlogs of watches.
     Events,
     Caches,
-    /// Connections, sessions, blocked calls, claims, leases, watches and replies.
+    /// Connections, sessions, blocked calls, claims, leases, watches and unacknowledged replies.
     Clients,
     /// Requests that are being read or applied, and large frames that are being written.
     Transit,
+    /// Responses that wait to be written.
+    Outboxes,
 }
 
 impl Use {
-    pub(crate) const ALL: [(Self, &str); 6] = [
+    pub(crate) const ALL: [(Self, &str); 8] = [
         (Self::Tuples, "tuples"),
-        (Self::Leaving, "leaving"),
+        (Self::Taken, "taken"),
+        (Self::Lingering, "lingering"),
         (Self::Events, "events"),
         (Self::Caches, "caches"),
         (Self::Clients, "clients"),
         (Self::Transit, "transit"),
+        (Self::Outboxes, "outboxes"),
     ];
 }
 
@@ -62,6 +75,8 @@ pub(crate) struct Memory {
     has_log: bool,
     uses: [AtomicU64; Use::ALL.len()],
     freed: Notify,
+    /// Each transfer that waits for room has a clone.
+    queue: Arc<()>,
     /// Only if the node has its process to itself.
     process: Option<Mutex<ThisProcess>>,
     resident: AtomicU64,
@@ -88,6 +103,7 @@ impl Memory {
             has_log,
             uses: Default::default(),
             freed: Notify::new(),
+            queue: Arc::default(),
             process: process.filter(|_| owns_process).map(Mutex::new),
             resident: AtomicU64::new(0),
             unsampled: AtomicU64::new(0),
@@ -139,9 +155,10 @@ impl Memory {
     /// What `is_owed` finishes work under way, and may go a little further.
     pub(crate) fn has_room_for_tuples(&self, bytes: u64, is_owed: bool) -> bool {
         // A take makes room at once, though its reply is yet to be acknowledged.
-        let mut spare = self.of(Use::Leaving).min(self.margin());
+        let mut spare = (self.of(Use::Taken) + self.of(Use::Lingering)).min(self.margin());
         if is_owed {
-            spare += self.margin() + self.of(Use::Clients) + self.of(Use::Transit);
+            let shares = [Use::Events, Use::Caches, Use::Clients, Use::Transit, Use::Outboxes];
+            spare += self.margin() + shares.map(|what| self.of(what)).iter().sum::<u64>();
         }
         let measured = self.measured().saturating_sub(if is_owed { self.margin() } else { 0 });
         self.charged().saturating_sub(spare).max(measured) + bytes <= self.limit
@@ -153,7 +170,7 @@ impl Memory {
 
     /// Whether much has been taken that will most likely be freed in a moment.
     pub(crate) fn is_freeing(&self) -> bool {
-        self.of(Use::Leaving) > self.margin()
+        self.of(Use::Taken) > self.margin()
     }
 
     pub(crate) fn clients_share(&self) -> u64 {
@@ -172,8 +189,36 @@ impl Memory {
         self.of(Use::Clients) > self.clients_share() / 2
     }
 
-    pub(crate) fn has_room_in_transit(&self, bytes: u64) -> bool {
-        self.used() + bytes <= self.limit || self.of(Use::Transit) + bytes <= self.limit / 6
+    pub(crate) fn has_room_in_outboxes(&self, bytes: u64) -> bool {
+        let share =
+            if self.used() + bytes <= self.limit { self.limit / 4 } else { self.limit / 16 };
+        self.of(Use::Outboxes) + bytes <= share
+    }
+
+    /// Whether one transfer could ever have this much.
+    pub(crate) fn can_hold(&self, bytes: u64) -> bool {
+        self.base + self.margin() + bytes <= self.limit
+    }
+
+    /// For a transfer that has `own` already. Several of them leave half of the memory to tuples.
+    pub(crate) fn has_room_in_transit(&self, bytes: u64, own: u64) -> bool {
+        let transit = self.of(Use::Transit);
+        let is_modest = transit + bytes <= self.limit / 2 || transit - own <= self.margin();
+        is_modest && self.used() + bytes <= self.limit || transit + bytes <= self.limit / 6
+    }
+
+    /// Waits until `has_room` for a transfer. Slow ones are ended meanwhile. Cancel safe.
+    pub(crate) async fn queue_for_transit(&self, has_room: impl Fn() -> bool) {
+        let _place = Arc::clone(&self.queue);
+        self.until(has_room).await;
+    }
+
+    /// Returns when a large transfer has had its time, and others wait for its memory.
+    pub(crate) async fn overstay(&self) {
+        sleep(MAX_TRANSFER).await;
+        while Arc::strong_count(&self.queue) == 1 {
+            sleep(MAX_TRANSFER / 20).await;
+        }
     }
 
     /// What a frame of `len` bytes takes beside its decoded form: itself, and the copies on the way to

@@ -12,7 +12,7 @@ use tuplespace_quic::{CloseCode, Frames};
 
 use super::Host;
 use super::batch::Batcher;
-use super::connection::Closing;
+use super::closing::Closing;
 use super::intake::{Intake, weight_of};
 use super::outbox::Outbox;
 use super::turn::Turns;
@@ -40,7 +40,7 @@ impl Client<'_> {
     ) -> Result<Infallible, Closing> {
         tokio::select! {
             ended = self.read(requests) => ended,
-            ended = self.outbox.write(responses) => Ok(ended?),
+            ended = self.outbox.write(responses) => ended,
             ended = self.echo_beats() => ended,
         }
     }

@@ -23,72 +23,16 @@ use tuplespace_quic::{CloseCode, Frames, WINDOW, narrowed};
 use super::Host;
 use super::batch::{Availability, Batcher};
 use super::client::Client;
+use super::closing::Closing;
 use super::intake::Intake;
 use super::outbox::Outbox;
+use super::place::Place;
 use crate::auth::Identity;
 use crate::cluster;
 use crate::machine::{Input, Submission};
-use crate::memory::{ALLOWANCE, Charge, Use};
-
-const MAX_CONNECTIONS: usize = 10_000;
 
 /// How long a client has to say hello, and to read a refusal.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
-
-const MIN_WINDOW: u64 = 16 << 10;
-
-/// About the memory of a connection whose buffers are empty.
-const CONNECTION_BYTES: u64 = 32 << 10;
-
-/// Why the node closes a connection.
-pub(super) struct Closing(pub CloseCode, pub String);
-
-impl Closing {
-    pub(super) fn moved() -> Self {
-        Self(CloseCode::Reconnect, "the cluster's leader or members have changed".into())
-    }
-
-    pub(super) fn ended() -> Self {
-        Self(CloseCode::SessionEnded, "the session has ended".into())
-    }
-}
-
-impl<E: Into<BoxError>> From<E> for Closing {
-    fn from(error: E) -> Self {
-        Self(CloseCode::Protocol, error.into().to_string())
-    }
-}
-
-/// What a connection has been given.
-struct Place {
-    /// How much each of its buffers may hold.
-    window: u64,
-    /// Why it cannot be a client's. Any node may be needed for a majority, so those get further.
-    refusal: Option<&'static str>,
-    _charge: Charge,
-}
-
-impl Place {
-    /// `None` if there is none even for a member. The more are `open`, the smaller the window, so
-    /// that all of them together leave most of the clients' memory free.
-    fn beside(open: usize, host: &Host) -> Option<Self> {
-        let (memory, share) = (&host.machine.memory, host.machine.memory.clients_share());
-        let window = (share / 128 / (open as u64 + 1)).clamp(MIN_WINDOW, WINDOW.into());
-        let bytes = CONNECTION_BYTES + ALLOWANCE + 5 * window;
-        let clients = memory.of(Use::Clients) + bytes;
-        let refusal = match open {
-            MAX_CONNECTIONS.. => Some("the node has too many connections"),
-            _ => (clients > share).then_some("the node has no memory for another client"),
-        };
-        let most = MAX_CONNECTIONS + if host.cluster.is_some() { 1000 } else { 0 };
-        if open >= most || open as u64 * CONNECTION_BYTES > share / 2 {
-            return None;
-        }
-        let mut charge = memory.charge(Use::Clients);
-        charge.set(bytes);
-        Some(Self { window, refusal, _charge: charge })
-    }
-}
 
 pub(crate) async fn accept(
     endpoint: &Endpoint,
@@ -149,18 +93,14 @@ async fn dispatch(
     let opening = timeout(GREETING_TIMEOUT, read_preamble(connection));
     let (preamble, responses, requests) = opening.await.map_err(late)??;
     if preamble == cluster::PREAMBLE {
-        return Ok(cluster::serve(
-            host.cluster.clone(),
-            identity,
-            connection,
-            (responses, requests),
-        )
-        .await?);
+        let mut changes = host.availability.subscribe();
+        return tokio::select! {
+            ended = cluster::serve(host.cluster.clone(), identity, connection, (responses, requests)) => Ok(ended?),
+            // The member will dial again, and get a wider window.
+            _ = changes.wait_for(|now| now.batcher.is_none()), if !place.suits_a_follower() => Err(Closing::moved()),
+        };
     }
     check_preamble(preamble)?;
-    if let Some(refusal) = place.refusal {
-        return Err(Closing(CloseCode::Reconnect, refusal.into()));
-    }
     let mut requests = Frames::new(requests, MAX_CONTROL_FRAME);
     let hello = Hello::decode(timeout(GREETING_TIMEOUT, requests.next()).await.map_err(late)??)?;
     requests.max_len = MAX_REQUEST_FRAME;
@@ -168,6 +108,9 @@ async fn dispatch(
 
     let mut changes = host.availability.subscribe();
     let availability = changes.borrow_and_update().clone();
+    if let Some(refusal) = place.refusal(availability.batcher.is_some()) {
+        return Err(Closing(CloseCode::Reconnect, refusal.into()));
+    }
     let outbox =
         Outbox::new(connection.clone(), hello.features, place.window, &host.machine.memory);
     let arrival = Arrival { identity, hello, outbox: Arc::new(outbox), window: place.window };

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
-use tuplespace::{BoxError, Error, Limit};
+use tuplespace::{Error, Limit};
 use tuplespace_core::engine::ClientId;
 use tuplespace_core::wire::{Features, MAX_REQUEST_FRAME, Malformed, Reader, Request};
 use tuplespace_quic::Frames;
 
+use super::closing::Closing;
 use crate::machine::SharedMachine;
 use crate::memory::{Charge, Use};
 use crate::threads::unblock;
@@ -62,7 +63,7 @@ impl Intake {
     }
 
     /// Waits until there is a request, among `requests` or at least on its way.
-    pub(super) async fn wait(&mut self, requests: &[Request]) -> Result<(), BoxError> {
+    pub(super) async fn wait(&mut self, requests: &[Request]) -> Result<(), Closing> {
         self.copies = 0;
         self.charge.set(weight_of(requests));
         if requests.is_empty() {
@@ -72,17 +73,13 @@ impl Intake {
     }
 
     /// Adds to `requests` what has arrived, up to a turn's worth. Leaves at least one there.
-    pub(super) async fn top_up(&mut self, requests: &mut Vec<Request>) -> Result<(), BoxError> {
+    pub(super) async fn top_up(&mut self, requests: &mut Vec<Request>) -> Result<(), Closing> {
         if requests.is_empty() {
             let len = self.frames.next_len().await? as u64;
-            // All at once, or two clients could each have half of what they need.
-            if len <= self.window
-                || self.reserve(self.machine.memory.copies_of(len) + first_budget(len)).await
-            {
+            if len <= self.window {
                 self.frames.fill().await?;
             } else {
-                let head = self.frames.skip(HEAD_BYTES).await?;
-                requests.push(Request::refused(&head, no_memory(&self.machine))?);
+                requests.extend(self.receive_large(len).await?);
             }
         }
         let (mut weight, turn) = (weight_of(requests), TURN_BYTES.min(2 * self.window));
@@ -96,8 +93,23 @@ impl Intake {
         Ok(())
     }
 
+    /// Waits for a frame of `len` bytes, or returns a refusal in its place.
+    async fn receive_large(&mut self, len: u64) -> Result<Option<Request>, Closing> {
+        // All at once, or two clients could each have half of what they need.
+        if let Err(refusal) =
+            self.reserve(self.machine.memory.copies_of(len) + first_budget(len)).await
+        {
+            return Ok(Some(Request::refused(&self.frames.skip(HEAD_BYTES).await?, refusal)?));
+        }
+        tokio::select! {
+            biased;
+            filled = self.frames.fill() => Ok(filled.map(|()| None)?),
+            () = self.machine.memory.overstay() => Err(Closing::slow()),
+        }
+    }
+
     /// `earlier` is the weight of the requests before it.
-    async fn decode_buffered(&mut self, earlier: u64) -> Result<Option<Request>, BoxError> {
+    async fn decode_buffered(&mut self, earlier: u64) -> Result<Option<Request>, Closing> {
         let Some(frame) = self.frames.buffered()? else { return Ok(None) };
         let (len, client) = (frame.len(), self.client);
         if len <= QUICK_BYTES {
@@ -112,8 +124,8 @@ impl Intake {
             (self.frames.take_last(len), self.machine.memory.copies_of(len as u64));
         let mut budget = first_budget(len as u64);
         loop {
-            if !self.reserve(earlier + self.copies + copies + budget).await {
-                return Ok(Some(Request::refused(&frame, no_memory(&self.machine))?));
+            if let Err(refusal) = self.reserve(earlier + self.copies + copies + budget).await {
+                return Ok(Some(Request::refused(&frame, refusal)?));
             }
             // A few at a time, which leaves threads for the replica.
             static TURNS: Semaphore = Semaphore::const_new(4);
@@ -132,14 +144,17 @@ impl Intake {
     }
 
     /// Raises the charge to `bytes`, if there is room for that soon.
-    async fn reserve(&mut self, bytes: u64) -> bool {
-        let (memory, more) = (&self.machine.memory, bytes.saturating_sub(self.charge.bytes()));
-        let has_room = || more == 0 || memory.has_room_in_transit(more);
-        let is_reserved = has_room() || timeout(PATIENCE, memory.until(has_room)).await.is_ok();
-        if is_reserved {
-            self.charge.add(more);
+    async fn reserve(&mut self, bytes: u64) -> Result<(), Error> {
+        let (memory, own) = (&self.machine.memory, self.charge.bytes());
+        if !memory.can_hold(bytes) {
+            return Err(Limit::RequestBytes.into());
         }
-        is_reserved
+        let has_room = || bytes <= own || memory.has_room_in_transit(bytes - own, own);
+        if !has_room() && timeout(PATIENCE, memory.queue_for_transit(has_room)).await.is_err() {
+            return Err(no_memory(&self.machine));
+        }
+        self.charge.set(bytes.max(own));
+        Ok(())
     }
 }
 

@@ -9,9 +9,11 @@
 mod backend;
 mod batch;
 mod client;
+mod closing;
 mod connection;
 mod intake;
 mod outbox;
+mod place;
 mod sequencer;
 mod turn;
 

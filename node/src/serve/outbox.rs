@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use quinn::{Connection, SendStream, WriteError};
+use quinn::{Connection, SendStream};
 use tokio::sync::Notify;
 use tuplespace_core::wire::{Features, Outgoing};
 use tuplespace_quic::CloseCode;
 
+use super::closing::Closing;
 use crate::machine::Peer;
 use crate::memory::{Charge, Memory, Use};
 
@@ -74,7 +75,7 @@ impl Outbox {
         window: u64,
         memory: &Arc<Memory>,
     ) -> Self {
-        let charge = memory.charge(Use::Clients);
+        let charge = memory.charge(Use::Outboxes);
         Self {
             connection,
             features,
@@ -95,23 +96,31 @@ impl Outbox {
         crate::threads::lock(&self.queue)
     }
 
-    pub(super) async fn write(&self, mut responses: SendStream) -> Result<Infallible, WriteError> {
-        let mut charge = self.memory.charge(Use::Transit);
+    pub(super) async fn write(&self, mut responses: SendStream) -> Result<Infallible, Closing> {
         loop {
-            // Many clients may be due one large tuple, and each needs a copy.
-            let bytes = self.next_large_frame().await;
-            if bytes > 0 {
-                let is_alone = || self.memory.of(Use::Transit) < bytes;
-                self.memory.until(|| self.memory.has_room_in_transit(bytes) || is_alone()).await;
-            }
-            charge.set(bytes);
-            responses.write_chunk(self.next_batch().into()).await?;
-            charge.set(0);
-            // A long reply must not keep the other connections waiting.
-            if bytes > 0 {
-                tokio::task::yield_now().await;
+            match self.next_large_frame().await {
+                0 => responses.write_chunk(self.next_batch().into()).await?,
+                bytes => self.write_large(bytes, &mut responses).await?,
             }
         }
+    }
+
+    /// Many clients may be due one large tuple, and each needs a copy.
+    async fn write_large(&self, bytes: u64, responses: &mut SendStream) -> Result<(), Closing> {
+        let memory = &self.memory;
+        // It cannot be refused, so it must get through even if it is larger than the share.
+        let has_room = || memory.has_room_in_transit(bytes, 0) || memory.of(Use::Transit) < bytes;
+        memory.queue_for_transit(has_room).await;
+        let mut charge = memory.charge(Use::Transit);
+        charge.set(bytes);
+        tokio::select! {
+            biased;
+            written = responses.write_chunk(self.next_batch().into()) => written?,
+            () = memory.overstay() => return Err(Closing::slow()),
+        }
+        // A long reply must not keep the other connections waiting.
+        tokio::task::yield_now().await;
+        Ok(())
     }
 
     /// Waits for a response. Returns the size of its next frame if it is large, and otherwise zero.
@@ -150,7 +159,7 @@ impl Outbox {
     pub(super) async fn has_room(&self) {
         let is_full = |queue: &Queue| {
             queue.weight > FULL_BYTES
-                || queue.charge.bytes() > 0 && self.memory.is_tight_for_clients()
+                || queue.charge.bytes() > 0 && !self.memory.has_room_in_outboxes(0)
         };
         while is_full(&self.queue()) {
             self.drained.notified().await;

@@ -5,8 +5,10 @@
 //! a clock and this node's own memory.
 
 use std::cell::OnceCell;
+use std::pin::pin;
 use std::time::{Duration, Instant};
 
+use tokio::sync::SemaphorePermit;
 use tokio::time::{sleep, timeout};
 use tuplespace_core::engine::{ClientId, Command, Needs, Rehearsal, Room};
 use tuplespace_core::wire::Request;
@@ -23,10 +25,9 @@ const SLICE: Duration = Duration::from_millis(2);
 /// a second.
 const FREEING: Duration = Duration::from_millis(1500);
 
-/// With more replies than this that it could have acknowledged, a client for which there is no room is
-/// not served. The library acknowledges every 1,024.
-const MAX_TRIVIAL: u64 = 8192;
-const ACK_INTERVAL: Duration = Duration::from_millis(50);
+/// How long a client waits for each turn if it has no room, and has left so many replies
+/// unacknowledged that even refusals matter. It may be unable to acknowledge them until it is served.
+const ACK_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) struct Turns<'a> {
     host: &'a Host,
@@ -69,7 +70,7 @@ impl<'a> Turns<'a> {
             // Its weight has the regexes that were compiled for it.
             needs.holdings += if needs.holdings > 0 { request.weight() } else { 0 };
             let fits = || self.memory().has_room_for_tuples(needs.tuples, command.is_owed());
-            if needs.tuples > 0 && !has_waited && self.memory().is_freeing() && !fits() {
+            if command.only_puts() && !has_waited && self.memory().is_freeing() && !fits() {
                 has_waited = true;
                 _ = timeout(FREEING, self.memory().until(fits)).await;
             }
@@ -103,14 +104,14 @@ impl<'a> Turns<'a> {
                 (requests, rehearsal, ready)
             };
             let ready;
-            (requests, rehearsal, ready) = machine.visit(self.client, slice).await?;
+            (requests, rehearsal, ready) =
+                holding(on_stage, machine.visit(self.client, slice)).await?;
             if let Some(indexes) = rehearsal.take_discarded() {
                 tokio::task::spawn_blocking(|| drop(indexes));
             }
             if ready > 0 {
                 return Some((requests, ready));
             }
-            drop(on_stage);
             // Followers will make the same search. With half of the time free, even slower ones keep up.
             if !requests[0].is_probe() && self.host.has_followers() {
                 sleep(SLICE / 2).await;
@@ -119,18 +120,16 @@ impl<'a> Turns<'a> {
         }
     }
 
-    /// What the client holds may have changed since its last turn. Waits while it is far behind with
-    /// its acknowledgements, since even refusals would add to that.
+    /// What the client holds may have changed since its last turn.
     async fn refresh_account(&mut self) -> Option<()> {
         let client = self.client;
-        loop {
-            self.account =
-                self.host.machine.visit(client, move |space| space.account(client)).await??;
-            if self.account.trivial <= MAX_TRIVIAL || self.has_room_for_replies() {
-                return Some(());
-            }
-            sleep(ACK_INTERVAL).await;
+        self.account =
+            self.host.machine.visit(client, move |space| space.account(client)).await??;
+        if self.account.trivial > self.memory().clients_share() / 4 && !self.has_room_for_replies()
+        {
+            sleep(ACK_PAUSE).await;
         }
+        Some(())
     }
 
     fn has_room_for_replies(&self) -> bool {
@@ -157,6 +156,17 @@ impl<'a> Turns<'a> {
         let is_ample = tuples && holdings || self.host.machine.format() == 1;
         Some(if is_ample { Room::AMPLE } else { Room { tuples, holdings } })
     }
+}
+
+/// Gives up the stage early if the space is busy with something else, so that other spaces need not wait.
+async fn holding<T>(stage: Option<SemaphorePermit<'_>>, slice: impl Future<Output = T>) -> T {
+    let mut slice = pin!(slice);
+    if let Some(_stage) = stage
+        && let Ok(done) = timeout(4 * SLICE, &mut slice).await
+    {
+        return done;
+    }
+    slice.await
 }
 
 /// Returns how many of the first requests are through.

@@ -173,11 +173,15 @@ impl Fleet {
         all.iter().for_each(|id| self.boot(*id));
     }
 
-    /// Starts a node with an empty folder, and adds it.
-    pub fn enlist(&mut self, id: u32) {
+    /// Starts a node with an empty folder.
+    pub fn boot_to_join(&mut self, id: u32) {
         _ = fs::remove_dir_all(self.data(id));
         self.joiners.insert(id);
         self.boot(id);
+    }
+
+    pub fn enlist(&mut self, id: u32) {
+        self.boot_to_join(id);
         self.order(&["cluster", "add", &id.to_string(), &self.address(id)]);
     }
 

@@ -96,7 +96,7 @@ fn n8_a_request_that_is_too_large_to_read_is_refused_and_the_next_is_served() ->
     let space = site.space();
     let (large, next) =
         (start(space.out_all((0..20).map(blob(1 << 20)))), start(space.out(small(0))));
-    assert_eq!((large.wait(), next.wait()), (Err(FULL), Ok(())));
+    assert_eq!((large.wait(), next.wait()), (Err(Limit::RequestBytes.into()), Ok(())));
     let too_little =
         site.run(&["serve", "--memory", "--listen", "127.0.0.1:0", "--max-memory", "256"]);
     assert!(too_little.status == 2 && too_little.err.contains("at least 16 MiB"), "{too_little:?}");
@@ -128,6 +128,17 @@ fn n9_a_limit_passes_neither_for_a_loss_nor_for_a_tasks_failure() -> Outcome {
     drain(&filler);
     finish.wait()?;
     assert_eq!(bag.next_result().wait()?.unwrap()?.len(), 3_000_000);
+    Ok(())
+}
+
+#[test]
+fn a_client_that_gives_up_far_more_calls_than_there_was_room_for_is_served_again() -> Outcome {
+    let site = serve("32MiB", &["--memory"]);
+    let space = site.space();
+    let takes = Vec::from_iter((0..15_000).map(|n| start(space.in_(template!["absent", n]))));
+    until(&site.space(), |report| report.waiters.len() > 1000);
+    drop(takes);
+    eventually(|| space.out(small(0)).wait().is_ok());
     Ok(())
 }
 
@@ -240,9 +251,12 @@ const MIXES: [(&str, Mix); 17] = [
         Box::new(())
     }),
     ("requests of the largest size", |_, space| {
-        until_refused(|_| space.out_all((0..7).map(blob(8_000_000))).wait());
+        // The first that the node can hold at all.
+        let put = |count| space.out_all((0..count).map(blob(8_000_000))).wait();
+        let count = (1..=8).rev().find(|count| put(*count).is_ok()).unwrap();
+        until_refused(|_| put(count));
         drain(space);
-        until_refused(|_| space.out_all((0..400_000).map(|n| tuple![n])).wait());
+        until_refused(|_| space.out_all((0..300_000).map(|n| tuple![n])).wait());
         Box::new(())
     }),
     ("a few tuples left on every page", |_, space| {

@@ -24,8 +24,10 @@ fn get(address: &str, path: &str) -> (u16, String) {
 
 #[test]
 fn users_text_disturbs_neither_the_terminal_nor_the_metrics() -> Outcome {
-    let site =
-        Site::with(tempfile::tempdir()?, &["--listen", "127.0.0.1:0", "--metrics", "127.0.0.1:0"]);
+    let site = Site::with(
+        tempfile::tempdir()?,
+        &["--listen", "127.0.0.1:0", "--metrics", "127.0.0.1:0", "--max-memory", "1GiB"],
+    );
     let (address, space) = (metrics_address(&site.node), site.space().labelled(ODD));
     space.out_all([tuple![ODD], tuple![ODD], tuple![ODD]]).wait()?;
     let _held = (space.claim(template![ODD]).wait()?, start(space.in_(template![ODD, _])));
@@ -51,9 +53,16 @@ fn users_text_disturbs_neither_the_terminal_nor_the_metrics() -> Outcome {
         r#"linda_claims{space="default"} 1"#,
         r#"linda_tuples{space="(other)"} 9"#,
         "linda_serving 1",
+        "linda_format 2",
+        "linda_max_memory_bytes 1073741824",
     ] {
         assert!(metrics.lines().any(|it| it == line), "{line} in {metrics}");
     }
+    let gauge =
+        |name| metrics.lines().find_map(|line| line.strip_prefix(name)?.trim().parse::<u64>().ok());
+    let [all, tuples] =
+        ["linda_memory_bytes", r#"linda_memory_use_bytes{use="tuples"}"#].map(gauge);
+    assert!(all > tuples && tuples > Some(0), "{metrics}");
     assert_eq!(get(&address, "/other").0, 404);
     Ok(())
 }

@@ -68,10 +68,10 @@ fn n1_a_long_command_that_cannot_be_sliced_holds_up_no_other_space() -> Outcome 
 fn n2_a_report_of_very_many_tags_is_cut_short_and_says_so() -> Outcome {
     let site = Site::start();
     let space = site.space();
-    space.out_all((0..100_010).map(|n| tuple![format!("tag {}", n.max(5))])).wait()?;
+    space.out_all((0..20_104).map(|n| tuple![format!("tag {}", n.max(99))])).wait()?;
     let report = space.inspect().wait()?;
-    assert_eq!((report.tags.len(), report.omitted_tags), (100_000, 5));
-    assert_eq!(report.tags[&Some("tag 5".into())], 6);
+    assert_eq!((report.tags.len(), report.omitted_tags), (20_000, 5));
+    assert_eq!(report.tags[&Some("tag 99".into())], 100);
     assert!(site.ok(&["status"]).ends_with("(\"omitted\", \"tags\", 5)\n"));
     Ok(())
 }

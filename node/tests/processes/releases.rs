@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 use std::{env, fs};
 
 use rustix::process::Signal;
+use tuplespace::{Wait, tuple};
 
 use crate::cluster::workload::{Pace, Workload};
 use crate::fleet::{FOUNDERS, Fleet};
@@ -58,8 +59,9 @@ fn serve(clients: &Build, node: &Build) {
     assert_eq!(output_of(&mut linda(&["in", matcher])), format!("{every_kind}\n"));
     assert_eq!(watch.line_after("(\"taken\", "), format!("{every_kind})"));
 
-    // Today's command restores a backup of either release.
-    output_of(site::linda(&site.home).args(["restore", "backup", "--data", "restored"]));
+    for (build, folder) in [(Build::today(), "new"), (release(), "old")] {
+        output_of(build.linda(&site.home).args(["restore", "backup", "--data", folder]));
+    }
 }
 
 #[test]
@@ -72,6 +74,66 @@ fn old_clients_use_a_new_node() {
 #[ignore = "needs the release's programs: run `.ci/long releases`"]
 fn new_clients_use_an_old_node() {
     serve(&Build::today(), &release());
+}
+
+#[test]
+#[ignore = "needs the release's programs: run `.ci/long releases`"]
+fn an_old_client_hears_of_a_full_node_as_of_a_full_space() {
+    let site = Site::with(
+        tempfile::tempdir().unwrap(),
+        &["--listen", "127.0.0.1:0", "--max-memory", "16MiB"],
+    );
+    let space = site.space();
+    while space.out(tuple![vec![0u8; 20_000]]).wait().is_ok() {}
+    let mut put = release().linda(&site.home);
+    put.args([
+        "out",
+        &format!("(\"{}\")", "x".repeat(100_000)),
+        "--nodes",
+        &site.address.to_string(),
+    ]);
+    let Run { status, err, .. } = site::run(&mut put, b"");
+    assert!(status == 3 && err.contains("the space is full"), "{status}: {err}");
+}
+
+fn format_of(fleet: &Fleet, id: u32) -> char {
+    let label = fs::read_to_string(fleet.data(id).join("label")).unwrap();
+    label.lines().next().unwrap().chars().last().unwrap()
+}
+
+#[test]
+#[ignore = "needs the release's programs: run `.ci/long releases`"]
+fn a_member_can_go_back_until_all_are_upgraded_and_no_old_one_gets_in_after_that() {
+    let mut fleet = Fleet::compacting_on(release());
+    let workload = Workload::start(&fleet, seed(), Pace::Patient);
+    let restart = |fleet: &mut Fleet, id: u32, build| {
+        fleet.stop(id, Signal::TERM);
+        fleet.build = build;
+        fleet.boot(id);
+        fleet.order(&["cluster", "transfer", &id.to_string()]);
+        workload.await_progress(1000);
+        fleet.settled();
+    };
+    for (id, build) in
+        [(1, Build::today()), (2, Build::today()), (1, release()), (3, Build::today())]
+    {
+        restart(&mut fleet, id, build);
+        assert_eq!(FOUNDERS.map(|id| format_of(&fleet, id)), ['1'; 3]);
+    }
+    restart(&mut fleet, 1, Build::today());
+    site::eventually(|| FOUNDERS.map(|id| format_of(&fleet, id)) == ['2'; 3]);
+
+    fleet.build = release();
+    fleet.boot_to_join(4);
+    let refused = fleet.run(&["cluster", "add", "4", &fleet.address(4)]);
+    assert!(refused.status == 2 && refused.err.contains("upgrade it first"), "{refused:?}");
+    fleet.kill(4);
+    fleet.stop(3, Signal::TERM);
+    let refused = site::run(&mut fleet.serve(3), b"");
+    assert!(refused.status == 2 && refused.err.contains("it has format 2"), "{refused:?}");
+    fleet.build = Build::today();
+    fleet.boot(3);
+    println!("{}", workload.finish(&fleet).unwrap());
 }
 
 /// A worker and a lock's holder of the release, in a space of their own.

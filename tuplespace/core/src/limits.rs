@@ -35,7 +35,8 @@ pub enum Limit {
     SelectSteps,
     /// A regex has at most 4 KiB of source, and compiles to at most 1 MiB. A template has at most 64.
     RegexSize,
-    /// One operation on a remote space takes at most 64 MiB of the node's memory.
+    /// One operation on a remote space takes at most 64 MiB of the node's memory, and less on a node
+    /// that could not hold the copies that it makes of so much.
     RequestBytes,
     /// A remote client's blocked calls, watches, leases and uncollected replies take at most
     /// 256 MiB of it.
@@ -61,7 +62,11 @@ impl fmt::Display for Limit {
             Self::Watches => f.write_str("watches (this client has too many open watches)"),
             Self::Evals => f.write_str("evals (too many are running)"),
             Self::RequestBytes => {
-                write!(f, "request size (at most {} MiB)", MAX_REQUEST_BYTES >> 20)
+                write!(
+                    f,
+                    "request size (at most {} MiB, and what the node's memory can hold)",
+                    MAX_REQUEST_BYTES >> 20
+                )
             }
             Self::ClientBytes => {
                 write!(f, "client bytes (at most {} MiB of open calls)", MAX_CLIENT_BYTES >> 20)

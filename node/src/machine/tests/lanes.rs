@@ -91,5 +91,5 @@ fn all_memory_is_given_back_once_every_client_has_left_and_every_tuple_is_taken(
         replica.lead(later, replica.machine.chores());
     }
     replica.settle();
-    assert_eq!(used(&replica), [0; 6]);
+    assert_eq!(used(&replica), [0; Use::ALL.len()]);
 }

@@ -8,6 +8,7 @@ use tuplespace_core::wire::{Action, Beat, Features, Hello, Reader, Request, Resp
 use tuplespace_core::{Error, Limit, Limits, Matcher, Result, Tuple, template, tuple};
 
 use super::replica::{Replica, bytes_of, encode, grant, read};
+use crate::machine::session::Call;
 use crate::machine::{Input, Snapshot};
 use crate::memory::Use;
 
@@ -436,4 +437,45 @@ fn n9_a_client_at_its_limit_can_still_finish_its_work_and_await_a_loss() {
     assert_eq!(tuples_of(rig.ask(client, call(run(finish, Patience::None)))), [tuple!["t"]]);
     let deferred = putting(tuple!["back"], PutOptions { overdraw: true, ..PutOptions::default() });
     assert!(rig.ask(client, call(run(deferred, Patience::None))).is_ok());
+}
+
+#[test]
+fn a_repeat_that_is_refused_unread_gets_the_refusal_only_if_it_was_a_probe() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    let numbers =
+        [call(Command::Count(template![_])), put()].map(|action| rig.send(client, action));
+    rig.replies.clear();
+    let refused =
+        |number: u64| Request::refused(&[number as u8], Limit::NodeMemory.into()).unwrap();
+    rig.apply(Input::Requests(client, numbers.map(refused).into()));
+    assert_eq!(Vec::from_iter(rig.replies), [(numbers[0], (false, Err(Limit::NodeMemory.into())))]);
+}
+
+#[test]
+fn a_backup_has_nothing_that_format_1_lacks() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    let many = Step { puts: vec![tuple!["t"].into(); 2000], ..Step::default() };
+    rig.send(client, call(run(many, Patience::None)));
+    rig.send(client, call(Command::Watch(template!["t"])));
+    rig.apply(Input::Requests(
+        client,
+        vec![Request::refused(&[9], Limit::NodeMemory.into()).unwrap()],
+    ));
+    let is_newer = |snapshot: Snapshot| {
+        let mut calls = snapshot
+            .clients
+            .values()
+            .flat_map(|(_, session)| session)
+            .flat_map(|session| session.calls());
+        let mut watches = snapshot.spaces.values().flat_map(|image| &image.watches);
+        [
+            snapshot.format() > 1,
+            calls.any(|(_, call)| matches!(call, Call::Answered(Err(_)))),
+            watches.any(|(_, watch)| watch.unlisted.is_some()),
+        ]
+    };
+    assert_eq!(is_newer(rig.replica.snapshot()), [true; 3]);
+    assert_eq!(is_newer(rig.replica.snapshot().for_backup()), [false; 3]);
 }

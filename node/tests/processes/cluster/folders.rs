@@ -98,18 +98,20 @@ fn write_fixtures() -> Outcome {
         let watch = space.watch(template!["job", _, _]).wait()?;
         let regex: tuplespace::Template = r#"(/^never/, 1..)"#.parse()?;
         std::mem::forget(start(space.step(Step::new().holding(&lease).take(regex)).timeout(HOUR)));
-        held.push(Box::new((lease, claim, watch)));
+        space.out_all((0..1100).map(|n| ("many", n))).leased(&lease).wait()?;
+        let paged = space.watch(template!["many", _]).wait()?;
+        space.in_(template!["many", 1099]).wait()?;
+        held.push(Box::new((lease, claim, watch, paged)));
         if part == "snapshot" {
             site.node.output().count();
-            space.out(tuple!["padding", vec![0u8; 2100]]).ttl(Duration::ZERO).wait()?;
+            space.out(tuple!["padding", vec![0u8; 40_000]]).ttl(Duration::ZERO).wait()?;
             site.node.line_after("wrote a snapshot");
         }
     }
     site.connect_via(site.address).space("other").wait()?.out(tuple![1]).wait()?;
-    assert_eq!(site.run(&["backup", &format!("{FIXTURES}/backup-v1")]).status, 0);
     let Site { node, home, .. } = site;
     drop(node);
-    copy(&home.path().join("linda-data"), &Path::new(FIXTURES).join("data-v1"))
+    copy(&home.path().join("linda-data"), &Path::new(FIXTURES).join("data-v2"))
 }
 
 fn copy(from: &Path, to: &Path) -> Outcome {
@@ -153,10 +155,16 @@ fn check_fixture(site: &Site) -> Outcome {
 }
 
 #[test]
-fn a_data_folder_of_format_1_opens_whole() -> Outcome {
-    let home = tempfile::tempdir()?;
-    copy(&Path::new(FIXTURES).join("data-v1"), &home.path().join("linda-data"))?;
-    check_fixture(&serve(home, &[]))
+fn a_data_folder_of_any_format_opens_whole_and_has_the_latest_from_then_on() -> Outcome {
+    for fixture in ["data-v1", "data-v2"] {
+        let home = tempfile::tempdir()?;
+        copy(&Path::new(FIXTURES).join(fixture), &home.path().join("linda-data"))?;
+        let site = serve(home, &[]);
+        check_fixture(&site)?;
+        let label = fs::read_to_string(site.home.path().join("linda-data/label"))?;
+        assert!(label.starts_with("linda data folder, format 2\n"), "{label}");
+    }
+    Ok(())
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{
-    Body, CallId, ClaimId, ClientId, Event, Guard, Held, LeaseId, Mode, Put, PutOptions, Query,
-    Report, Seq, Step, Tag, Terms, WatchId, sole_tag, tag_of,
+    Body, CallId, ClaimId, ClientId, Event, Guard, Held, LeaseId, Listed, Mode, Put, PutOptions,
+    Query, Report, Seq, Step, Tag, Terms, WatchId, sole_tag, tag_of,
 };
 use crate::limits::MAX_SELECT_STEPS;
 use crate::{Error, Limit, Limits, Result, Template, Tuple};
@@ -44,8 +44,8 @@ pub enum Command {
     },
     Unwatch(WatchId),
     Inspect,
-    /// As `Inspect`, with at most this many entries in each list.
-    InspectUpTo(usize),
+    /// As `Inspect`, with lists of at most these lengths.
+    InspectUpTo(Listed),
     /// For the node around the engine.
     Status,
     /// Ends all that the client has: its blocked calls, watches, leases and claims.

@@ -57,7 +57,7 @@ pub use self::lending::Shelf;
 pub use self::memory::{Footprint, Needs, events_in};
 pub use self::query::{Priority, Query};
 pub use self::rehearsal::{Extent, Rehearsal};
-pub use self::report::{ClaimInfo, Counts, LeasedInfo, Report, WaiterInfo};
+pub use self::report::{ClaimInfo, Counts, LeasedInfo, Listed, Report, WaiterInfo};
 pub use self::step::{Body, Count, Guard, Held, Mode, Owner, Part, Put, PutOptions, Step};
 pub use self::store::Terms;
 use crate::{Error, Limit, Limits, Result, Template, Tuple};
@@ -251,8 +251,8 @@ impl Engine {
             }
             Command::Unwatch(watch) => self.unwatch(watch),
             Command::Inspect => reply = Reply::Report(Box::new(self.report())),
-            Command::InspectUpTo(limit) => {
-                reply = Reply::Report(Box::new(self.report_with(&|_| None, limit)))
+            Command::InspectUpTo(most) => {
+                reply = Reply::Report(Box::new(self.report_with(&|_| None, most)))
             }
             Command::Status => return Err(Error::Invalid("the space is not on a node".into())),
             Command::Disconnect => self.disconnect(id.client),

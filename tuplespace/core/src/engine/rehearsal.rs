@@ -96,7 +96,7 @@ impl Rehearsal {
 
 impl Engine {
     /// Goes on with the searches of `command` until they are through, and then returns true, or until
-    /// `is_over`. Each call gets somewhere. After true, pass the next command of the series.
+    /// `is_over`. After true, pass the next command of the series.
     pub fn rehearse(
         &mut self,
         command: &Command,

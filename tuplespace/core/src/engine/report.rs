@@ -12,7 +12,7 @@ use crate::{FromValue, Template, Text, Tuple};
 
 /// A space at one instant, from `Space::inspect`.
 ///
-/// A node lists at most 100,000 each of tags, waiters and claims, and counts the rest as omitted.
+/// A node lists at most 20,000 tags, 100,000 waiters and 100,000 claims, and counts the rest as omitted.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 #[derive(Hash)]
@@ -102,6 +102,20 @@ pub struct LeasedInfo {
     pub tuple: Tuple,
 }
 
+/// The most that a report lists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Listed {
+    pub tags: usize,
+    pub waiters: usize,
+    pub claims: usize,
+}
+
+impl Listed {
+    pub const ALL: Self = Self { tags: usize::MAX, waiters: usize::MAX, claims: usize::MAX };
+    /// What a node is asked for.
+    pub const USUAL: Self = Self { tags: 20_000, waiters: 100_000, claims: 100_000 };
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counts {
     pub tuples: u64,
@@ -149,14 +163,15 @@ impl Engine {
     }
 
     pub fn report(&mut self) -> Report {
-        self.report_with(&|_| None, usize::MAX)
+        self.report_with(&|_| None, Listed::ALL)
     }
 
-    /// With at most `limit` entries in each list.
-    pub fn report_with(&mut self, labels: Labels, limit: usize) -> Report {
-        let ((tags, omitted_tags), leased) = (self.tags(limit), self.leased_in_the_way(labels));
-        let (waiters, omitted_waiters) = least(self.waiters.iter(), limit, |waiter| waiter.ticket);
-        let (claims, omitted_claims) = least(self.claims.iter(), limit, |(_, claim)| claim.fence);
+    pub fn report_with(&mut self, labels: Labels, most: Listed) -> Report {
+        let ((tags, omitted_tags), leased) = (self.tags(most.tags), self.leased_in_the_way(labels));
+        let (waiters, omitted_waiters) =
+            least(self.waiters.iter(), most.waiters, |waiter| waiter.ticket);
+        let (claims, omitted_claims) =
+            least(self.claims.iter(), most.claims, |(_, claim)| claim.fence);
         let claims = claims.map(|(id, claim)| {
             let (host, process) = host_and_process(labels, id.call.client);
             ClaimInfo {

@@ -2,11 +2,8 @@
 //! that the other has not listed.
 
 use super::codec::{Read, Reader, Wire, wire_as};
-use crate::engine::Command;
+use crate::engine::{Command, Listed};
 use crate::{Error, Limit};
-
-/// The most tags, waiters and claims that a node lists.
-pub const MAX_LISTED: usize = 100_000;
 
 /// A set, with one bit for each. Bits that are not known mean nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,7 +31,9 @@ impl Features {
     /// The best form of `command` for a node that has these.
     pub fn command(self, command: Command) -> Command {
         match command {
-            Command::Inspect if self.has(Self::PARTIAL_REPORTS) => Command::InspectUpTo(MAX_LISTED),
+            Command::Inspect if self.has(Self::PARTIAL_REPORTS) => {
+                Command::InspectUpTo(Listed::USUAL)
+            }
             other => other,
         }
     }

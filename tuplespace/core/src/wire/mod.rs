@@ -13,7 +13,7 @@ mod tests;
 mod tuples;
 
 pub use self::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct};
-pub use self::features::{Features, MAX_LISTED};
+pub use self::features::Features;
 pub use self::names::{check_lease, check_space_name, with_port};
 pub use self::regexes::Regexes;
 pub use self::report::report_weight;

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct, write_frame};
 use super::{Features, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Regexes};
 use crate::engine::{
-    Body, CallId, ClaimId, ClientId, Command, Count, Guard, Held, Mode, Owner, Part, Patience,
-    Priority, Put, PutOptions, Query, Room, Step,
+    Body, CallId, ClaimId, ClientId, Command, Count, Guard, Held, Listed, Mode, Owner, Part,
+    Patience, Priority, Put, PutOptions, Query, Room, Step,
 };
 use crate::{Error, Text};
 
@@ -77,7 +77,7 @@ wire_enum!(Command {
     10 => Unwatch(watch),
     11 => Inspect,
     12 => Status,
-    13 => InspectUpTo(limit),
+    13 => InspectUpTo(most),
     else |command, _out| unreachable!("only a node may give its engine {command:?}")
 });
 
@@ -124,6 +124,7 @@ wire_enum!(Owner {
 });
 
 wire_struct!(Query { template, priority });
+wire_struct!(Listed { tags, waiters, claims });
 wire_struct!(Priority { field, greatest });
 wire_struct!(Count { template, min, below });
 wire_struct!(Put { body, options });

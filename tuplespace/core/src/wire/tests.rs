@@ -239,7 +239,7 @@ fn features_and_what_they_add_keep_their_bytes() {
     let all = [
         greeted,
         welcomed,
-        request(1, Command::InspectUpTo(9)),
+        request(1, Command::InspectUpTo(Listed { tags: 7, waiters: 8, claims: 9 })),
         frames(Outgoing::probed(1, Ok(Reply::Report(Box::new(partial))))),
         frames(Outgoing::probed(1, Err(Limit::NodeMemory.into()))),
     ];

@@ -83,6 +83,11 @@ impl<'a> Budget<'a> {
         !self.is_spent
     }
 
+    /// Ends a rehearsal's slice.
+    pub(super) fn give_way(&mut self) {
+        self.is_spent = true;
+    }
+
     /// For work that no cache keeps.
     pub(super) fn allowance(&self, template: &Template) -> Allowance {
         let effort = if self.keeps_views { template.effort() } else { Effort::default() };

@@ -18,6 +18,12 @@ use crate::engine::{Seq, trim, work};
 
 const MAX_VIEWS: usize = 1024;
 
+/// Each may yet grow to the size of its store.
+const MAX_UNFINISHED: usize = 2;
+
+/// A view is in use until so many searches have come for others.
+const GRACE: u64 = 64;
+
 /// A range of up to this many is listed from its index. A wider one is found by a scan.
 const NARROW: usize = if cfg!(test) { 4 } else { 32 << 10 };
 
@@ -55,6 +61,8 @@ pub(super) struct View {
     last_use: u64,
     /// The widest range that is worth listing.
     narrow: usize,
+    /// Whether its last search ran out of budget.
+    is_unfinished: bool,
 }
 
 impl Views {
@@ -85,16 +93,34 @@ impl Views {
     }
 
     /// Takes out the view for `key`, or a new one, and leaves few enough for a store of `len` tuples.
-    fn take(&mut self, key: Key, len: usize) -> View {
-        let (seen, narrow) = (self.forgotten + self.changes.len(), NARROW.min(len / 8));
-        let new = || View { matches: BTreeSet::new(), reach: 0, seen, last_use: 0, narrow };
-        let view = self.remove(key).unwrap_or_else(new);
-        while self.views.len() >= (len / 16).clamp(4, MAX_VIEWS) || self.matches > len {
-            let stalest = self.views.iter().min_by_key(|(_, view)| view.last_use);
-            let Some((&stalest, _)) = stalest else { break };
-            self.remove(stalest);
+    /// One that `can_wait` gets no new one at the cost of others that are in use, since searches that
+    /// took turns at displacing each other would never end.
+    fn take(&mut self, key: Key, len: usize, can_wait: bool) -> Option<View> {
+        self.uses += 1;
+        let (own, uses) = (self.remove(key), self.uses);
+        let is_in_use = |view: &View| can_wait && uses - view.last_use <= GRACE;
+        let is_full =
+            |all: &Self| all.views.len() >= (len / 16).clamp(4, MAX_VIEWS) || all.matches > len;
+        while is_full(self)
+            && let Some((&key, view)) = self.views.iter().min_by_key(|(_, view)| view.last_use)
+            && !is_in_use(view)
+        {
+            self.remove(key);
         }
-        view
+        own.or_else(|| {
+            let unfinished =
+                self.views.values().filter(|view| view.is_unfinished && is_in_use(view));
+            let (seen, narrow) = (self.forgotten + self.changes.len(), NARROW.min(len / 8));
+            let new = View {
+                matches: BTreeSet::new(),
+                reach: 0,
+                seen,
+                last_use: 0,
+                narrow,
+                is_unfinished: true,
+            };
+            (!is_full(self) && unfinished.count() < MAX_UNFINISHED).then_some(new)
+        })
     }
 
     fn remove(&mut self, key: Key) -> Option<View> {
@@ -102,7 +128,6 @@ impl Views {
     }
 
     fn insert(&mut self, key: Key, mut view: View) {
-        self.uses += 1;
         view.last_use = self.uses;
         self.reach = self.reach.max(view.reach);
         self.matches += view.matches.len();
@@ -185,13 +210,17 @@ impl Store {
         }
         let mut views = self.views.take().unwrap_or_default();
         let key = key_of(template, budget);
-        let mut view = views.take(key, self.len());
+        let Some(mut view) = views.take(key, self.len(), budget.is_rehearsal()) else {
+            self.views = Some(views);
+            budget.give_way();
+            return None;
+        };
         view.catch_up(&views, &self.entries, template, budget);
         if !budget.is_spent() {
             view.extend(self, template, (from, wanted), budget);
         }
         let result = (!budget.is_spent()).then(|| read(&view, &self.entries));
-        views.insert(key, view);
+        views.insert(key, View { is_unfinished: budget.is_spent(), ..view });
         self.views = Some(views);
         result
     }

@@ -208,11 +208,35 @@ fn n2_a_report_with_a_limit_has_the_large_tags_and_says_how_much_it_omits() {
     waiters
         .iter()
         .for_each(|template| _ = rig.park(matching(template, Mode::Take), Patience::Forever));
-    let Some(Ok(Reply::Report(report))) = rig.send(Command::InspectUpTo(1)) else { panic!() };
+    let Some(Ok(Reply::Report(report))) =
+        rig.send(Command::InspectUpTo(Listed { tags: 1, waiters: 1, claims: 1 }))
+    else {
+        panic!()
+    };
     assert_eq!(Vec::from_iter(report.tags), [(Some("tag 9".into()), 10)]);
     assert_eq!(
         Vec::from_iter(report.waiters.into_iter().flat_map(|waiter| waiter.templates)),
         waiters[..1]
     );
     assert_eq!((report.omitted_tags, report.omitted_waiters, report.omitted_claims), (4990, 2, 0));
+}
+
+#[test]
+fn broad_searches_that_take_turns_do_not_undo_each_others_progress() {
+    let mut rig = filled(Limits::default(), Rules::LATEST, job);
+    let count = |n: i64| (Command::Count(template!["job", n.., _]), Rehearsal::default());
+    let mut open = Vec::from_iter((0..6).map(count));
+    let total = work::of(|| {
+        while !open.is_empty() {
+            open.retain_mut(|(command, rehearsal)| {
+                let looks = Cell::new(0);
+                let is_through = rig
+                    .engine
+                    .rehearse(command, rehearsal, &|| looks.replace(looks.get() + 1) >= 50);
+                assert!(!is_through || work::of(|| _ = rig.send(command.clone())) < 200);
+                !is_through
+            });
+        }
+    });
+    assert!(total < 8 * MANY as usize, "{total}");
 }
