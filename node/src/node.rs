@@ -21,6 +21,10 @@ use crate::serve::{Host, accept};
 /// How long a stopping node waits for its clients to hear of it.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);
 
+/// How long a thread for blocking work may idle. An allocator keeps the pages of the tuples that it has
+/// decoded for that thread, even once they are free.
+const KEEP_ALIVE: Duration = Duration::from_millis(50);
+
 /// A running node, on threads of its own. Dropping it stops it, and waits for that. A leader first
 /// hands over to another member.
 #[derive(Debug)]
@@ -108,8 +112,9 @@ fn run(
     machine: &Arc<SharedMachine>,
     life: impl Future<Output = Result<()>> + Send + 'static,
 ) -> Result<()> {
+    let mut runtime = runtime::Builder::new_current_thread();
     let runtime =
-        runtime::Builder::new_current_thread().enable_all().build().map_err(cannot_start)?;
+        runtime.enable_all().thread_keep_alive(KEEP_ALIVE).build().map_err(cannot_start)?;
     let (life, closing) = (runtime.spawn(life), Arc::clone(machine));
     let ended = runtime.spawn(async move {
         let ended = life.await;

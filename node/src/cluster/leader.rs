@@ -45,6 +45,8 @@ impl Leadership<'_> {
             input.encode(&mut inputs);
             weight += input.weight();
         }
+        // The log keeps it in memory.
+        inputs.shrink_to_fit();
         replica.expect_batch(Some((nonce, batch)));
         let (responder, applied) = ProgressResponder::complete_only();
         let proposal = Proposal::Batch { nonce, time: now.0, weight, inputs: inputs.into() };

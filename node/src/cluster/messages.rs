@@ -172,6 +172,10 @@ impl Receiver {
 
     pub(crate) async fn receive_large<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         self.0.max_len = codec::LARGE;
+        let len = self.0.next_len().await?;
+        if len > codec::SMALL {
+            self.0.expect(len);
+        }
         codec::decode::<_, { codec::LARGE }>(self.0.next().await?)
     }
 

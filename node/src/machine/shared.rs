@@ -99,7 +99,7 @@ impl SharedMachine {
 
     /// Waits while the lanes are far behind. For inputs from the log, which no client waits to follow up.
     pub(crate) async fn has_room(&self) {
-        let most = MAX_BACKLOG.min(self.memory.limit() / 16);
+        let most = MAX_BACKLOG.min(self.memory.limit() / 64);
         self.until(|machine| machine.lanes.backlog() <= most).await;
     }
 
@@ -184,7 +184,7 @@ impl SharedMachine {
     pub(crate) async fn maintain(&self) -> Infallible {
         loop {
             tokio::time::sleep(UPKEEP_INTERVAL).await;
-            self.memory.sample();
+            self.memory.maintain().await;
             self.change(Machine::maintain);
         }
     }

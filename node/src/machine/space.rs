@@ -167,7 +167,9 @@ impl Space {
         let (footprint, sessions) = (self.engine.footprint(), self.sessions.len() as u64);
         let [caches, tuples, taken, lingering, events, clients] = &mut self.charges;
         caches.set(footprint.caches);
-        tuples.set(footprint.tuples + SPACE_BYTES);
+        tuples.set(
+            footprint.tuples + self.memory.provision_for(self.engine.extent().tuples) + SPACE_BYTES,
+        );
         taken.set(self.kept.taken);
         lingering.set(footprint.lingering);
         events.set(footprint.events);

@@ -62,3 +62,23 @@ fn the_default_limit_is_below_what_the_system_allows() {
     );
     assert!(process.resident() > MIB);
 }
+
+#[test]
+fn what_is_resident_after_takes_counts_only_once_it_grows() {
+    let (mut resident, limit) = (Resident::default(), 256 * MIB);
+    let mut is_full = |bytes, tuples| {
+        resident.update(bytes * MIB, tuples * MIB, limit);
+        resident.used(tuples * MIB, limit) > limit
+    };
+    let course =
+        [(290, 200), (305, 210), (305, 20), (305, 100), (312, 110), (312, 20), (360, 10), (360, 0)];
+    let full = course.map(|(bytes, tuples)| is_full(bytes, tuples));
+    assert_eq!(full, [false, true, false, false, true, false, true, false]);
+}
+
+#[test]
+fn the_other_uses_go_past_the_limit_only_so_far_between_them() {
+    let (memory, _charges) = with([(Use::Tuples, 400), (Use::Caches, 30), (Use::Transit, 20)]);
+    assert!(!memory.has_room_for_client(MIB, MIB) && !memory.has_room_in_outboxes(MIB));
+    assert!(!memory.has_room_in_transit(2 * MIB, 0) && memory.has_room_for_newcomer(MIB));
+}

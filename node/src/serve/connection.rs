@@ -108,7 +108,7 @@ async fn dispatch(
 
     let mut changes = host.availability.subscribe();
     let availability = changes.borrow_and_update().clone();
-    if let Some(refusal) = place.refusal(availability.batcher.is_some()) {
+    if let Some(refusal) = place.refusal(hello.resume, availability.batcher.is_some()) {
         return Err(Closing(CloseCode::Reconnect, refusal.into()));
     }
     let outbox =

@@ -101,6 +101,7 @@ impl Intake {
         {
             return Ok(Some(Request::refused(&self.frames.skip(HEAD_BYTES).await?, refusal)?));
         }
+        self.frames.expect(len as usize);
         tokio::select! {
             biased;
             filled = self.frames.fill() => Ok(filled.map(|()| None)?),

@@ -20,8 +20,9 @@ const MEMBER_WINDOW: u64 = 256 << 10;
 
 pub(super) struct Place {
     pub window: u64,
-    /// Why it cannot be a client's. Any node may be needed for a majority, so those get further.
-    refusal: Option<&'static str>,
+    /// These keep out only clients, since any member may be needed for a majority.
+    is_one_too_many: bool,
+    lacks_memory: bool,
     /// The window that a client may have.
     paid: u64,
     _charge: Charge,
@@ -38,20 +39,23 @@ impl Place {
         let paid = (share / 128 / (open as u64 + 1)).clamp(MIN_WINDOW, WINDOW.into());
         let mut charge = memory.charge(Use::Clients);
         charge.set(CONNECTION_BYTES + ALLOWANCE + 5 * paid);
-        let refusal = match open {
-            MAX_CONNECTIONS.. => Some("the node has too many connections"),
-            _ => (memory.of(Use::Clients) > share)
-                .then_some("the node has no memory for another client"),
-        };
+        let (is_one_too_many, lacks_memory) =
+            (open >= MAX_CONNECTIONS, !memory.has_room_for_newcomer(0));
         // A follower turns clients away, and its leader needs the width.
         let window = if host.is_serving() { paid } else { paid.max(MEMBER_WINDOW) };
-        Some(Self { window, refusal, paid, _charge: charge })
+        Some(Self { window, is_one_too_many, lacks_memory, paid, _charge: charge })
     }
 
-    /// Why a client cannot stay, on a node that `is_serving` or not.
-    pub(super) fn refusal(&self, is_serving: bool) -> Option<&'static str> {
-        let is_unpaid = is_serving && self.window > self.paid;
-        self.refusal.or(is_unpaid.then_some("the node has just begun to lead"))
+    /// Why a client cannot stay, on a node that `is_serving` or not. One that `resumes` has had a
+    /// connection before, and must not lose its lease for want of memory.
+    pub(super) fn refusal(&self, resumes: bool, is_serving: bool) -> Option<&'static str> {
+        if self.is_one_too_many {
+            Some("the node has too many connections")
+        } else if self.lacks_memory && !resumes {
+            Some("the node has no memory for another client")
+        } else {
+            (is_serving && self.window > self.paid).then_some("the node has just begun to lead")
+        }
     }
 
     pub(super) fn suits_a_follower(&self) -> bool {

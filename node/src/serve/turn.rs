@@ -22,8 +22,8 @@ use crate::memory::{Charge, Memory, Use};
 const SLICE: Duration = Duration::from_millis(2);
 
 /// How long a put waits for tuples that have been taken to be freed. A client acknowledges them within
-/// a second.
-const FREEING: Duration = Duration::from_millis(1500);
+/// a second, and the allocator gives them back within another.
+const FREEING: Duration = Duration::from_millis(2500);
 
 /// How long a client waits for each turn if it has no room, and has left so many replies
 /// unacknowledged that even refusals matter. It may be unable to acknowledge them until it is served.

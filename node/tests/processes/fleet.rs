@@ -80,7 +80,7 @@ impl Fleet {
         let (watchdog, ended) = mpsc::channel();
         let test = thread::current().name().map(String::from);
         thread::spawn(move || {
-            if ended.recv_timeout(scale(2, 30) * deadline()) == Err(RecvTimeoutError::Timeout) {
+            if ended.recv_timeout(scale(2, 6) * deadline()) == Err(RecvTimeoutError::Timeout) {
                 site::abort(&format!("{test:?} hangs"));
             }
         });

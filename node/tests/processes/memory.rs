@@ -1,8 +1,8 @@
 //! `--max-memory`: a node refuses what it has no room for, stays small, and serves again once drained.
 
 use std::any::Any;
-use std::thread;
 use std::time::Duration;
+use std::{env, thread};
 
 use tuplespace::patterns::bag::Bag;
 use tuplespace::patterns::mutex::Mutex;
@@ -10,7 +10,9 @@ use tuplespace::{
     Error, Limit, Map, Matcher, Result, Space, Step, Template, Tuple, Wait, template, tuple,
 };
 
-use crate::site::{Outcome, Site, eventually, poll, start, until};
+use crate::fleet::{FOUNDERS, Fleet};
+use crate::relay::{Relay, Weather};
+use crate::site::{Outcome, Process, Site, eventually, poll, start, until};
 
 const FULL: Error = Error::Limit(Limit::NodeMemory);
 const HOUR: Duration = Duration::from_secs(3600);
@@ -142,8 +144,31 @@ fn a_client_that_gives_up_far_more_calls_than_there_was_room_for_is_served_again
     Ok(())
 }
 
+#[test]
+fn a_node_with_no_memory_for_another_client_says_so_and_lets_its_own_reconnect() -> Outcome {
+    let site = serve("16MiB", &["--memory"]);
+    let relay = Relay::to(site.address);
+    let first = site.connect_via(relay.address).lease(Duration::from_secs(9)).wait()?;
+    let lease = first.lease().wait()?;
+    let mut others = Vec::new();
+    let refusal = loop {
+        match site.connect_via(site.address).wait() {
+            Ok(other) => others.push(other),
+            Err(refusal) => break refusal.to_string(),
+        }
+    };
+    assert!(refusal.contains("no memory for another client"), "{refusal}");
+    relay.set(Weather::BLACK_HOLE);
+    relay.set_once_reconnecting(Weather::CLEAR);
+    first.step(Step::new().holding(&lease)).wait()?;
+    Ok(())
+}
+
 /// Takes the node as far as it will go, and returns what must stay open meanwhile.
-type Mix = fn(&Site, &Space) -> Box<dyn Any>;
+type Mix = fn(Open, &Space) -> Box<dyn Any>;
+
+/// Connects one more client to the space of that name.
+type Open<'a> = &'a dyn Fn(&str) -> Result<Space>;
 
 /// Starts `count` calls, of which some are refused, and withdraws them once all have arrived.
 fn blocked(space: &Space, count: i64, template: impl Fn(i64) -> Template) -> Box<dyn Any> {
@@ -153,7 +178,7 @@ fn blocked(space: &Space, count: i64, template: impl Fn(i64) -> Template) -> Box
     Box::new(())
 }
 
-const MIXES: [(&str, Mix); 17] = [
+const MIXES: [(&str, Mix); 18] = [
     ("small tuples, read and taken at once", |_, space| {
         fill(space, 5000, small);
         _ = space.read_all(Template::any()).wait();
@@ -169,16 +194,16 @@ const MIXES: [(&str, Mix); 17] = [
         });
         Box::new(())
     }),
-    ("the largest tuples, for 40 readers", |site, space| {
-        let readers = Vec::from_iter((0..40).map(|_| open(site, "default").unwrap()));
+    ("the largest tuples, for 40 readers", |open, space| {
+        let readers = Vec::from_iter((0..40).map(|_| open("default").unwrap()));
         fill(space, 1, blob(8_000_000));
         let reads =
             Vec::from_iter(readers.iter().map(|reader| start(reader.rd(template!["blob", _, _]))));
         reads.into_iter().for_each(|read| _ = read.wait().unwrap());
         Box::new(())
     }),
-    ("50 spaces, filled at once", |site, _| {
-        let spaces = Vec::from_iter((0..50).map(|n| open(site, &format!("s{n}")).unwrap()));
+    ("50 spaces, filled at once", |open, _| {
+        let spaces = Vec::from_iter((0..50).map(|n| open(&format!("s{n}")).unwrap()));
         thread::scope(|scope| {
             spaces.iter().for_each(|space| _ = scope.spawn(|| fill(space, 4, blob(500_000))))
         });
@@ -233,30 +258,49 @@ const MIXES: [(&str, Mix); 17] = [
         fill(space, 5000, small);
         let (mut claims, step) =
             (Vec::new(), (0..64).fold(Step::new(), |step, _| step.claim(template!["t", _, _])));
-        until_refused(|_| space.step(step.clone()).wait().map(|outcome| claims.push(outcome)));
+        until_refused(|_| {
+            space.try_step(step.clone()).wait().map(|outcome| claims.push(outcome.unwrap()))
+        });
         Box::new(claims)
     }),
-    ("clients that all send at once", |site, space| {
-        let mut clients =
-            Vec::from_iter((0..).map_while(|n| open(site, &format!("s{}", n % 2)).ok()));
+    ("clients that all send at once", |open, space| {
+        let mut clients = Vec::from_iter((0..).map_while(|n| open(&format!("s{}", n % 2)).ok()));
         assert!(clients.len() > 300, "{}", clients.len());
         let puts =
             clients.iter().flat_map(|client| (0..3).map(|n| start(client.out(blob(400_000)(n)))));
         Vec::from_iter(puts)
             .into_iter()
-            .for_each(|put| assert!(matches!(put.wait(), Ok(()) | Err(FULL))));
+            .for_each(|put| assert_eq!(put.wait().err().unwrap_or(FULL), FULL));
         fill(space, 100, blob(10_000));
         clients.truncate(2);
         clients.iter().for_each(drain);
         Box::new(())
     }),
     ("requests of the largest size", |_, space| {
-        // The first that the node can hold at all.
+        // As large as the node can hold at all.
         let put = |count| space.out_all((0..count).map(blob(8_000_000))).wait();
         let count = (1..=8).rev().find(|count| put(*count).is_ok()).unwrap();
         until_refused(|_| put(count));
         drain(space);
         until_refused(|_| space.out_all((0..300_000).map(|n| tuple![n])).wait());
+        Box::new(())
+    }),
+    ("all at once", |open, space| {
+        let waiter = open("other").unwrap();
+        fill(space, 5000, small);
+        search_by_every_shape(space, 2);
+        let _watches =
+            Vec::from_iter((0..200).map(|_| space.watch(template!["t", _, _]).wait().unwrap()));
+        let _takes =
+            Vec::from_iter((0..30_000).map(|n| start(waiter.in_(template![format!("tag {n}")]))));
+        let clients = Vec::from_iter((0..20).filter_map(|_| open("default").ok()));
+        let puts =
+            Vec::from_iter(clients.iter().map(|client| start(client.out(blob(2_000_000)(0)))));
+        let reads =
+            Vec::from_iter(clients.iter().map(|client| start(client.read_all(Template::any()))));
+        space.take_up_to(Template::any(), usize::MAX).wait().unwrap();
+        puts.into_iter().for_each(|put| _ = put.wait());
+        reads.into_iter().for_each(|read| _ = read.wait());
         Box::new(())
     }),
     ("a few tuples left on every page", |_, space| {
@@ -281,31 +325,53 @@ fn search_by_every_shape(space: &Space, fields: usize) {
     }
 }
 
-/// Returns the most that was resident, in MiB.
-fn endure(options: &[&str], mixes: &[(&str, Mix)]) -> u64 {
-    let site = serve("256MiB", options);
-    for (name, mix) in mixes {
-        let space = open(&site, "default").unwrap();
-        let kept = mix(&site, &space);
+/// Puts the nodes through one mix after another. `MIX` chooses those that have its text.
+fn endure(open: Open, nodes: &[&Process]) {
+    let (only, mut too_large) = (env::var("MIX").unwrap_or_default(), Vec::new());
+    for (name, mix) in MIXES.into_iter().filter(|(name, _)| name.contains(&only)) {
+        let space = open("default").unwrap();
+        let kept = mix(open, &space);
         // Ending the session gives back all that it holds in one go.
         space.close();
         drop(kept);
-        let space = open(&site, "default").unwrap();
+        let space = open("default").unwrap();
+        let held = space.inspect().wait().map_or(0, |report| report.bytes >> 20);
         drain(&space);
         until(&space, |report| report.is_empty());
         eventually(|| space.out_all((0..10).map(blob(1 << 20))).wait().is_ok());
         drain(&space);
-        println!("{options:?}, {name}: {} MiB", site.node.peak_memory().unwrap_or(0) >> 20);
+        let peaks =
+            Vec::from_iter(nodes.iter().filter_map(|node| Some(node.take_peak_memory()? >> 20)));
+        println!("{name}: {peaks:?} MiB resident, and {held} MiB left in the space");
+        too_large.extend(peaks.into_iter().filter(|peak| *peak > 384).map(|peak| (name, peak)));
     }
-    site.node.peak_memory().unwrap_or(0) >> 20
+    assert_eq!(too_large, []);
+}
+
+fn endure_alone(options: &[&str]) {
+    let site = serve("256MiB", options);
+    endure(&|space| open(&site, space), &[&site.node]);
 }
 
 #[test]
 #[ignore = "long, and for a release build"]
-fn n8_no_mix_takes_a_node_past_one_and_a_half_times_its_limit() {
-    let only = std::env::var("MIX").unwrap_or_default();
-    let mixes = Vec::from_iter(MIXES.into_iter().filter(|(name, _)| name.contains(&only)));
-    let peaks = [&["--memory"][..], &[]]
-        .map(|options| mixes.iter().map(|mix| endure(options, &[*mix])).max());
-    assert!(peaks.iter().all(|peak| *peak <= Some(384)), "{peaks:?}");
+fn n8_no_mix_takes_a_node_in_memory_past_one_and_a_half_times_its_limit() {
+    endure_alone(&["--memory"]);
+}
+
+#[test]
+#[ignore = "long, and for a release build"]
+fn n8_no_mix_takes_a_node_on_disk_past_one_and_a_half_times_its_limit() {
+    endure_alone(&[]);
+}
+
+#[test]
+#[ignore = "long, and for a release build"]
+fn n8_no_mix_takes_any_of_three_nodes_past_one_and_a_half_times_its_limit() {
+    let fleet = Fleet::with(|serve, _| _ = serve.args(["--max-memory", "256MiB"]));
+    let open = |space: &str| {
+        fleet.connect_to(&fleet.nodes()).space(space).timeout(Duration::from_secs(5)).wait()
+    };
+    endure(&open, &FOUNDERS.map(|id| fleet.process(id)));
+    fleet.settled();
 }

@@ -21,7 +21,7 @@ pub type Outcome = Result<(), BoxError>;
 pub const LEASE: Duration = Duration::from_secs(2);
 
 pub fn deadline() -> Duration {
-    Duration::from_secs(120) + idle_time()
+    Duration::from_secs(if env::var_os("LONG").is_some() { 600 } else { 120 }) + idle_time()
 }
 
 /// Longer than QUIC's idle timeout. `IDLE_SECONDS` makes it longer still.
@@ -88,6 +88,13 @@ impl Process {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
         let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
         Some(peak.trim_end_matches("kB").trim().parse::<u64>().ok()? << 10)
+    }
+
+    /// As `peak_memory`, since the last call.
+    pub fn take_peak_memory(&self) -> Option<u64> {
+        let peak = self.peak_memory()?;
+        _ = fs::write(format!("/proc/{}/clear_refs", self.child.id()), "5");
+        Some(peak)
     }
 
     pub fn give_cue(&mut self) {

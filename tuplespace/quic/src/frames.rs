@@ -49,6 +49,11 @@ impl Frames {
         Bytes::from(mem::replace(&mut self.buffer, rest)).slice(body)
     }
 
+    /// Makes room for a frame of `len` bytes in one go, where growing would leave as much again behind.
+    pub fn expect(&mut self, len: usize) {
+        self.buffer.reserve_exact(len + USUAL_CAPACITY);
+    }
+
     /// Waits for the length of the next frame, and reads no further than it must. Cancel safe.
     ///
     /// # Errors

@@ -49,9 +49,10 @@ impl Regex {
         self.is_large
     }
 
-    /// About the most that it takes: an automaton and a cache for each direction.
+    /// About the most that it takes: an automaton and a cache for each direction, and what compiling
+    /// leaves scattered.
     pub(crate) fn footprint(&self) -> u64 {
-        4 * if self.is_large { MAX_REGEX_COMPILED } else { SMALL_BYTES } as u64
+        6 * if self.is_large { MAX_REGEX_COMPILED } else { SMALL_BYTES } as u64
     }
 
     pub(super) fn is_match(&self, text: &str) -> bool {
