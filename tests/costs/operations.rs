@@ -100,10 +100,13 @@ pub const CASES: &[Case] = &[
             space.take_up_to(all(), 1).wait().map(drop)
         })
     }),
-    ("`read_all`, `clear`, or opening a watch", "Matches", |space, n| {
+    ("`read_all`, `clear`, or a watch's existing matches", "Matches", |space, n| {
         jobs(space, n)?;
         once(|| {
-            drop((space.read_all(all()).wait()?, space.watch(all()).wait()?));
+            let mut watch = space.watch(all()).wait()?;
+            for _ in space.read_all(all()).wait()? {
+                watch.recv().wait()?;
+            }
             space.step(Step::new().clear(all())).wait().map(drop)
         })
     }),

@@ -64,7 +64,7 @@ pub(crate) struct Space {
     pub(super) operations: u64,
     pub(super) has_served: bool,
     pub(super) memory: Arc<Memory>,
-    charges: [Charge; 6],
+    charges: [Charge; 7],
     wanted_cache: u64,
 }
 
@@ -90,8 +90,15 @@ impl Summary {
 
 impl Space {
     pub(super) fn new(name: Text, engine: Engine, memory: &Arc<Memory>) -> Self {
-        let uses =
-            [Use::Caches, Use::Tuples, Use::Taken, Use::Lingering, Use::Events, Use::Clients];
+        let uses = [
+            Use::Caches,
+            Use::Tuples,
+            Use::Reserved,
+            Use::Taken,
+            Use::Lingering,
+            Use::Events,
+            Use::Clients,
+        ];
         Self {
             name,
             now: Time::default(),
@@ -165,11 +172,10 @@ impl Space {
     /// Also brings its charges up to date.
     pub(super) fn summarize(&mut self) -> Summary {
         let (footprint, sessions) = (self.engine.footprint(), self.sessions.len() as u64);
-        let [caches, tuples, taken, lingering, events, clients] = &mut self.charges;
+        let [caches, tuples, reserved, taken, lingering, events, clients] = &mut self.charges;
         caches.set(footprint.caches);
-        tuples.set(
-            footprint.tuples + self.memory.provision_for(self.engine.extent().tuples) + SPACE_BYTES,
-        );
+        tuples.set(footprint.tuples + SPACE_BYTES);
+        reserved.set(self.memory.provision_for(self.engine.extent().tuples));
         taken.set(self.kept.taken);
         lingering.set(footprint.lingering);
         events.set(footprint.events);

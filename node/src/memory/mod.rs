@@ -39,6 +39,8 @@ const MAX_TRANSFER: Duration = Duration::from_secs(10);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Use {
     Tuples,
+    /// Kept free for taking them while a snapshot is made.
+    Reserved,
     /// Tuples that have been taken, until that is acknowledged.
     Taken,
     /// Tuples that are gone, and that a watch, a reply or a snapshot still has.
@@ -55,8 +57,9 @@ pub(crate) enum Use {
 }
 
 impl Use {
-    pub(crate) const ALL: [(Self, &str); 8] = [
+    pub(crate) const ALL: [(Self, &str); 9] = [
         (Self::Tuples, "tuples"),
+        (Self::Reserved, "reserved"),
         (Self::Taken, "taken"),
         (Self::Lingering, "lingering"),
         (Self::Events, "events"),

@@ -14,7 +14,7 @@ pub(crate) const ALLOWANCE: u64 = 16 << 10;
 /// The memory that a snapshot needs for each tuple that is taken while it is made.
 const JOURNAL_BYTES: u64 = 64;
 
-const STORED: [Use; 3] = [Use::Tuples, Use::Taken, Use::Lingering];
+const STORED: [Use; 4] = [Use::Tuples, Use::Reserved, Use::Taken, Use::Lingering];
 const OTHERS: [Use; 5] = [Use::Events, Use::Caches, Use::Clients, Use::Transit, Use::Outboxes];
 
 impl Memory {
@@ -39,7 +39,8 @@ impl Memory {
     /// As [`fits`](Self::fits), by what is resident too. For what can do without.
     fn fits_well(&self, bytes: u64, excess: u64) -> bool {
         let ceiling = self.limit + excess + slack(self.limit);
-        self.fits(bytes, excess) && self.resident() + self.of(Use::Transit) + bytes <= ceiling
+        self.fits(bytes, excess)
+            && self.resident() + self.sum(&[Use::Transit, Use::Reserved]) + bytes <= ceiling
     }
 
     /// What `is_owed` finishes work under way. Only tuples can keep that out, and it may go a little further.
@@ -47,7 +48,7 @@ impl Memory {
         let (others, excess) = if is_owed { (0, self.part(32)) } else { (self.sum(&OTHERS), 0) };
         // A take makes room at once, though its reply is yet to be acknowledged.
         let leaving = self.sum(&[Use::Taken, Use::Lingering]).saturating_sub(self.part(32));
-        let used = self.base + self.of(Use::Tuples) + leaving + others;
+        let used = self.base + self.sum(&[Use::Tuples, Use::Reserved]) + leaving + others;
         (used + bytes).max(self.measured()) <= self.limit + excess
     }
 
@@ -104,6 +105,11 @@ impl Memory {
     /// the disk and the other members.
     pub(crate) fn copies_of(&self, len: u64) -> u64 {
         len * if self.has_log { 4 } else { 1 }
+    }
+
+    /// What compiling regexes may take for a moment, beside the result.
+    pub(crate) fn for_compiling(&self) -> u64 {
+        self.part(12).min(20 << 20)
     }
 
     /// What to keep free for a snapshot of so many tuples, beside what their footprint allows for.

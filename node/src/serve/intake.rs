@@ -113,10 +113,11 @@ impl Intake {
     async fn decode_buffered(&mut self, earlier: u64) -> Result<Option<Request>, Closing> {
         let Some(frame) = self.frames.buffered()? else { return Ok(None) };
         let (len, client) = (frame.len(), self.client);
+        let mut compiling = 0;
         if len <= QUICK_BYTES {
             let reader = Reader::sent(frame, client, 2 * self.window, &self.machine.regexes);
             match Request::read_from(reader.quick()) {
-                Err(Malformed::Slow) => {}
+                Err(Malformed::Slow) => compiling = self.machine.memory.for_compiling(),
                 Ok(request) if is_over_budget(&request) => {}
                 decoded => return Ok(Some(decoded?)),
             }
@@ -125,7 +126,9 @@ impl Intake {
             (self.frames.take_last(len), self.machine.memory.copies_of(len as u64));
         let mut budget = first_budget(len as u64);
         loop {
-            if let Err(refusal) = self.reserve(earlier + self.copies + copies + budget).await {
+            if let Err(refusal) =
+                self.reserve(earlier + self.copies + copies + budget + compiling).await
+            {
                 return Ok(Some(Request::refused(&frame, refusal)?));
             }
             // A few at a time, which leaves threads for the replica.

@@ -34,6 +34,7 @@ mod rehearsal;
 mod report;
 mod step;
 mod store;
+mod tally;
 #[cfg(test)]
 pub(crate) mod tests;
 mod timers;
@@ -134,7 +135,7 @@ impl Engine {
     /// For a node. It keeps count of its [memory](Self::footprint), and can [rehearse](Self::rehearse).
     pub fn hosted(limits: Limits, rules: Rules) -> Self {
         let mut engine = Self { rules, meter: Some(Box::default()), ..Self::new(limits, None) };
-        engine.tuples.tally = Some(tuples::Tally { cache_limit: u64::MAX, ..Default::default() });
+        engine.tuples.tally = Some(tally::Tally { cache_limit: u64::MAX, ..Default::default() });
         engine
     }
 

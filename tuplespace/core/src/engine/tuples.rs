@@ -3,21 +3,17 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use foldhash::HashSet;
-
 use super::bucket::{Tag, tag_of, tags_of};
 use super::lending::{Lender, Shelf};
 use super::listeners::{Change, Listener, Listeners};
 use super::mirror::Mirror;
 use super::store::{Budget, Entry, Hits, Store};
+use super::tally::{LARGE_TAG, Tally, tallied};
 use super::{Count, Query, Seq, work};
 use crate::{Limits, Template, Tuple};
 
 /// A template that fixes no tag asks each bucket in turn if there are no more than this.
 const FEW_BUCKETS: usize = if cfg!(test) { 2 } else { 16 };
-
-/// A report that is cut short lists the tags with this many tuples first.
-const LARGE_TAG: usize = if cfg!(test) { 4 } else { 100 };
 
 /// Removing more than this at once is worth dropping caches for.
 const BULK: usize = if cfg!(test) { 4 } else { 16 << 10 };
@@ -30,39 +26,6 @@ pub(super) struct Tuples {
     mirror: Option<Mirror>,
     /// Only on a node. Elsewhere lent buckets would change without it.
     pub tally: Option<Tally>,
-}
-
-/// Running totals of the stores.
-#[derive(Clone, Default)]
-pub(super) struct Tally {
-    pub tuples: usize,
-    /// Those that have a tuple.
-    pub tags: usize,
-    /// Those that have at least [`LARGE_TAG`].
-    pub large_tags: HashSet<Tag>,
-    pub cache_bytes: u64,
-    pub cache_limit: u64,
-    /// The size of the last index that there was no room for.
-    pub wanted: u64,
-}
-
-/// Changes or searches a store, and keeps its caches within the limit.
-#[inline]
-fn tallied<T>(
-    tally: &mut Option<Tally>,
-    store: &mut Store,
-    work: impl FnOnce(&mut Store, u64) -> T,
-) -> T {
-    let Some(tally) = tally else { return work(store, u64::MAX) };
-    let others = tally.cache_bytes - store.cache_bytes();
-    let result = work(store, tally.cache_limit.saturating_sub(others));
-    let mut own = store.cache_bytes();
-    if others + own > tally.cache_limit.max(tally.cache_bytes) {
-        store.drop_indexes();
-        own = store.cache_bytes();
-    }
-    tally.cache_bytes = others + own;
-    result
 }
 
 impl Tuples {
@@ -94,11 +57,7 @@ impl Tuples {
             bucket.store.len()
         });
         if let Some(tally) = &mut self.tally {
-            tally.tuples += 1;
-            tally.tags += usize::from(len == 1);
-            if len == LARGE_TAG {
-                tally.large_tags.insert(tag_of(&tuple).clone());
-            }
+            tally.added(tag_of(&tuple), len);
         }
     }
 
@@ -115,11 +74,7 @@ impl Tuples {
             Some((entry, bucket.store.len()))
         })?;
         if let Some(tally) = &mut self.tally {
-            tally.tuples -= 1;
-            tally.tags -= usize::from(len == 0);
-            if len + 1 == LARGE_TAG {
-                tally.large_tags.remove(tag);
-            }
+            tally.removed(tag, len);
         }
         self.wide.collect(Change::Removed, &entry.tuple, listeners);
         self.edit_mirror(|store| _ = store.remove(seq));

@@ -59,6 +59,9 @@ pub const DEFAULT_DATA: &str = "linda-data";
 
 pub async fn run(options: Options) -> Outcome {
     let (credentials, limits) = prepare(&options.hosting)?;
+    // With huge pages, a few bytes in use keep megabytes resident, far past the limit on memory.
+    #[cfg(target_os = "linux")]
+    nix::sys::prctl::set_thp_disable(true).unwrap_or_default();
     let node = configure(options, credentials).limits(limits).owns_process();
     let mut signals = Signals::catch().map_err(Exit::not_applied)?;
     let node = node.start()?;
