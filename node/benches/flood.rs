@@ -122,10 +122,10 @@ const ON_ONE_TAG: [(&str, Flood); 11] = [
 ];
 
 const ON_MANY_TAGS: [(&str, Flood); 2] = [
-    ("The first read that names no tag, among as many tags", |space, len| {
+    ("The first read that names no tag, among 1M tags", |space, len| {
         space.rd(template![_, len - 1]).wait().map(drop)
     }),
-    ("10 `inspect`s of as many tags", |space, _| {
+    ("10 `inspect`s of 1M tags", |space, _| {
         at_once(10, |_| space.inspect(), |report| report.omitted_tags > 0)
     }),
 ];

@@ -2,7 +2,7 @@
 //! more there is room for.
 //!
 //! All this is local to one node. The leader decides by it before it logs a request, and applying
-//! reads it only to size caches.
+//! reads it only to size caches and to answer probes.
 
 mod resident;
 mod room;
@@ -79,6 +79,8 @@ pub(crate) struct Memory {
     freed: Notify,
     /// Each transfer that waits for room has a clone.
     queue: Arc<()>,
+    /// So has each large frame that is being written.
+    writers: Arc<()>,
     /// Only if the node has its process to itself.
     process: Option<Mutex<ThisProcess>>,
     resident: Mutex<Resident>,
@@ -106,6 +108,7 @@ impl Memory {
             uses: Default::default(),
             freed: Notify::new(),
             queue: Arc::default(),
+            writers: Arc::default(),
             process: process.filter(|_| owns_process).map(Mutex::new),
             resident: Mutex::default(),
             unsampled: AtomicU64::new(0),
@@ -168,6 +171,18 @@ impl Memory {
     pub(crate) async fn queue_for_transit(&self, has_room: impl Fn() -> bool) {
         let _place = Arc::clone(&self.queue);
         self.until(has_room).await;
+    }
+
+    /// Waits for room to write a large frame, and holds it until what it returns is dropped. Cancel safe.
+    ///
+    /// One at a time always gets through, since the requests that have the room may be waiting for it.
+    pub(crate) async fn room_to_write(self: &Arc<Self>, bytes: u64) -> impl Sized + use<> {
+        let is_alone = || Arc::strong_count(&self.writers) == 1;
+        self.queue_for_transit(|| is_alone() || self.has_room_in_transit(bytes, 0)).await;
+        let mut charge = self.charge(Use::Transit);
+        charge.set(bytes);
+        // In this order, since dropping the charge wakes the next.
+        (Arc::clone(&self.writers), charge)
     }
 
     /// Returns when a large transfer has had its time, and others wait for its memory.

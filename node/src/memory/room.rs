@@ -38,7 +38,7 @@ impl Memory {
 
     /// As [`fits`](Self::fits), by what is resident too. For what can do without.
     fn fits_well(&self, bytes: u64, excess: u64) -> bool {
-        let ceiling = self.limit + excess + slack(self.limit);
+        let ceiling = self.limit.max(self.base + self.sum(&STORED)) + excess + slack(self.limit);
         self.fits(bytes, excess)
             && self.resident() + self.sum(&[Use::Transit, Use::Reserved]) + bytes <= ceiling
     }
@@ -88,10 +88,15 @@ impl Memory {
         self.of(Use::Outboxes) + bytes <= self.part(4) && self.fits_well(bytes, self.part(8))
     }
 
-    /// Whether one transfer could ever have this much.
+    /// Whether one request could ever have this much.
     pub(crate) fn can_hold(&self, bytes: u64) -> bool {
-        // Other members need as much for it, and cannot refuse.
         bytes <= if self.has_log { self.part(2) } else { self.limit - self.base }
+    }
+
+    /// Whether a frame of `len` bytes may go into the log. A follower cannot refuse it, and may have
+    /// several on their way at once.
+    pub(crate) fn can_log(&self, len: u64) -> bool {
+        !self.has_log || len <= self.part(24)
     }
 
     /// For a transfer that has `own` already. Several of them leave half of the memory to tuples.

@@ -82,3 +82,13 @@ fn the_other_uses_go_past_the_limit_only_so_far_between_them() {
     assert!(!memory.has_room_for_client(MIB, MIB) && !memory.has_room_in_outboxes(MIB));
     assert!(!memory.has_room_in_transit(2 * MIB, 0) && memory.has_room_for_newcomer(MIB));
 }
+
+#[tokio::test(start_paused = true)]
+async fn large_frames_are_written_one_at_a_time_when_requests_have_all_the_room() {
+    let (memory, _charges) = with([(Use::Tuples, 400), (Use::Transit, 60)]);
+    let first = timeout(MAX_TRANSFER, memory.room_to_write(MIB)).await.unwrap();
+    let mut second = pin!(memory.room_to_write(MIB));
+    assert!(timeout(MAX_TRANSFER, &mut second).await.is_err());
+    drop(first);
+    assert!(timeout(MAX_TRANSFER, second).await.is_ok());
+}

@@ -96,9 +96,12 @@ impl Intake {
     /// Waits for a frame of `len` bytes, or returns a refusal in its place.
     async fn receive_large(&mut self, len: u64) -> Result<Option<Request>, Closing> {
         // All at once, or two clients could each have half of what they need.
-        if let Err(refusal) =
+        let reserved = if self.machine.memory.can_log(len) {
             self.reserve(self.machine.memory.copies_of(len) + first_budget(len)).await
-        {
+        } else {
+            Err(Limit::RequestBytes.into())
+        };
+        if let Err(refusal) = reserved {
             return Ok(Some(Request::refused(&self.frames.skip(HEAD_BYTES).await?, refusal)?));
         }
         self.frames.expect(len as usize);

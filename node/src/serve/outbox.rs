@@ -108,11 +108,7 @@ impl Outbox {
     /// Many clients may be due one large tuple, and each needs a copy.
     async fn write_large(&self, bytes: u64, responses: &mut SendStream) -> Result<(), Closing> {
         let memory = &self.memory;
-        // It cannot be refused, so it must get through even if it is larger than the share.
-        let has_room = || memory.has_room_in_transit(bytes, 0) || memory.of(Use::Transit) < bytes;
-        memory.queue_for_transit(has_room).await;
-        let mut charge = memory.charge(Use::Transit);
-        charge.set(bytes);
+        let _room = memory.room_to_write(bytes).await;
         tokio::select! {
             biased;
             written = responses.write_chunk(self.next_batch().into()) => written?,

@@ -16,6 +16,7 @@ use crate::{Event, Result, Template};
 /// A tuple that goes straight to a waiting taker shows as a put and a take. A watcher never slows
 /// anybody: one that falls [too far behind](crate::Limits::watch_backlog_bytes) gets the events up
 /// to some point and then [`Error::Lagged`](crate::Error::Lagged), and must start a new watch.
+/// A node that is short of memory may cut it off sooner.
 ///
 /// It is also a [`Stream`] of what [`recv`](Self::recv) returns, which ends after its first error.
 ///
