@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use tuplespace::{Credentials, Error, Limits, Result};
 use tuplespace_core::wire::with_port;
-use tuplespace_quic::server_config;
 
-use crate::auth::{Identity, Role};
-use crate::cluster::Settings;
+use crate::auth::Keys;
+use crate::cluster::{Settings, Timing};
 use crate::memory::{MIN_LIMIT, Memory};
 use crate::node::{Node, Parts};
 
@@ -28,12 +28,13 @@ pub struct NodeBuilder {
     advertised: Option<String>,
     joins: bool,
     snapshot_after: u64,
+    timing: Timing,
     metrics: Option<SocketAddr>,
 }
 
 impl Node {
     /// A node that keeps its spaces in memory, so that they end with it. The credentials must have
-    /// the role [`Role::Node`].
+    /// the role [`Role::Node`](crate::Role::Node).
     pub fn in_memory(credentials: Credentials) -> NodeBuilder {
         NodeBuilder {
             credentials,
@@ -47,6 +48,7 @@ impl Node {
             advertised: None,
             joins: false,
             snapshot_after: 16 << 20,
+            timing: Timing::default(),
             metrics: None,
         }
     }
@@ -112,10 +114,18 @@ impl NodeBuilder {
         Self { advertised: Some(address.to_string()), ..self }
     }
 
-    /// How much log there may be before a snapshot replaces it; 16 MiB by default, and never less
-    /// than half the last snapshot. More means less writing, and a slower restart.
+    /// How much log there may be before a snapshot replaces it; 16 MiB by default, and more
+    /// beside a large snapshot. More means less writing, and a slower restart.
     pub fn snapshot_after(self, bytes: u64) -> Self {
         Self { snapshot_after: bytes, ..self }
+    }
+
+    /// How long a member bears its leader's silence before it stands for election: from 300 ms to a
+    /// minute, and 650 ms by default. Its other waits for members grow with it.
+    ///
+    /// Between distant regions, give every member at least five times the round trip.
+    pub fn election_timeout(self, timeout: Duration) -> Self {
+        Self { timing: Timing { election: timeout }, ..self }
     }
 
     /// Serves `/metrics`, `/healthz` and `/readyz` at this TCP address, over plain HTTP and to
@@ -131,25 +141,20 @@ impl NodeBuilder {
     /// # Errors
     /// [`Error::Invalid`] for credentials that are not a node's or have expired, for settings that
     /// contradict each other, and for a folder that is damaged, of a newer format, or another
-    /// node's. [`Error::Unavailable`] if the address or the folder is in use.
+    /// node's. [`Error::Unavailable`] if the address or the folder is in use, or the folder cannot
+    /// be written.
     pub fn start(self) -> Result<Node> {
         self.start_on(None)
     }
 
     pub(crate) fn start_on(self, socket: Option<UdpSocket>) -> Result<Node> {
-        let (config, certificate) = server_config(&self.credentials)?;
-        let unfit = match Identity::of_certificate(certificate) {
-            Ok(own) if own.role != Role::Node => {
-                Some(format!("{:?} does not have the role node", own.name))
-            }
-            Ok(own) if self.data.is_some() && !own.spaces.is_empty() => {
-                Some("they are limited to some spaces".into())
-            }
-            Ok(own) => own.has_expired().then(|| "they have expired".into()),
-            Err(error) => Some(error.to_string()),
-        };
-        if let Some(cause) = unfit {
-            return Err(Error::Invalid(format!("a node cannot use these credentials: {cause}")));
+        let keys = Keys::new(self.credentials.clone(), self.data.is_some())?;
+        if !Timing::ELECTION_RANGE.contains(&self.timing.election) {
+            let (least, most) = Timing::ELECTION_RANGE.into_inner();
+            let given = self.timing.election;
+            return Err(Error::Invalid(format!(
+                "the election timeout must be from {least:?} to {most:?}, not {given:?}"
+            )));
         }
         if let Some(bytes @ ..MIN_LIMIT) = self.max_memory {
             let least = MIN_LIMIT >> 20;
@@ -162,11 +167,7 @@ impl NodeBuilder {
             self.metrics.map(|at| TcpListener::bind(at).map_err(cannot_listen(at))).transpose()?;
         let memory = Memory::new(self.max_memory, self.data.is_some(), self.owns_process);
         let cluster = self.cluster(address)?;
-        Node::spawn(
-            socket,
-            address,
-            Parts { config, cluster, limits: self.limits, memory, metrics },
-        )
+        Node::spawn(socket, address, Parts { keys, cluster, limits: self.limits, memory, metrics })
     }
 
     fn cluster(&self, listening: SocketAddr) -> Result<Option<Settings>> {
@@ -205,7 +206,7 @@ impl NodeBuilder {
             peers,
             joins: self.joins,
             snapshot_after: self.snapshot_after,
-            credentials: self.credentials.clone(),
+            timing: self.timing,
         }))
     }
 }

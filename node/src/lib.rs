@@ -28,6 +28,7 @@ mod machine;
 mod memory;
 mod metrics;
 mod node;
+mod planted;
 mod raft_types;
 mod relief;
 mod serve;

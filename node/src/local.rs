@@ -52,8 +52,12 @@ impl LocalCluster {
         let bound = (0..count).map(|nth| bind((first.ip(), port(nth)).into()));
         let (sockets, addresses): (Vec<_>, Vec<_>) = bound.collect::<Result<_>>()?;
         let nodes = (1..).zip(sockets).map(|(id, socket)| {
-            let node = Node::on_disk(credentials.clone(), data.path().join(id.to_string()));
-            let node = (1..).zip(&addresses).fold(node, |node, (id, peer)| node.peer(id, peer));
+            let mut node = Node::on_disk(credentials.clone(), data.path().join(id.to_string()));
+            for (id, peer) in (1..).zip(&addresses) {
+                node = node.peer(id, peer);
+            }
+            // At this level it is on every line that is logged at all.
+            let _speaker = tracing::error_span!("node", id).entered();
             node.id(id).limits(limits.clone()).start_on(Some(socket))
         });
         Ok(Self { nodes: nodes.collect::<Result<_>>()?, _data: data })

@@ -1,5 +1,6 @@
 //! Prometheus metrics, and checks of health and readiness, over plain HTTP.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,9 +9,9 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Request, Response, StatusCode, header};
 use hyper_util::rt::TokioIo;
-use prometheus::{IntCounter, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{Gauge, IntCounter, IntGaugeVec, Opts, Registry, TextEncoder};
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tuplespace_core::engine::Counts;
 
@@ -21,7 +22,8 @@ use crate::serve::Host;
 /// The largest spaces have a label each, and the rest share one.
 const LABELLED_SPACES: usize = 32;
 
-const MAX_CONNECTIONS: usize = 16;
+/// One more ends the oldest, so that idle ones cannot keep a probe out.
+const MAX_CONNECTIONS: usize = 64;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
 type SpaceGauge = (&'static str, &'static str, fn(&Counts) -> u64);
@@ -35,28 +37,35 @@ const SPACE_GAUGES: [SpaceGauge; 5] = [
 ];
 
 pub(crate) async fn serve(listener: TcpListener, host: Arc<Host>) -> Infallible {
-    let turns = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let mut open = VecDeque::<JoinHandle<()>>::new();
     loop {
-        let turn = Arc::clone(&turns).acquire_owned().await;
         let Ok((stream, _)) = listener.accept().await else {
             sleep(Duration::from_millis(100)).await;
             continue;
         };
+        open.retain(|task| !task.is_finished());
+        if open.len() >= MAX_CONNECTIONS {
+            open.pop_front().inspect(JoinHandle::abort);
+        }
         let host = host.clone();
-        tokio::spawn(async move {
+        open.push_back(tokio::spawn(async move {
             let service = service_fn(|request| answer(&host, request));
             let mut http = http1::Builder::new();
             let serving = http.keep_alive(false).serve_connection(TokioIo::new(stream), service);
-            _ = (timeout(CONNECTION_TIMEOUT, serving).await, turn);
-        });
+            _ = timeout(CONNECTION_TIMEOUT, serving).await;
+        }));
+        // Or a burst would end connections whose requests have come and not been looked at.
+        tokio::task::yield_now().await;
     }
 }
 
 async fn answer<B>(host: &Host, request: Request<B>) -> hyper::http::Result<Response<String>> {
     let (status, body) = match &request.uri().path().to_owned()[..] {
         "/healthz" => (StatusCode::OK, "alive\n".into()),
-        "/readyz" if is_ready(host).await => (StatusCode::OK, "ready\n".into()),
-        "/readyz" => (StatusCode::SERVICE_UNAVAILABLE, "not in step with a leader\n".into()),
+        "/readyz" => match obstacle(host).await {
+            None => (StatusCode::OK, "ready\n".into()),
+            Some(obstacle) => (StatusCode::SERVICE_UNAVAILABLE, obstacle + "\n"),
+        },
         "/metrics" => match render(host) {
             Ok(text) => (StatusCode::OK, text),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
@@ -69,10 +78,17 @@ async fn answer<B>(host: &Host, request: Request<B>) -> hyper::http::Result<Resp
         .body(body)
 }
 
-async fn is_ready(host: &Host) -> bool {
-    match &host.cluster {
-        Some(cluster) if !host.is_serving() => cluster.follows_a_leader().await,
-        _ => host.is_serving(),
+/// Why it is not ready, if it is not.
+async fn obstacle(host: &Host) -> Option<String> {
+    let is_in_step = async {
+        match &host.cluster {
+            Some(cluster) if !host.is_serving() => cluster.follows_a_leader().await,
+            _ => host.is_serving(),
+        }
+    };
+    match host.trouble() {
+        None if !is_in_step.await => Some("not in step with a leader".into()),
+        trouble => trouble,
     }
 }
 
@@ -89,10 +105,17 @@ fn render(host: &Host) -> prometheus::Result<String> {
         gauge(name, help, &[])
             .map(|gauge| gauge.with_label_values::<&str>(&[]).set(value.cast_signed()))
     };
-    let counter =
-        IntCounter::new("operations_total", "Calls applied or answered since the start.")?;
-    counter.inc_by(operations);
-    registry.register(Box::new(counter))?;
+    let counter = |name: &str, help: &str, value| {
+        let counter = IntCounter::new(name, help)?;
+        counter.inc_by(value);
+        registry.register(Box::new(counter))
+    };
+    counter("operations_total", "Calls applied or answered since the start.", operations)?;
+    plain(
+        "credentials_expiry_timestamp_seconds",
+        "When the node's credentials expire.",
+        host.keyring.expiry_timestamp(),
+    )?;
     plain("sessions", "Clients whose lease has not ended.", sessions)?;
     plain("serving", "1 if this node serves clients.", host.is_serving().into())?;
     plain("format", "The format that the cluster uses.", host.machine.format().into())?;
@@ -119,6 +142,15 @@ fn render(host: &Host) -> prometheus::Result<String> {
         )?;
         plain("raft_snapshot_index", "The last log entry in its snapshot.", raft.snapshot)?;
         plain("raft_voters", "Members with a vote.", raft.voters)?;
+        counter(
+            "raft_log_reversions_total",
+            "Times that a member had lost entries which it had acknowledged to this node.",
+            raft.reversions,
+        )?;
+        let help = "How long the last write to the log took, or the present one if that is longer.";
+        let write_time = Gauge::new("log_write_seconds", help)?;
+        write_time.set(raft.write_time.as_secs_f64());
+        registry.register(Box::new(write_time))?;
         let lag =
             gauge("raft_lag_entries", "On the leader: entries that a member lacks.", &["member"])?;
         for (member, entries) in raft.lags {

@@ -6,17 +6,19 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use quinn::{Endpoint, ServerConfig};
+use quinn::Endpoint;
 use tokio::runtime;
 use tokio::sync::{oneshot, watch};
 use tuplespace::{Error, Limits, Result};
 use tuplespace_quic::{CloseCode, endpoint};
 
+use crate::auth::{Keyring, Keys};
 use crate::cluster::{Cluster, Settings};
 use crate::machine::SharedMachine;
 use crate::memory::Memory;
 use crate::relief::{self, THREAD_NAME};
 use crate::serve::{Host, accept};
+use crate::threads::in_span;
 
 /// How long a stopping node waits for its clients to hear of it.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);
@@ -32,6 +34,7 @@ const KEEP_ALIVE: Duration = Duration::from_millis(50);
 pub struct Node {
     address: SocketAddr,
     metrics_address: Option<SocketAddr>,
+    keyring: Arc<Keyring>,
     failure: watch::Receiver<Option<Error>>,
     /// Dropping it tells the thread to stop, and sending tells it not to hand over first.
     stop: Option<oneshot::Sender<()>>,
@@ -40,12 +43,21 @@ pub struct Node {
 
 /// All that a node needs beside its socket.
 pub(crate) struct Parts {
-    pub config: ServerConfig,
+    pub keys: Keys,
     /// `None` for a node in memory.
     pub cluster: Option<Settings>,
     pub limits: Limits,
     pub memory: Arc<Memory>,
     pub metrics: Option<TcpListener>,
+}
+
+/// What its thread begins with.
+struct Startup {
+    machine: Arc<SharedMachine>,
+    keyring: Arc<Keyring>,
+    cluster: Option<Settings>,
+    limits: Limits,
+    metrics: Option<TcpListener>,
 }
 
 fn cannot_start(error: std::io::Error) -> Error {
@@ -71,6 +83,18 @@ impl Node {
         failure.unwrap_or_else(|| Error::Unavailable("the node has panicked".into()))
     }
 
+    /// Reads the file of its credentials again, and returns whether that has changed. The node also does
+    /// so by itself, when a connection is made.
+    ///
+    /// Members then connect anew. So do clients, if the node no longer trusts some authority.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if the file cannot be read, or a node cannot use what it holds. The earlier
+    /// credentials stay in use.
+    pub fn reload_credentials(&self) -> Result<bool> {
+        self.keyring.reload()
+    }
+
     /// Begins to stop it, along with all the rest of its cluster.
     pub(crate) fn halt(&mut self) {
         self.stop.take().map(|stop| stop.send(()));
@@ -78,24 +102,34 @@ impl Node {
 
     /// The runtime lives wholly on the node's thread, since none may be dropped inside another.
     pub(crate) fn spawn(socket: UdpSocket, address: SocketAddr, parts: Parts) -> Result<Self> {
-        let metrics_address =
-            parts.metrics.as_ref().and_then(|listener| listener.local_addr().ok());
+        let Parts { keys, cluster, limits, memory, metrics } = parts;
+        let metrics_address = metrics.as_ref().and_then(|listener| listener.local_addr().ok());
         let ((stop, stopped), (report, reported)) = (oneshot::channel(), mpsc::channel());
         let (fail, failure) = watch::channel(None);
-        let machine = SharedMachine::new(Arc::clone(&parts.memory));
-        let shared = Arc::clone(&machine);
+        let machine = SharedMachine::new(memory);
+        let keyring = Keyring::new(keys, cluster.is_some(), machine.revoked());
+        let startup = Startup {
+            machine: Arc::clone(&machine),
+            keyring: Arc::clone(&keyring),
+            cluster,
+            limits,
+            metrics,
+        };
         let life = async move {
-            let endpoint = endpoint(socket, Some(parts.config.clone())).map_err(cannot_start)?;
-            let ended = serve(&endpoint, parts, shared, &report, stopped).await;
+            let config = startup.keyring.keys().server.clone();
+            let endpoint = endpoint(socket, Some(config)).map_err(cannot_start)?;
+            let ended = serve(&endpoint, startup, &report, stopped).await;
             endpoint.close(CloseCode::Reconnect.code(), b"the node is stopping");
             _ = tokio::time::timeout(CLOSE_TIMEOUT, endpoint.wait_idle()).await;
             ended
         };
         let thread = thread::Builder::new().name(THREAD_NAME.into());
-        let thread = thread.spawn(move || _ = fail.send_replace(run(&machine, life).err()));
+        let thread =
+            thread.spawn(in_span(move || _ = fail.send_replace(run(&machine, life).err())));
         let node = Self {
             address,
             metrics_address,
+            keyring,
             failure,
             stop: Some(stop),
             thread: Some(thread.map_err(cannot_start)?),
@@ -130,22 +164,25 @@ fn run(
 
 async fn serve(
     endpoint: &Endpoint,
-    Parts { config, cluster, limits, metrics, .. }: Parts,
-    machine: Arc<SharedMachine>,
+    Startup { machine, keyring, cluster, limits, metrics }: Startup,
     ready: &mpsc::Sender<()>,
     stopped: oneshot::Receiver<()>,
 ) -> Result<()> {
     let cluster = match cluster {
-        Some(settings) => Some(Cluster::open(settings, endpoint, Arc::clone(&machine)).await?),
+        Some(settings) => Some(
+            Cluster::open(settings, endpoint, Arc::clone(&machine), Arc::clone(&keyring)).await?,
+        ),
         None => None,
     };
-    let host = Host::new(machine, cluster.clone());
+    let host = Host::new(machine, cluster.clone(), keyring);
     if let Some(listener) = metrics {
         let listener = listener
             .set_nonblocking(true)
             .and_then(|()| tokio::net::TcpListener::from_std(listener));
         tokio::spawn(crate::metrics::serve(listener.map_err(cannot_start)?, host.clone()));
     }
+    let keyring = Arc::clone(&host.keyring);
+    tokio::spawn(async move { keyring.warn_of_expiry().await });
     let live = async {
         if cluster.as_ref().is_none_or(|cluster| cluster.is_alone()) {
             host.until_serving().await;
@@ -156,7 +193,7 @@ async fn serve(
         }
     };
     let ended = tokio::select! {
-        never = accept(endpoint, config, Arc::clone(&host)) => match never {},
+        never = accept(endpoint, Arc::clone(&host)) => match never {},
         never = host.machine.maintain() => match never {},
         Err(error) = host.run(limits) => Err(Error::Unavailable(error.to_string())),
         () = live => Ok(()),

@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Runtime;
 
 use crate::machine::SharedMachine;
+use crate::threads::in_span;
 
 pub(crate) const THREAD_NAME: &str = "tuplespace-node";
 
@@ -74,7 +75,7 @@ impl<'a> Crew<'a> {
 
     /// Starts a thread that takes over, unless the `stint` has ended by then.
     fn relieve<'scope>(&'a self, scope: &'scope Scope<'scope, 'a>, stint: u64) -> io::Result<()> {
-        let relief = move || self.end(stint).then(|| self.work());
+        let relief = in_span(move || self.end(stint).then(|| self.work()));
         thread::Builder::new().name(THREAD_NAME.into()).spawn_scoped(scope, relief).map(drop)
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
+use std::future::ready;
 use std::io::{self, Write};
 use std::path::Path;
 use std::sync::Arc;
@@ -11,13 +12,14 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use openraft::storage::{RaftLogStorage, RaftStateMachine};
 use openraft::{RaftLogReader, StoredMembership};
+use tempfile::TempDir;
 use tuplespace::{Error, Result, Wait};
 use tuplespace_core::wire::Regexes;
 use tuplespace_quic::random;
 
 use super::{Admin, PATIENCE, in_memory};
 use crate::cluster::messages::Order;
-use crate::cluster::{folder_error, open_stores};
+use crate::cluster::{Replica, check_snapshot, folder_error};
 use crate::machine::{SharedMachine, Snapshot};
 use crate::memory::Memory;
 use crate::raft_types::{LogId, Member, Membership, Progress, Vote};
@@ -72,28 +74,44 @@ impl Admin {
     }
 }
 
-/// Makes a backup of all that a stopped node had stored, committed or not.
-pub async fn salvage(data: &Path, path: &Path) -> Result<Summary> {
+/// Makes a backup of all that a stopped node had stored, committed or not. If its log is damaged, that
+/// is all before the damage, which it describes.
+pub async fn salvage(data: &Path, path: &Path) -> Result<(Summary, Option<String>)> {
     let machine = SharedMachine::new(Memory::unlimited());
     let work = async {
         check_replaceable(path)?;
         let folder = Arc::new(Folder::open(data, None, |_| Ok(()))?);
-        let (mut log, mut replica) = open_stores(&folder, Arc::clone(&machine), u64::MAX).await?;
-        let from = replica.applied_state().await?.0.map_or(0, |last| last.index + 1);
-        replica
-            .apply(log.entries_stream(from..).await.map_ok(|entry| (entry, None)).boxed())
-            .await?;
+        let mut replica = Replica::open(Arc::clone(&folder), Arc::clone(&machine), u64::MAX)?;
+        let damage = replay(&folder, &mut replica, &sealed::scratch_beside(path)?).await?;
         let (frozen, to) = (replica.freeze().await, path.to_owned());
         let origin = Origin::now(&folder, &frozen.progress);
         let summary = Summary::of(&origin);
         let write =
             move |_: &_, snapshot| sealed::replace(&to, |file| origin.write_backup(snapshot, file));
-        frozen.with(write).await.map(|()| summary)
+        frozen.with(write).await.map(|()| (summary, damage))
     };
     tokio::select! {
         done = work => done.map_err(folder_error),
         never = machine.run_jobs() => match never {},
     }
+}
+
+/// Applies the sound part of the folder's log, and describes its damage.
+async fn replay(
+    folder: &Folder,
+    replica: &mut Replica,
+    scratch: &TempDir,
+) -> io::Result<Option<String>> {
+    if !LogStore::exists_in(folder) {
+        return Ok(Some(format!("{:?} is missing or empty", folder.log_path())));
+    }
+    let (mut log, damage) = LogStore::salvage(folder, scratch.path())?;
+    let applied = check_snapshot(folder, &mut log, replica).await?;
+    let entries = log.entries_stream(applied.map_or(0, |last| last.index + 1)..).await;
+    // The record that revoked an earlier leader's last entries may be beyond the damage.
+    let entries = entries.try_take_while(|entry| ready(Ok(Some(entry.log_id) > applied)));
+    replica.apply(entries.map_ok(|entry| (entry, None)).boxed()).await?;
+    Ok(damage)
 }
 
 /// Makes `data` the folder of node `id` in a new cluster of one. Returns how many tuples it holds.

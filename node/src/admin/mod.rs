@@ -1,6 +1,7 @@
 //! What the `linda` command needs of this crate. It is no part of the API, and changes with any release.
 
 mod backup;
+mod credentials;
 mod status;
 
 use std::sync::Arc;
@@ -15,6 +16,8 @@ use tuplespace_core::wire::with_port;
 use tuplespace_quic::{client_config, explain, reach, transport};
 
 pub use self::backup::{Summary, restore, salvage};
+pub use self::credentials::{describe, revocation_of};
+pub use crate::auth::Revocation;
 use crate::cluster::messages::{self, Envelope, Order, Receiver, Refusal};
 
 /// How long to look for a leader: more than an election takes.
@@ -67,6 +70,7 @@ impl Admin {
         let (began, mut leader, mut nodes) =
             (tokio::time::Instant::now(), None, self.nodes.clone());
         while let Some(left) = patience.checked_sub(began.elapsed()) {
+            let is_hinted = leader.is_some();
             let candidates = leader.take().map_or_else(|| nodes.clone(), |leader| vec![leader]);
             let reaching = candidates.iter().map(|node| {
                 Box::pin(async move { Ok((node, reach(node, self.config.clone()).await?)) })
@@ -74,7 +78,8 @@ impl Admin {
             let (node, connection) =
                 match timeout(left.min(Duration::from_secs(1)), select_ok(reaching)).await {
                     Ok(Ok((reached, _))) => reached,
-                    Ok(Err(error @ Error::Unavailable(_))) => {
+                    // A leader whose certificate has expired will soon have a successor.
+                    Ok(Err(error)) if is_hinted || matches!(error, Error::Unavailable(_)) => {
                         last = error;
                         sleep(Duration::from_millis(100)).await;
                         continue;
@@ -87,7 +92,7 @@ impl Admin {
                 };
             let asking = async {
                 let (_, mut receiver) =
-                    messages::ask(&connection, &Envelope::Any(order.clone())).await?;
+                    messages::ask(&connection, &Envelope::Any(order.clone()), 0).await?;
                 Ok::<_, BoxError>((receiver.answer().await?, receiver))
             };
             let refusal = match asking.await.map_err(|error| error.downcast::<Refusal>()) {
@@ -123,9 +128,10 @@ fn in_memory() -> Error {
 /// What it means that the connection was lost after `order` had gone out.
 fn lost(order: &Order, cause: Error) -> Error {
     match (order, cause) {
-        (Order::Add { .. } | Order::Remove(_) | Order::Transfer(_), Error::Unavailable(cause)) => {
-            Error::OutcomeUnknown(cause)
-        }
+        (
+            Order::Add { .. } | Order::Remove(_) | Order::Transfer(_) | Order::Revoke(_),
+            Error::Unavailable(cause),
+        ) => Error::OutcomeUnknown(cause),
         (_, cause) => cause,
     }
 }

@@ -10,13 +10,13 @@ use rcgen::{
 use time::OffsetDateTime;
 use tuplespace::{BoxError, Credentials, Error, Result};
 use tuplespace_core::wire::check_space_name;
-use tuplespace_quic::NODE_NAME;
+use tuplespace_quic::{BRIDGE_HEADER, NODE_NAME};
 
 use super::identity::TEN_YEARS;
 use super::{Identity, Role};
 
 /// Credentials are valid from this long before they were made, for machines whose clocks are behind.
-const CLOCK_SKEW: Duration = Duration::from_secs(24 * 3600);
+pub(super) const CLOCK_SKEW: Duration = Duration::from_secs(24 * 3600);
 
 const CERTIFICATE_START: &str = "-----BEGIN CERTIFICATE-----";
 
@@ -34,9 +34,7 @@ impl Authority {
     pub fn generate() -> Result<Self> {
         explained("cannot make an authority", || {
             let key = KeyPair::generate()?;
-            let mut params = params("linda authority", SystemTime::now() + 10 * TEN_YEARS)?;
-            params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-            params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+            let params = authority_params()?;
             let certificate = params.self_signed(&key)?.pem();
             Ok(Self { issuer: Issuer::new(params, key), certificate })
         })
@@ -97,6 +95,26 @@ impl Authority {
                 + &self.certificate)
         })
     }
+
+    /// As [`issue_pem`](Self::issue_pem), for a node that bridges a change of authority. It accepts
+    /// the credentials of both this one and `other`, and those of both accept it.
+    ///
+    /// # Errors
+    /// As for [`issue`](Self::issue).
+    pub fn issue_bridge_pem(&self, identity: &Identity, other: &Self) -> Result<String> {
+        let own = self.issue_pem(identity)?;
+        explained("cannot bridge the authorities", || {
+            let vouching = authority_params()?.signed_by(self.issuer.key(), &other.issuer)?.pem();
+            Ok([BRIDGE_HEADER, &own, "\n", &vouching, &other.certificate].concat())
+        })
+    }
+}
+
+fn authority_params() -> Result<CertificateParams, BoxError> {
+    let mut params = params("linda authority", SystemTime::now() + 10 * TEN_YEARS)?;
+    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    Ok(params)
 }
 
 fn params(name: &str, expires: SystemTime) -> Result<CertificateParams, BoxError> {

@@ -6,6 +6,7 @@
 use std::time::{Duration, SystemTime};
 
 use tuplespace::BoxError;
+use x509_parser::certificate::X509Certificate;
 use x509_parser::extensions::GeneralName;
 
 use super::Grant;
@@ -38,6 +39,10 @@ impl Role {
         (Self::Admin, "admin"),
         (Self::Node, "node"),
     ];
+
+    pub(crate) fn name(self) -> &'static str {
+        Self::NAMES[self as usize].1
+    }
 }
 
 /// Whom credentials are for, to be [issued](crate::Authority::issue).
@@ -69,13 +74,11 @@ impl Identity {
     }
 
     pub(crate) fn uris(&self) -> impl Iterator<Item = String> {
-        let role = format!("{ROLE_PREFIX}{}", Role::NAMES[self.role as usize].1);
+        let role = format!("{ROLE_PREFIX}{}", self.role.name());
         [role].into_iter().chain(self.spaces.iter().map(|space| format!("{SPACE_PREFIX}{space}")))
     }
 
-    /// Reads a certificate whose signature has been checked.
-    pub(crate) fn of_certificate(der: &[u8]) -> Result<Self, BoxError> {
-        let (_, certificate) = x509_parser::parse_x509_certificate(der)?;
+    pub(super) fn in_certificate(certificate: &X509Certificate) -> Result<Self, BoxError> {
         let name = certificate
             .subject()
             .iter_common_name()
@@ -100,10 +103,6 @@ impl Identity {
         })
     }
 
-    pub(crate) fn has_expired(&self) -> bool {
-        SystemTime::now() > self.expires
-    }
-
     /// Whether it has `role` or a higher one, for every space.
     pub(crate) fn is_at_least(&self, role: Role) -> bool {
         self.role as u8 >= role as u8 && self.spaces.is_empty()
@@ -116,20 +115,5 @@ impl Identity {
             may_administer: matches!(self.role, Role::Admin | Role::Node),
             spaces: self.spaces.clone(),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use quinn::rustls::pki_types::CertificateDer;
-    use quinn::rustls::pki_types::pem::PemObject;
-
-    use super::*;
-
-    #[test]
-    fn a_certificate_of_the_first_format_keeps_its_meaning() {
-        let der = CertificateDer::from_pem_slice(include_bytes!("certificate-v1.pem")).unwrap();
-        let Identity { name, role, spaces, .. } = Identity::of_certificate(&der).unwrap();
-        assert_eq!((&name[..], role, spaces), ("reader", Role::Read, vec!["jobs".into()]));
     }
 }

@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::Cluster;
 use crate::raft_types::{Member, NodeId};
-use crate::storage::codec;
+use crate::storage::{Label, codec};
 
 const PAUSE: Duration = Duration::from_millis(50);
 
@@ -28,8 +28,8 @@ impl Cluster {
         while !self.raft.is_initialized().await? {
             let latest = match self.founders().await {
                 Ok((cluster, founders)) => {
-                    let label =
-                        self.folder.relabel(|label| _ = label.cluster.get_or_insert(cluster))?;
+                    let join = move |label: &mut Label| _ = label.cluster.get_or_insert(cluster);
+                    let label = self.folder.relabel(join).await?;
                     // This is refused only if another founder has been in touch meanwhile.
                     if label.cluster == Some(cluster)
                         && self.raft.initialize(founders).await.is_ok()
@@ -60,7 +60,7 @@ impl Cluster {
             let about = if id == self.id.number {
                 Ok(self.about())
             } else {
-                self.network.meet(address).await
+                self.network.links.meet(address).await
             };
             match about.map_err(|error| {
                 format!("waiting for node {id} at {address}: {error:?}", error = error.to_string())

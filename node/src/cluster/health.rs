@@ -1,18 +1,29 @@
 //! What a member tells its monitors.
 
+use std::convert::Infallible;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
 use openraft::RaftMetrics;
+use tokio::time::sleep;
 
 use super::Cluster;
+use super::timing::HUNG_DISK;
 use crate::raft_types::{NodeId, Types};
 
 /// A follower that is further behind than this is still catching up.
 const MAX_READY_LAG: u64 = 1000;
+
+const DISK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(crate) struct Gauges {
     pub term: u64,
     pub applied: u64,
     pub snapshot: u64,
     pub voters: u64,
+    pub reversions: u64,
+    /// How long the last write to the log took, or the present one if that is longer.
+    pub write_time: Duration,
     pub lags: Vec<(u32, u64)>,
 }
 
@@ -31,19 +42,41 @@ impl Cluster {
             applied: metrics.last_applied.map_or(0, |last| last.index),
             snapshot: metrics.snapshot.map_or(0, |last| last.index),
             voters: metrics.membership_config.voter_ids().count() as u64,
+            reversions: self.network.links.reversions.load(Relaxed),
+            write_time: self.disk.write_time().max(self.disk.stall()),
             lags: members.filter_map(|(id, _)| Some((id.number, lag(&metrics, *id)?))).collect(),
+        }
+    }
+
+    /// Why it can do no member's work, if it cannot.
+    pub(crate) fn trouble(&self) -> Option<&'static str> {
+        (self.disk.stall() > HUNG_DISK).then_some("its disk has hung")
+    }
+
+    /// Logs when the disk hangs, and when it is back.
+    pub(super) async fn watch_disk(&self) -> Infallible {
+        loop {
+            while self.trouble().is_none() {
+                sleep(DISK_INTERVAL).await;
+            }
+            let folder = self.folder.path();
+            tracing::error!(
+                "the disk has hung: a write to {folder:?} has taken over {HUNG_DISK:?}"
+            );
+            while self.trouble().is_some() {
+                sleep(DISK_INTERVAL).await;
+            }
+            tracing::info!("the disk writes again");
         }
     }
 
     /// Whether it is a member, and in step with a leader who has a majority.
     pub(crate) async fn follows_a_leader(&self) -> bool {
-        let (members, leader) = (self.members(), self.metrics().current_leader);
-        let leader = leader.filter(|id| *id != self.id && members.get_node(&self.id).is_some());
-        let Some((id, member)) = leader.and_then(|id| Some((id, members.get_node(&id)?))) else {
-            return false;
-        };
-        let answer = self.question(id, member, None).await;
-        answer
+        let is_member = self.members().get_node(&self.id).is_some();
+        let leader = self.metrics().current_leader.filter(|id| *id != self.id && is_member);
+        let Some(leader) = leader else { return false };
+        self.question(leader, None)
+            .await
             .is_ok_and(|(its, _)| its.leads && its.applied <= self.about().applied + MAX_READY_LAG)
     }
 }

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use openraft::impls::ProgressResponder;
-use openraft::type_config::alias::LeaderIdOf;
 use openraft::{ChangeMembers, Instant, ReadPolicy};
 use tokio::sync::MutexGuard;
 use tokio::time::sleep;
@@ -15,10 +14,7 @@ use tuplespace_core::engine::Time;
 
 use super::{Cluster, Role};
 use crate::machine::{FORMAT, Submission};
-use crate::raft_types::{Applied, Member, Proposal, Types};
-
-/// By now the others may have a new leader, so clients had better look for it.
-const MAX_ISOLATION: Duration = Duration::from_secs(1);
+use crate::raft_types::{Applied, Member, Proposal, Vote};
 
 /// How often a leader looks whether a majority still answers.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -26,10 +22,13 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// How often it asks the members for their formats, while the cluster's is older than its own.
 const FORMAT_INTERVAL: Duration = Duration::from_millis(500);
 
+/// How far a leader's disk may be behind a majority's, beside the time that it usually takes.
+const MAX_DISK_LAG: Duration = Duration::from_secs(1);
+
 /// One term in which this node leads.
 pub(crate) struct Leadership<'a> {
     cluster: &'a Cluster,
-    leader: LeaderIdOf<Types>,
+    vote: Vote,
 }
 
 fn leads(role: &Role) -> bool {
@@ -47,21 +46,33 @@ impl Leadership<'_> {
         }
         // The log keeps it in memory.
         inputs.shrink_to_fit();
+        self.cluster.disk.has_room().await;
         replica.expect_batch(Some((nonce, batch)));
         let (responder, applied) = ProgressResponder::complete_only();
         let proposal = Proposal::Batch { nonce, time: now.0, weight, inputs: inputs.into() };
         // In a later term its time could be ahead of the log's, and end leases early.
-        raft.write(proposal).with_leader(self.leader).responder(responder).await?;
+        raft.write(proposal).with_leader(self.vote.leader_id).responder(responder).await?;
         let Applied(now) = applied.await??.data;
         Ok(Time(now))
     }
 
-    /// A majority confirms the leader after the probes have arrived, so no clock is trusted.
-    pub(crate) async fn read(&self, probes: Vec<Submission>) -> Result<(), BoxError> {
+    /// Raft takes no write before a majority has confirmed its leader.
+    pub(crate) async fn begin(&self) -> Result<(), BoxError> {
+        self.cluster.until_in_touch().await;
+        self.confirm().await
+    }
+
+    async fn confirm(&self) -> Result<(), BoxError> {
         let confirmed = self.cluster.raft.ensure_linearizable(ReadPolicy::ReadIndex).await?;
-        if *confirmed.committed_leader_id() != self.leader {
+        if *confirmed.committed_leader_id() != self.vote.leader_id {
             return Err("another term has begun".into());
         }
+        Ok(())
+    }
+
+    /// A majority confirms the leader after the probes have arrived, so no clock is trusted.
+    pub(crate) async fn read(&self, probes: Vec<Submission>) -> Result<(), BoxError> {
+        self.confirm().await?;
         self.cluster.replica.machine().apply(None, probes).await;
         Ok(())
     }
@@ -78,7 +89,7 @@ impl Leadership<'_> {
         let cluster = self.cluster;
         loop {
             let members = cluster.members();
-            let asked = members.nodes().map(|(id, member)| cluster.question(*id, member, None));
+            let asked = members.nodes().map(|(id, _)| cluster.question(*id, None));
             let answers = join_all(asked).await;
             if self.has_own_format()
                 || answers
@@ -96,9 +107,12 @@ impl Leadership<'_> {
 
     /// Does a leader's other duties, and returns why it must stop serving.
     pub(crate) async fn keep(&self) -> Result<Infallible, BoxError> {
-        let is_over = |role: &Role| !leads(role) || role.vote.leader_id != self.leader;
+        let is_over = |role: &Role| !leads(role) || role.vote != self.vote;
+        let mut handed_over = self.cluster.handed_over.subscribe();
         tokio::select! {
-            ended = self.cluster.watch_majority() => ended,
+            () = self.cluster.until_isolated() => Err("no majority answers".into()),
+            never = self.cluster.watch_own_disk() => match never {},
+            _ = handed_over.wait_for(|by| *by == Some(self.vote)) => Err("handing over".into()),
             ended = self.cluster.tidy_members() => ended,
             _ = self.cluster.role_when(is_over) => Err("deposed".into()),
         }
@@ -114,29 +128,53 @@ impl Drop for Leadership<'_> {
 impl Cluster {
     /// Waits until this node leads.
     pub(crate) async fn elected(&self) -> Result<Leadership<'_>, BoxError> {
-        Ok(Leadership { cluster: self, leader: self.role_when(leads).await?.vote.leader_id })
+        let role = self.role_when(|role| leads(role) && !self.has_handed_over(role.vote)).await?;
+        Ok(Leadership { cluster: self, vote: role.vote })
     }
 
-    /// Raft lets a leader that is cut off wait for ever.
-    async fn watch_majority(&self) -> Result<Infallible, BoxError> {
-        let began = tokio::time::Instant::now();
+    pub(super) fn has_handed_over(&self, vote: Vote) -> bool {
+        *self.handed_over.borrow() == Some(vote)
+    }
+
+    /// Raft lets a leader that is cut off wait for ever. A new one gets the time to be heard.
+    pub(super) async fn until_isolated(&self) {
+        if self.metrics().last_quorum_acked.is_none() {
+            sleep(self.settings.timing.isolation() + 2 * self.disk.write_time()).await;
+        }
+        let began = std::time::Instant::now();
         while self.is_heard(Some(began.elapsed())) {
             sleep(CHECK_INTERVAL).await;
         }
-        Err("no majority answers".into())
     }
 
-    /// Whether a majority has answered lately, or has not had the time since it began to lead.
+    /// Whether a majority is in touch, and has also answered within the time that a disk may take. One
+    /// that has never answered has had since this node began to lead.
     pub(super) fn is_heard(&self, has_led: Option<Duration>) -> bool {
         let metrics = self.metrics();
         let silence = metrics.last_quorum_acked.map(|at| at.into_inner().elapsed()).or(has_led);
-        silence.is_some_and(|silence| silence <= MAX_ISOLATION)
-            || metrics.membership_config.voter_ids().count() == 1
+        let has_answered = silence.is_some_and(|time| time <= self.settings.timing.disk_patience());
+        has_answered && self.is_in_touch() || metrics.membership_config.voter_ids().count() == 1
+    }
+
+    /// The others can commit without the leader's disk, but not for long. So it makes way for them.
+    async fn watch_own_disk(&self) -> Infallible {
+        loop {
+            let committed = self.metrics().cluster_committed;
+            sleep(MAX_DISK_LAG + 4 * self.disk.write_time()).await;
+            let stored = self.metrics().replication.and_then(|all| *all.get(&self.id)?);
+            if stored < committed && self.disk.stall() > MAX_DISK_LAG / 2 {
+                tracing::warn!(
+                    "the disk is far behind the other members', so one of them is to lead"
+                );
+                _ = self.hand_over(None).await;
+            }
+        }
     }
 
     /// Finishes a change that an earlier leader began, and notes where a lone node is now.
     async fn tidy_members(&self) -> Result<Infallible, BoxError> {
         let tidy = async {
+            self.until_in_touch().await;
             self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await?;
             let _alone = self.changing.lock().await;
             let (members, address) = (self.members(), self.settings.address.clone());

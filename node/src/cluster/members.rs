@@ -16,9 +16,6 @@ use crate::raft_types::{Member, NodeId};
 /// More would only slow every write down.
 const MAX_MEMBERS: usize = 15;
 
-const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(3);
-const CHANGE_TIMEOUT: Duration = Duration::from_secs(10);
-
 fn invalid<T>(reason: String) -> Result<T, Refusal> {
     Err(Refusal::Invalid(reason))
 }
@@ -31,7 +28,7 @@ impl Cluster {
         let member =
             Member { address: with_port(address).or_else(|error| invalid(error.to_string()))? };
         let id = self.vet(number, &member.address).await?;
-        let node = BTreeMap::from([(id, member.clone())]);
+        let node = BTreeMap::from([(id, member)]);
         self.change(match self.members().get_node(&id) {
             Some(_) => ChangeMembers::SetNodes(node),
             None => ChangeMembers::AddNodes(node),
@@ -41,7 +38,7 @@ impl Cluster {
         drop(alone);
         let target = self.metrics().last_applied.map_or(0, |last| last.index);
         let unfinished = |cause| Refusal::Unfinished(format!("node {id} has no vote yet: {cause}"));
-        while self.question(id, &member, None).await.map_err(unfinished)?.0.applied < target {
+        while self.question(id, None).await.map_err(unfinished)?.0.applied < target {
             self.confirm_leadership().await?;
             sleep(Duration::from_millis(50)).await;
         }
@@ -50,7 +47,7 @@ impl Cluster {
     }
 
     async fn vet(&self, id: u32, address: &str) -> Result<NodeId, Refusal> {
-        let about = self.network.meet(address).await.map_err(|error| {
+        let about = self.network.links.meet(address).await.map_err(|error| {
             Refusal::Unavailable(format!("cannot reach node {id} at {address}: {error}"))
         })?;
         let members = self.members();
@@ -60,7 +57,7 @@ impl Cluster {
         let (namesake, format) = (self.member_numbered(id).ok(), self.replica.machine().format());
         if about.id.number != id {
             invalid(format!("{address} is node {}, not {id}", about.id))
-        } else if about.cluster.is_some_and(|other| Some(other) != self.folder.label().cluster) {
+        } else if about.cluster.is_some_and(|other| Some(other) != self.folder.cluster()) {
             invalid(format!(
                 "{address} is in another cluster: start it with --join and a new folder"
             ))
@@ -71,9 +68,7 @@ impl Cluster {
             ))
         } else if namesake.is_some_and(|namesake| namesake != about.id) {
             invalid(format!("there is a node {id} with another data folder: remove that first"))
-        } else if members
-            .nodes()
-            .any(|(other, member)| other.number != id && member.address == address)
+        } else if namesake.is_none() && members.nodes().any(|(_, member)| member.address == address)
         {
             invalid(format!("{address} is another member's address: remove that first"))
         } else if namesake.is_none() && members.nodes().count() >= MAX_MEMBERS {
@@ -132,11 +127,9 @@ impl Cluster {
             (self.members(), self.metrics().last_applied.map_or(0, |last| last.index));
         let others =
             members.voter_ids().filter(|id| *id != self.id && to.is_none_or(|to| to == *id));
-        let members = &members;
         let successors = Vec::from_iter(others.map(|id| {
             Box::pin(async move {
-                let member = members.get_node(&id).ok_or("it is no member")?;
-                while self.question(id, member, None).await?.0.applied < target {
+                while self.question(id, None).await?.0.applied < target {
                     sleep(Duration::from_millis(10)).await;
                 }
                 Ok::<_, String>(id)
@@ -147,15 +140,17 @@ impl Cluster {
         }
         let no_successor =
             |cause: &str| Refusal::Unavailable(format!("no node can take over: {cause}"));
-        let successor =
-            timeout(HAND_OVER_TIMEOUT, futures_util::future::select_ok(successors)).await;
+        let patience = self.settings.timing.patience() + 6 * self.disk.write_time();
+        let successor = timeout(patience, futures_util::future::select_ok(successors)).await;
         let successor = successor
             .map_err(|_| no_successor("it lags"))?
             .map_err(|cause| no_successor(&cause))?
             .0;
+        let vote = self.metrics().vote;
         _ = self.raft.trigger().transfer_leader(successor).await;
+        self.handed_over.send_replace(Some(vote));
         let succeeded = self.role_when(|role| role.current_leader.is_some_and(|id| id != self.id));
-        let role = timeout(HAND_OVER_TIMEOUT, succeeded).await.ok().and_then(Result::ok);
+        let role = timeout(patience, succeeded).await.ok().and_then(Result::ok);
         let leader = role.and_then(|role| role.current_leader);
         leader
             .filter(|leader| to.is_none_or(|to| to == *leader))
@@ -164,10 +159,7 @@ impl Cluster {
 
     async fn living_voters(&self) -> Vec<NodeId> {
         let members = self.members();
-        let voters =
-            members.nodes().filter(|(id, _)| members.voter_ids().any(|voter| voter == **id));
-        let asked =
-            voters.map(async |(id, member)| self.question(*id, member, None).await.map(|_| *id));
+        let asked = members.voter_ids().map(async |id| self.question(id, None).await.map(|_| id));
         join_all(asked).await.into_iter().flatten().collect()
     }
 
@@ -175,7 +167,7 @@ impl Cluster {
         // It takes two entries, so it has a task that goes on if the caller gives up.
         let raft = self.raft.clone();
         let changing = tokio::spawn(async move { raft.change_membership(change, false).await });
-        match timeout(CHANGE_TIMEOUT, changing).await {
+        match timeout(2 * self.settings.timing.disk_patience(), changing).await {
             Ok(Ok(Ok(_))) => Ok(()),
             Ok(Ok(Err(error))) => Err(Refusal::Unfinished(error.to_string())),
             _ => Err(Refusal::Unfinished("no majority has confirmed the change".into())),

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use tuplespace::BoxError;
 use tuplespace_quic::Frames;
 
+use crate::auth::Revocation;
 use crate::raft_types::{NodeId, Types, Vote};
 use crate::storage::codec;
 
@@ -69,6 +70,10 @@ pub(crate) enum Order {
     Transfer(Option<u32>),
     /// Gets the file in pieces.
     Backup,
+    /// This and the next came with format 3. A node in memory takes them too.
+    Revoke(Revocation),
+    /// Gets the set of revocations.
+    ListRevoked,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -136,7 +141,10 @@ impl std::fmt::Display for Refusal {
 
 impl std::error::Error for Refusal {}
 
-pub(crate) struct Sender(pub SendStream);
+pub(crate) struct Sender {
+    pub stream: SendStream,
+    resets_if_dropped: bool,
+}
 
 pub(crate) struct Receiver(Frames);
 
@@ -144,19 +152,44 @@ pub(crate) struct Receiver(Frames);
 pub(crate) async fn ask(
     connection: &Connection,
     envelope: &Envelope,
+    priority: i32,
 ) -> Result<(Sender, Receiver), BoxError> {
     let (mut sending, receiving) = connection.open_bi().await?;
+    // quinn reads it when the stream is queued, which a stream that always has data is only once.
+    sending.set_priority(priority)?;
     sending.write_all(&[&PREAMBLE[..], &codec::frame(envelope)].concat()).await?;
-    Ok((Sender(sending), Receiver::new(receiving)))
+    Ok((Sender::new(sending), Receiver::new(receiving)))
 }
 
 impl Sender {
+    pub(crate) fn new(stream: SendStream) -> Self {
+        Self { stream, resets_if_dropped: false }
+    }
+
+    /// quinn would otherwise go on sending a whole window of what nobody wants.
+    pub(crate) fn reset_if_dropped(mut self) -> Self {
+        self.resets_if_dropped = true;
+        self
+    }
+
+    pub(crate) fn finish(mut self) {
+        self.resets_if_dropped = false;
+    }
+
     pub(crate) async fn send(&mut self, value: &impl Serialize) -> io::Result<()> {
-        Ok(self.0.write_chunk(codec::frame(value).into()).await?)
+        Ok(self.stream.write_chunk(codec::frame(value).into()).await?)
     }
 
     pub(crate) async fn answer(&mut self, value: impl Serialize) -> io::Result<()> {
         self.send(&Ok::<_, Refusal>(value)).await
+    }
+}
+
+impl Drop for Sender {
+    fn drop(&mut self) {
+        if self.resets_if_dropped {
+            _ = self.stream.reset(0u32.into());
+        }
     }
 }
 

@@ -3,24 +3,33 @@
 //! openraft orders batches of inputs, `replica` applies them, and only the `leader` serves clients.
 //! The others tell a client who the members are.
 
+mod append;
+mod compaction;
+mod election;
 mod founding;
 mod health;
 mod leader;
+mod links;
 mod members;
 pub(crate) mod messages;
 mod network;
 mod replica;
+mod revocations;
+mod roles;
 mod service;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod timing;
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::io;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::metrics::RaftServerMetrics;
@@ -28,19 +37,23 @@ use openraft::storage::{RaftLogStorage, RaftStateMachine};
 use openraft::{Config, RaftMetrics, SnapshotPolicy};
 use quinn::Endpoint;
 use tokio::sync::{Mutex, watch};
-use tuplespace::{BoxError, Credentials, Error};
+use tokio::task::JoinSet;
+use tuplespace::{BoxError, Error};
 use tuplespace_core::wire::Directory;
 use tuplespace_quic::random;
 
 pub(crate) use self::leader::Leadership;
+use self::links::Links;
 pub(crate) use self::messages::PREAMBLE;
 use self::messages::Refusal;
 use self::network::Network;
 pub(crate) use self::replica::Replica;
-pub(crate) use self::service::serve;
+pub(crate) use self::service::Service;
+pub(crate) use self::timing::Timing;
+use crate::auth::Keyring;
 use crate::machine::SharedMachine;
-use crate::raft_types::{Membership, NodeId, Types};
-use crate::storage::{Folder, Label, LogStore, damaged};
+use crate::raft_types::{LogId, Membership, NodeId, Types, Vote};
+use crate::storage::{DiskHealth, Folder, Label, LogStore, damaged};
 
 type Raft = openraft::Raft<Types, Replica>;
 
@@ -55,7 +68,7 @@ pub(crate) struct Settings {
     pub peers: BTreeMap<u32, String>,
     pub joins: bool,
     pub snapshot_after: u64,
-    pub credentials: Credentials,
+    pub timing: Timing,
 }
 
 pub(crate) struct Cluster {
@@ -63,8 +76,13 @@ pub(crate) struct Cluster {
     settings: Settings,
     raft: Raft,
     replica: Replica,
-    network: Network,
+    network: Arc<Network>,
     folder: Arc<Folder>,
+    disk: Arc<DiskHealth>,
+    /// When entries or a heartbeat last came.
+    leader_heard_at: std::sync::Mutex<Option<Instant>>,
+    /// As which leader it has last begun a hand-over. Raft takes no more writes from that one.
+    handed_over: watch::Sender<Option<Vote>>,
     was_alone: bool,
     last_nonce: AtomicU64,
     changing: Mutex<()>,
@@ -73,17 +91,18 @@ pub(crate) struct Cluster {
     failure: watch::Sender<Option<String>>,
 }
 
-/// A follower stands for election after the longest timeout and one more: 0.9 to 1.2 s of silence.
-fn raft_config() -> Result<Config, BoxError> {
+fn raft_config(timing: Timing) -> Result<Config, BoxError> {
+    let patience = timing.disk_patience().as_millis() as u64;
     let config = Config {
-        heartbeat_interval: 100,
-        election_timeout_min: 300,
-        election_timeout_max: 600,
-        // A node that has been cut off must not unseat a leader on its return.
-        enable_pre_vote: Some(true),
+        // `election` keeps the time, so these are only how long answers may take.
+        enable_heartbeat: false,
+        enable_elect: false,
+        heartbeat_interval: patience / 2,
+        election_timeout_min: patience,
+        election_timeout_max: patience + 1,
         // The machine is in memory, so a restarted leader must learn anew what is committed.
         enable_leader_restore: Some(false),
-        // A follower that was given an old copy of its folder would otherwise stop the leader.
+        // Otherwise a follower that has lost entries would never get them again. `Links` reports it.
         allow_log_reversion: Some(true),
         broadcast_submitted_on_append: Some(true),
         // `compact` does both by size.
@@ -97,8 +116,8 @@ fn raft_config() -> Result<Config, BoxError> {
 
 impl Settings {
     fn check(&self, label: &Label) -> Result<(), String> {
-        let mut others =
-            self.peers.clone().into_iter().filter(|(id, _)| *id != label.id.number).peekable();
+        // Only their numbers count, since they may all have moved.
+        let mut others = self.peers.keys().filter(|id| **id != label.id.number).peekable();
         let has_others = others.peek().is_some();
         match self.id {
             Some(id) if id != label.id.number => {
@@ -106,7 +125,7 @@ impl Settings {
             }
             _ if label.cluster.is_some()
                 && has_others
-                && !others.any(|peer| label.known.contains(&peer)) =>
+                && !others.any(|peer| label.known.iter().any(|(id, _)| id == peer)) =>
             {
                 Err("belongs to a cluster that has never had any of these peers".into())
             }
@@ -127,19 +146,30 @@ pub(crate) async fn open_stores(
     let mut replica = Replica::open(Arc::clone(folder), machine, snapshot_after)?;
     let mut log = LogStore::open(folder, snapshot_after)?;
     log.sync().await?;
-    if log.get_log_state().await?.last_purged_log_id > replica.applied_state().await?.0 {
+    check_snapshot(folder, &mut log, &mut replica).await?;
+    Ok((log, replica))
+}
+
+/// Returns the snapshot's last entry, if it has all that the log has dropped.
+pub(crate) async fn check_snapshot(
+    folder: &Folder,
+    log: &mut LogStore,
+    replica: &mut Replica,
+) -> io::Result<Option<LogId>> {
+    let (applied, _) = replica.applied_state().await?;
+    if log.get_log_state().await?.last_purged_log_id > applied {
         return Err(damaged(format!("{:?} is missing or outdated", folder.snapshot_path())));
     }
-    Ok((log, replica))
+    Ok(applied)
 }
 
 /// What is wrong with a folder is bad input, unless it may pass.
 pub(crate) fn folder_error(error: io::Error) -> Error {
+    use io::ErrorKind::*;
     match error.kind() {
-        io::ErrorKind::ResourceBusy | io::ErrorKind::StorageFull | io::ErrorKind::FileTooLarge => {
-            Error::Unavailable(error.to_string())
-        }
-        _ => Error::Invalid(error.to_string()),
+        InvalidData | UnexpectedEof | InvalidInput | InvalidFilename | NotFound | NotADirectory
+        | IsADirectory | AlreadyExists | PermissionDenied => Error::Invalid(error.to_string()),
+        _ => Error::Unavailable(error.to_string()),
     }
 }
 
@@ -148,13 +178,14 @@ impl Cluster {
         settings: Settings,
         endpoint: &Endpoint,
         machine: Arc<SharedMachine>,
+        keyring: Arc<Keyring>,
     ) -> tuplespace::Result<Arc<Self>> {
         let stores = async {
             let new = Label::new(settings.id.unwrap_or(1))?;
             let folder =
                 Arc::new(Folder::open(&settings.data, Some(new), |label| settings.check(label))?);
             let stores = open_stores(&folder, machine, settings.snapshot_after).await?;
-            folder.relabel(|label| {
+            folder.relabel_now(|label| {
                 if label.cluster.is_none() {
                     label.known = settings
                         .peers
@@ -166,13 +197,29 @@ impl Cluster {
             })?;
             Ok((folder, stores))
         };
-        let (folder, (log, replica)) = stores.await.map_err(folder_error)?;
-        let network = Network::new(endpoint.clone(), &settings.credentials, Arc::clone(&folder))?;
+        let (folder, (log, replica)) =
+            stores.await.map_err(|error: io::Error| match error.kind() {
+                // A volume may be mounted late, or with the wrong owner.
+                io::ErrorKind::PermissionDenied => Error::Unavailable(error.to_string()),
+                _ => folder_error(error),
+            })?;
+        let (timing, disk) = (settings.timing, log.health());
+        let network = Arc::new(Network {
+            links: Links::new(endpoint.clone(), keyring, timing),
+            timing,
+            folder: Arc::clone(&folder),
+            kept_from: AtomicU64::new(0),
+        });
         let Label { id, cluster, .. } = folder.label();
         let start = async {
-            let raft =
-                Raft::new(id, Arc::new(raft_config()?), network.clone(), log, replica.clone())
-                    .await?;
+            let raft = Raft::new(
+                id,
+                Arc::new(raft_config(timing)?),
+                network.clone(),
+                log,
+                replica.clone(),
+            )
+            .await?;
             let voters = raft
                 .with_raft_state(|state| {
                     Vec::from_iter(state.membership_state.effective().voter_ids())
@@ -190,6 +237,9 @@ impl Cluster {
             replica,
             network,
             folder,
+            disk,
+            leader_heard_at: None.into(),
+            handed_over: watch::Sender::default(),
             was_alone: founds_alone || voters == [id],
             last_nonce: AtomicU64::new(random()? as u64),
             changing: Mutex::default(),
@@ -207,7 +257,7 @@ impl Cluster {
     /// Runs `lead` once this node has a cluster, and tells `announce` who the members are. Returns
     /// only if the node cannot go on.
     pub(crate) async fn run(
-        &self,
+        self: &Arc<Self>,
         lead: impl Future<Output = Result<Infallible, BoxError>>,
         announce: impl Fn(Directory),
     ) -> Result<Infallible, BoxError> {
@@ -215,15 +265,29 @@ impl Cluster {
             self.found().await?;
             lead.await
         };
-        let mut failure = self.failure.subscribe();
+        // On a task of their own, so that they are not polled for each batch.
+        let (mut failure, mut duties) = (self.failure.subscribe(), JoinSet::new());
+        duties.spawn(Arc::clone(self).do_duties());
         let Err(error) = tokio::select! {
             biased;
             Ok(cause) = failure.wait_for(Option::is_some) => Err(cause.clone().unwrap_or_default().into()),
-            ended = self.follow_roles(announce) => ended,
+            ended = self.follow_members(announce) => ended,
             ended = found_and_lead => ended,
-            ended = self.compact() => ended,
+            Some(ended) = duties.join_next() => ended.unwrap_or_else(|error| Err(error.into())),
         };
         Err(self.metrics().running_state.err().map_or(error, BoxError::from))
+    }
+
+    async fn do_duties(self: Arc<Self>) -> Result<Infallible, BoxError> {
+        tokio::select! {
+            error = self.disk.failed() => Err(error.into()),
+            ended = self.send_heartbeats() => ended,
+            ended = self.watch_leader() => ended,
+            ended = self.log_leaders() => ended,
+            ended = self.compact() => ended,
+            never = self.find_moved_members() => match never {},
+            never = self.watch_disk() => match never {},
+        }
     }
 
     /// Stops the node.
@@ -245,45 +309,9 @@ impl Cluster {
         _ = self.raft.shutdown().await;
     }
 
-    /// Tells clients, the folder and the operator of each change of members or leader.
-    async fn follow_roles(&self, announce: impl Fn(Directory)) -> Result<Infallible, BoxError> {
-        let (mut roles, mut leader) = (self.raft.server_metrics(), None);
-        loop {
-            let role = roles.borrow_and_update().clone();
-            let members = Vec::from_iter(
-                role.membership_config.nodes().map(|(id, member)| (*id, member.address.clone())),
-            );
-            let mut nodes = Vec::from_iter(members.iter().map(|(_, address)| address.clone()));
-            if !nodes.is_empty() {
-                self.network.keep_only(&nodes);
-            }
-            nodes.retain(|_| members.iter().any(|(id, _)| *id != self.id));
-            let others = members.into_iter().filter(|(id, _)| *id != self.id);
-            let others = others.map(|(id, address)| (id.number, address));
-            let cluster = self.folder.relabel(|label| label.known.extend(others))?.cluster;
-            announce(Directory { cluster, nodes });
-            if let Some(new) = role.current_leader.filter(|new| leader.replace(*new) != Some(*new))
-            {
-                tracing::info!(term = role.vote.leader_id.term, "node {new} leads");
-            }
-            roles.changed().await?;
-        }
-    }
-
-    /// Keeps the log back to the snapshot before the last, so that a short absence needs none sent.
-    async fn compact(&self) -> Result<Infallible, BoxError> {
-        loop {
-            let due_at = self.replica.snapshot_is_due().await;
-            let earlier = self.metrics().snapshot;
-            self.raft.trigger().snapshot().await?;
-            let mut progress = self.raft.watch_snapshot_progress();
-            while progress.get().map(|snapshot| snapshot.index) < due_at {
-                progress.changed().await?;
-            }
-            if let Some(earlier) = earlier {
-                self.raft.trigger().purge_log(earlier.index).await?;
-            }
-        }
+    /// Whether a connection from there is another member's, unless the address is forged.
+    pub(crate) fn is_member_at(&self, source: SocketAddr) -> bool {
+        self.network.links.is_member_at(source)
     }
 
     fn metrics(&self) -> RaftMetrics<Types> {
@@ -291,7 +319,7 @@ impl Cluster {
     }
 
     fn members(&self) -> Membership {
-        self.metrics().membership_config.membership().clone()
+        self.raft.metrics().borrow_watched().membership_config.membership().clone()
     }
 
     async fn role_when(&self, holds: impl Fn(&Role) -> bool) -> Result<Role, BoxError> {
@@ -307,9 +335,7 @@ impl Cluster {
 
     fn referral(&self) -> Refusal {
         let leader = self.metrics().current_leader.filter(|leader| *leader != self.id);
-        Refusal::NotLeader(
-            leader.and_then(|id| Some(self.members().get_node(&id)?.address.clone())),
-        )
+        Refusal::NotLeader(leader.and_then(|id| self.network.links.address(id)))
     }
 
     fn nonce(&self) -> u64 {

@@ -12,17 +12,21 @@ use openraft::RaftSnapshotBuilder;
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock, oneshot};
 use tuplespace_core::engine::Time;
-use tuplespace_core::wire::{Malformed, Reader};
+use tuplespace_core::wire::Reader;
 
 use crate::machine::{Freezing, Input, Machine, SharedMachine, Snapshot, Submission};
+use crate::memory::Use;
 use crate::raft_types::{
     Applied, Entry, LogId, Payload, Progress, Proposal, StoredMembership, Types, size_of_payload,
 };
-use crate::storage::{Folder, damaged, in_file, sealed, snapshots};
+use crate::storage::{Folder, chunk_bytes, damaged, in_file, sealed, snapshots};
 use crate::threads::{lock, unblock};
 
 /// About the most that is decoded at a stretch on the thread that runs the network.
 const QUICK_BYTES: u64 = 64 << 10;
+
+/// Each chunk of the log has a file open. With so many since the last snapshot, the next is due.
+const MAX_CHUNKS: u64 = 100;
 
 type Stored = openraft::type_config::alias::SnapshotOf<Types, File>;
 
@@ -49,6 +53,15 @@ struct State {
     /// The sizes of the last snapshot, and of the entries since.
     snapshot_bytes: u64,
     log_bytes: u64,
+}
+
+pub(super) struct Sizes {
+    /// The index of the last entry that has been applied.
+    pub applied: Option<u64>,
+    /// In bytes: the last snapshot, the entries since, and the memory that the spaces' tuples take.
+    pub snapshot: u64,
+    pub log: u64,
+    pub spaces: u64,
 }
 
 /// The replica at one entry, while it moves on.
@@ -122,19 +135,30 @@ impl Replica {
         Frozen { progress: state.progress.clone(), freezing: self.0.machine.freeze(), copying }
     }
 
-    /// Waits until there is enough log to be worth a snapshot, and returns the last entry's index.
-    pub(super) async fn snapshot_is_due(&self) -> Option<u64> {
-        loop {
+    /// Waits until there is enough log to be worth a snapshot. Cancel safe.
+    pub(super) async fn until_much_log(&self) {
+        while !self.has_much_log(&*self.0.state.lock().await) {
             self.0.snapshot_is_due.notified().await;
-            let state = self.0.state.lock().await;
-            if self.has_much_log(&state) {
-                return state.progress.last_log_id.map(|last| last.index);
-            }
         }
     }
 
     fn has_much_log(&self, state: &State) -> bool {
-        state.log_bytes > self.0.snapshot_after.max(state.snapshot_bytes / 2)
+        let after = self.0.snapshot_after;
+        state.log_bytes > after.max((state.snapshot_bytes / 2).min(MAX_CHUNKS * chunk_bytes(after)))
+    }
+
+    /// Never from the middle of installing a snapshot.
+    pub(super) async fn sizes(&self) -> Sizes {
+        let (state, memory) = (self.0.state.lock().await, &self.0.machine.memory);
+        Sizes {
+            applied: state.progress.last_log_id.map(|last| last.index),
+            snapshot: state.snapshot_bytes,
+            log: state.log_bytes,
+            spaces: [Use::Tuples, Use::Taken, Use::Lingering]
+                .map(|what| memory.of(what))
+                .iter()
+                .sum(),
+        }
     }
 
     async fn apply_entry(&self, Entry { log_id, payload }: Entry) -> io::Result<Applied> {
@@ -164,7 +188,10 @@ impl Replica {
                     None => self.decode(inputs).await?,
                 };
                 let now = self.0.machine.apply(Some(Time(time)), batch).await;
-                note_format(&self.0.machine, &self.0.folder)?;
+                if self.0.folder.format() < self.0.machine.format() {
+                    let shared = Arc::clone(&self.0);
+                    unblock(move || note_format(&shared.machine, &shared.folder)).await?;
+                }
                 return Ok(Applied(now.0));
             }
         }
@@ -178,11 +205,16 @@ impl Replica {
         let is_short = inputs.len() as u64 <= QUICK_BYTES;
         let quick =
             is_short.then(|| Input::decode_all(Reader::stored(&inputs, &machine.regexes).quick()));
+        let is_whole = |input: &Input| !matches!(input, Input::Assembly(_));
         let decoded = match quick {
-            None | Some(Err(Malformed::Slow)) => {
-                unblock(move || Input::decode_all(Reader::stored(&inputs, &machine.regexes))).await
+            Some(Ok(decoded)) if decoded.iter().all(is_whole) => Ok(decoded),
+            _ => {
+                let decode = move || {
+                    let mut decoded = Input::decode_all(Reader::stored(&inputs, &machine.regexes))?;
+                    machine.decode_parts(&mut decoded).map(|()| decoded)
+                };
+                unblock(decode).await
             }
-            Some(decoded) => decoded,
         };
         Ok(decoded.map_err(damaged)?.into_iter().map(Submission::Input).collect())
     }
@@ -200,7 +232,8 @@ fn load(machine: &SharedMachine, folder: &Folder, file: &File) -> io::Result<Sta
 /// From here on a release that lacks the machine's format refuses the folder.
 fn note_format(machine: &SharedMachine, folder: &Folder) -> io::Result<()> {
     let format = machine.format();
-    if folder.raise_format(format)? {
+    if folder.format() < format {
+        folder.relabel_now(|label| label.format = format)?;
         tracing::info!("the cluster now uses format {format}");
     }
     Ok(())
@@ -257,8 +290,12 @@ impl RaftStateMachine<Types> for Replica {
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<Stored>> {
-        let Some(file) = snapshots::open(&self.0.folder.snapshot_path())? else { return Ok(None) };
-        Ok(Some(Stored { meta: snapshots::peek(&self.0.folder, &file)?, snapshot: file }))
+        let folder = Arc::clone(&self.0.folder);
+        let open = move || {
+            let Some(file) = snapshots::open(&folder.snapshot_path())? else { return Ok(None) };
+            Ok(Some(Stored { meta: snapshots::peek(&folder, &file)?, snapshot: file }))
+        };
+        unblock(open).await
     }
 }
 

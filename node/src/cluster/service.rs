@@ -4,7 +4,6 @@ use std::convert::Infallible;
 use std::io::{self, Write};
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
@@ -12,99 +11,150 @@ use openraft::ReadPolicy;
 use openraft::type_config::alias::SnapshotOf;
 use quinn::{Connection, RecvStream, SendStream};
 use tokio::sync::mpsc;
-use tokio::time::timeout;
 use tuplespace::BoxError;
 
 use super::Cluster;
 use super::messages::{
     Addressee, Envelope, Message, Order, PIECE_BYTES, PREAMBLE, Receiver, Refusal, Sender,
 };
-use crate::auth::{Identity, Role};
+use super::network::Priority;
+use crate::auth::{Certificate, Keyring, Role};
+use crate::machine::SharedMachine;
 use crate::raft_types::{Types, Vote};
+use crate::storage::Label;
 use crate::storage::snapshots::{self, Origin};
 use crate::threads::unblock;
 
 /// Enough for the heartbeats that pile up while a node is stalled.
 const MEMBER_STREAMS: u32 = 256;
 
-const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(1);
-
 const DUPLICATE_ID: &str = "it is alone, but another cluster has a member of its id at its address; \
     to rejoin that, start it with --join on an empty folder";
 
-/// Serves a connection whose `first` stream has brought its preamble.
-pub(crate) async fn serve(
-    cluster: Option<Arc<Cluster>>,
-    identity: Identity,
-    connection: &Connection,
-    first: (SendStream, RecvStream),
-) -> Result<Infallible, BoxError> {
-    if identity.is_at_least(Role::Node) {
-        connection.set_max_concurrent_bi_streams(MEMBER_STREAMS.into());
-    }
-    let (identity, mut next) = (Arc::new(identity), (first, true));
-    loop {
-        let ((sending, mut receiving), has_preamble) = next;
-        let (cluster, identity) = (cluster.clone(), Arc::clone(&identity));
-        tokio::spawn(async move {
-            let (mut sender, mut preamble) = (Sender(sending), PREAMBLE);
-            if !has_preamble && receiving.read_exact(&mut preamble).await.is_err() {
-                return;
-            }
-            let answered = match cluster {
-                _ if preamble != PREAMBLE => Err("this is another version of the protocol".into()),
-                Some(cluster) => {
-                    cluster.answer(&identity, &mut sender, Receiver::new(receiving)).await
-                }
-                None => Err(Refusal::InMemory.into()),
-            };
-            if let Err(error) = answered {
-                let other = |error: BoxError| Refusal::Unavailable(error.to_string());
-                _ = sender
-                    .send(&Err::<(), _>(error.downcast().map_or_else(other, |refusal| *refusal)))
-                    .await;
-            }
-        });
-        next = (connection.accept_bi().await?, false);
-    }
+/// One connection from a member or the command.
+pub(crate) struct Service {
+    /// `None` for a node in memory.
+    pub cluster: Option<Arc<Cluster>>,
+    pub machine: Arc<SharedMachine>,
+    pub keyring: Arc<Keyring>,
+    pub peer: Certificate,
 }
 
-impl Cluster {
-    async fn answer(
+impl Service {
+    /// Serves a connection whose `first` stream has brought its preamble.
+    pub(crate) async fn serve(
+        self,
+        connection: &Connection,
+        (sending, receiving): (SendStream, RecvStream),
+    ) -> Result<Infallible, BoxError> {
+        if self.peer.identity.is_at_least(Role::Node) {
+            connection.set_max_concurrent_bi_streams(MEMBER_STREAMS.into());
+        }
+        let service = Arc::new(self);
+        tokio::spawn(Arc::clone(&service).serve_stream(PREAMBLE, sending, receiving));
+        loop {
+            let ((sending, mut receiving), service) =
+                (connection.accept_bi().await?, Arc::clone(&service));
+            tokio::spawn(async move {
+                let mut preamble = PREAMBLE;
+                if receiving.read_exact(&mut preamble).await.is_ok() {
+                    service.serve_stream(preamble, sending, receiving).await;
+                }
+            });
+        }
+    }
+
+    async fn serve_stream(
         self: Arc<Self>,
-        identity: &Identity,
-        sender: &mut Sender,
-        mut receiver: Receiver,
-    ) -> Result<(), BoxError> {
+        preamble: [u8; 8],
+        sending: SendStream,
+        receiving: RecvStream,
+    ) {
+        let mut sender = Sender::new(sending);
+        let answered = match preamble {
+            PREAMBLE => self.answer(&mut sender, Receiver::new(receiving)).await,
+            _ => Err("this is another version of the protocol".into()),
+        };
+        if let Err(error) = answered {
+            let other = |error: BoxError| Refusal::Unavailable(error.to_string());
+            let refusal = error.downcast().map_or_else(other, |refusal| *refusal);
+            _ = sender.send(&Err::<(), _>(refusal)).await;
+        }
+    }
+
+    async fn answer(&self, sender: &mut Sender, mut receiver: Receiver) -> Result<(), BoxError> {
         let envelope = receiver.receive().await?;
         let (needed, word) = match &envelope {
             Envelope::Member(..) | Envelope::Any(Order::Introduce) => (Some(Role::Node), "node"),
             Envelope::Any(Order::Survey { .. }) => (None, "any"),
             Envelope::Any(_) => (Some(Role::Admin), "admin"),
         };
-        if identity.has_expired() {
-            Err(Refusal::Denied("these credentials have expired".into()))?;
-        } else if needed.is_some_and(|role| !identity.is_at_least(role)) {
+        if needed.is_some_and(|role| !self.peer.identity.is_at_least(role)) {
             Err(Refusal::Denied(format!("this needs the role {word}, for all spaces")))?;
         }
-        match envelope {
-            Envelope::Member(to, message) => {
-                self.check_addressee(to)?;
-                sender.0.set_priority(2)?;
-                self.answer_member(message, sender, receiver).await
+        // Streams that wait for a hung disk would otherwise pile up.
+        let is_unwanted = sender.stream.stopped();
+        let answering = async {
+            match envelope {
+                Envelope::Member(to, message) => {
+                    self.cluster()?.check_addressee(to).await?;
+                    sender.stream.set_priority(Priority::Control as i32)?;
+                    self.cluster()?.answer_member(message, sender, receiver).await
+                }
+                Envelope::Any(order) => self.answer_admin(order, sender).await,
             }
-            Envelope::Any(order) => tokio::select! {
-                _ = sender.0.stopped() => Ok(()),
-                done = self.answer_admin(order, identity, sender) => done,
-            },
+        };
+        tokio::select! {
+            biased;
+            done = answering => done,
+            _ = is_unwanted => Ok(()),
         }
     }
 
+    fn cluster(&self) -> Result<&Arc<Cluster>, Refusal> {
+        self.cluster.as_ref().ok_or(Refusal::InMemory)
+    }
+
+    async fn answer_admin(&self, order: Order, sender: &mut Sender) -> Result<(), BoxError> {
+        match order {
+            Order::Introduce => sender.answer(self.cluster()?.about()).await?,
+            Order::Survey { needs_leader, hashes } => {
+                let cluster = self.cluster()?;
+                let is_leader = cluster.confirm_leadership().await;
+                let audits =
+                    hashes && is_leader.is_ok() && self.peer.identity.is_at_least(Role::Admin);
+                is_leader.or_else(|refusal| if needs_leader { Err(refusal) } else { Ok(()) })?;
+                sender.answer(cluster.survey(audits).await).await?;
+            }
+            Order::Add { number, address } => {
+                sender.answer(self.cluster()?.add(number, &address).await?).await?
+            }
+            Order::Remove(number) => sender.answer(self.cluster()?.remove(number).await?).await?,
+            Order::Transfer(to) => sender.answer(self.cluster()?.transfer(to).await?).await?,
+            Order::Backup => self.cluster()?.send_backup(sender).await?,
+            Order::Revoke(revocation) => sender.answer(self.revoke(revocation).await?).await?,
+            Order::ListRevoked => {
+                if let Some(cluster) = &self.cluster {
+                    cluster.confirm_leadership().await?;
+                }
+                let revoked = self.machine.revoked().borrow().clone();
+                sender.answer(revoked).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Cluster {
     /// A node with a new folder belongs to the first cluster that asks for that very folder.
-    fn check_addressee(&self, to: Addressee) -> Result<(), BoxError> {
-        let label = self.folder.relabel(|label| {
+    async fn check_addressee(&self, to: Addressee) -> Result<(), BoxError> {
+        if to.id == self.id && Some(to.cluster) == self.folder.cluster() {
+            return Ok(());
+        }
+        let join = move |label: &mut Label| {
             label.cluster = label.cluster.or((label.id == to.id).then_some(to.cluster));
-        })?;
+        };
+        let label = self.folder.relabel(join).await?;
         let has_its_number = label.id.number == to.id.number;
         let reason = match label.cluster {
             Some(own) if own != to.cluster => {
@@ -122,26 +172,32 @@ impl Cluster {
     }
 
     async fn answer_member(
-        &self,
+        self: &Arc<Self>,
         message: Message,
         sender: &mut Sender,
         receiver: Receiver,
     ) -> Result<(), BoxError> {
+        if let Some(trouble) = self.trouble() {
+            Err(Refusal::Unavailable(trouble.into()))?;
+        }
         match message {
             Message::Append => {
+                let cluster = Arc::downgrade(self);
                 let requests = stream::unfold(receiver, |mut receiver| async {
                     Some((receiver.receive_large().await.ok()?, receiver))
                 });
+                let requests =
+                    requests.inspect(move |_| _ = cluster.upgrade().map(|own| own.note_leader()));
                 let mut answers = pin!(self.raft.stream_append(requests));
                 while let Some(answer) = answers.next().await {
                     sender.answer(Some(answer?)).await?;
                 }
                 sender.answer(None::<()>).await?;
             }
-            Message::Vote(request) => sender.answer(self.raft.vote(request).await?).await?,
-            Message::PreVote(request) => sender.answer(self.raft.pre_vote(request).await?).await?,
+            Message::Vote(request) => sender.answer(self.vote(request).await?).await?,
+            Message::PreVote(request) => sender.answer(self.pre_vote(request).await?).await?,
             Message::Snapshot(vote) => {
-                sender.answer(self.take_snapshot(vote, receiver).await?).await?
+                sender.answer(self.receive_snapshot(vote, receiver).await?).await?
             }
             Message::TakeOver(request) => {
                 sender.answer(self.raft.handle_transfer_leader(request).await?).await?;
@@ -151,12 +207,13 @@ impl Cluster {
         Ok(())
     }
 
-    async fn take_snapshot(&self, vote: Vote, mut receiver: Receiver) -> Result<Vote, BoxError> {
+    async fn receive_snapshot(&self, vote: Vote, mut receiver: Receiver) -> Result<Vote, BoxError> {
         let folder = Arc::clone(&self.folder);
         let cannot_store = |error: &io::Error| {
             self.fail(&format!("cannot store a snapshot in {:?}: {error}", self.folder.path()));
         };
-        let mut file = tempfile::tempfile_in(folder.path()).inspect_err(cannot_store)?;
+        let path = folder.path().to_owned();
+        let mut file = unblock(|| tempfile::tempfile_in(path)).await.inspect_err(cannot_store)?;
         loop {
             let piece: Bytes = receiver.receive().await?;
             if piece.is_empty() {
@@ -173,38 +230,16 @@ impl Cluster {
         Ok(self.raft.install_full_snapshot(vote, snapshot).await?.vote)
     }
 
-    async fn answer_admin(
-        &self,
-        order: Order,
-        identity: &Identity,
-        sender: &mut Sender,
-    ) -> Result<(), BoxError> {
-        match order {
-            Order::Introduce => sender.answer(self.about()).await?,
-            Order::Survey { needs_leader, hashes } => {
-                let is_leader = self.confirm_leadership().await;
-                let audits = hashes && is_leader.is_ok() && identity.is_at_least(Role::Admin);
-                is_leader.or_else(|refusal| if needs_leader { Err(refusal) } else { Ok(()) })?;
-                sender.answer(self.survey(audits).await).await?;
-            }
-            Order::Add { number, address } => {
-                sender.answer(self.add(number, &address).await?).await?
-            }
-            Order::Remove(number) => sender.answer(self.remove(number).await?).await?,
-            Order::Transfer(to) => sender.answer(self.transfer(to).await?).await?,
-            Order::Backup => self.send_backup(sender).await?,
-        }
-        Ok(())
-    }
-
     /// Returns once this node has applied all that was committed before the call.
     pub(super) async fn confirm_leadership(&self) -> Result<(), Refusal> {
-        // A leader that loses its majority before its first entry is committed would wait for ever.
-        match timeout(CONFIRMATION_TIMEOUT, self.raft.ensure_linearizable(ReadPolicy::ReadIndex))
-            .await
-        {
-            Ok(Ok(_)) => Ok(()),
-            _ => Err(self.referral()),
+        let confirm = async {
+            self.until_in_touch().await;
+            self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await
+        };
+        tokio::select! {
+            biased;
+            confirmed = confirm => confirmed.map(drop).map_err(|_| self.referral()),
+            () = self.until_isolated() => Err(self.referral()),
         }
     }
 

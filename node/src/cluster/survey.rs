@@ -13,12 +13,10 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::Cluster;
 use super::messages::{About, Message, Receiver, Row, Sender, Survey};
+use super::network::Priority;
 use super::replica::Frozen;
-use crate::raft_types::{Member, NodeId, Proposal};
+use crate::raft_types::{NodeId, Proposal};
 use crate::storage::sealed::Hashing;
-
-/// How long a member has to answer, and to get to an audit. Hashing may take as long as it does.
-const PATIENCE: Duration = Duration::from_secs(2);
 
 async fn hash(frozen: Frozen) -> io::Result<u64> {
     let mut hashing = Hashing(io::sink(), Xxh3::new());
@@ -41,6 +39,11 @@ impl Cluster {
         }
     }
 
+    /// How long a member has to get to an audit. Hashing may take as long as it does.
+    fn audit_patience(&self) -> Duration {
+        self.settings.timing.patience() + 3 * self.disk.write_time()
+    }
+
     pub(super) async fn report(
         &self,
         audit: Option<u64>,
@@ -49,7 +52,7 @@ impl Cluster {
         let audit = audit.map(|number| self.replica.expect_audit(number));
         sender.answer(self.about()).await?;
         if let Some(audit) = audit {
-            let frozen = timeout(3 * PATIENCE, audit).await??;
+            let frozen = timeout(3 * self.audit_patience(), audit).await??;
             sender.answer(()).await?;
             sender.answer(hash(frozen).await?).await?;
         }
@@ -62,11 +65,11 @@ impl Cluster {
         let (metrics, audit) = (self.metrics(), audits.then(|| self.nonce()));
         let members = metrics.membership_config.membership();
         let own_audit = audit.map(|number| self.replica.expect_audit(number));
-        let asked = members.nodes().map(|(id, member)| self.question(*id, member, audit));
+        let asked = members.nodes().map(|(id, _)| self.question(*id, audit));
         let asked = join_all(asked).await;
         let audited = async {
             let written = self.raft.client_write(Proposal::Audit(audit?));
-            Some(timeout(PATIENCE, written).await.ok()?.ok()?.log_id.index)
+            Some(timeout(self.audit_patience(), written).await.ok()?.ok()?.log_id.index)
         };
         let audited = audited.await;
         let own_hash =
@@ -76,7 +79,7 @@ impl Cluster {
             async move {
                 let (about, hash) = match answer {
                     Ok((about, Some(rest))) if audited.is_some() => {
-                        (Ok(about), hash_from(rest).await)
+                        (Ok(about), hash_from(rest, self.audit_patience()).await)
                     }
                     other => (other.map(|(about, _)| about), None),
                 };
@@ -89,7 +92,7 @@ impl Cluster {
         let own = rows.iter_mut().zip(members.nodes()).filter(|(_, (id, _))| **id == self.id);
         own.for_each(|(row, _)| row.hash = own_hash);
         Survey {
-            cluster: self.folder.label().cluster,
+            cluster: self.folder.cluster(),
             leader: metrics.current_leader.map(|id| id.number),
             term: metrics.current_term,
             audited,
@@ -100,22 +103,26 @@ impl Cluster {
     pub(super) async fn question(
         &self,
         id: NodeId,
-        member: &Member,
         audit: Option<u64>,
     ) -> Result<(About, Option<Receiver>), String> {
         if id == self.id {
-            return Ok((self.about(), None));
+            return self
+                .trouble()
+                .map_or_else(|| Ok((self.about(), None)), |trouble| Err(trouble.into()));
         }
         let asking = async {
             let (_, mut receiver) =
-                self.network.peer(id, member).open(Message::Report { audit }).await?;
+                self.network.peer(id).open(Message::Report { audit }, Priority::Control).await?;
             Ok::<_, BoxError>((receiver.answer().await?, Some(receiver)))
         };
-        timeout(PATIENCE, asking).await.map_err(|_| "no answer")?.map_err(|error| error.to_string())
+        timeout(self.settings.timing.patience(), asking)
+            .await
+            .map_err(|_| "no answer")?
+            .map_err(|error| error.to_string())
     }
 }
 
-async fn hash_from(mut receiver: Receiver) -> Option<u64> {
-    timeout(PATIENCE, receiver.answer::<()>()).await.ok()?.ok()?;
+async fn hash_from(mut receiver: Receiver, patience: Duration) -> Option<u64> {
+    timeout(patience, receiver.answer::<()>()).await.ok()?.ok()?;
     receiver.answer().await.ok()
 }

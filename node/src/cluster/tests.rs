@@ -10,6 +10,7 @@ use tempfile::TempDir;
 
 use super::messages::*;
 use super::{Replica, open_stores};
+use crate::auth::{Revocation, Revocations};
 use crate::machine::SharedMachine;
 use crate::memory::Memory;
 use crate::raft_types::{Entry, Member, Membership, Payload, Proposal, Types, Vote};
@@ -117,6 +118,12 @@ fn what_nodes_say_to_each_other_keeps_its_bytes() {
             Refusal::InMemory,
         )),
     ];
+    let revocations = [Revocation::Serial(text()), Revocation::Name(text())];
+    let orders = (revocations.clone().map(Order::Revoke), Order::ListRevoked);
+    assert_eq!(
+        hex((orders, Revocations::from(revocations))),
+        "1000000006000174060101740702000174010174"
+    );
     let pinned =
         fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/src/cluster/version-1.hex"));
     assert_eq!(lines.join("\n") + "\n", pinned.unwrap());

@@ -1,8 +1,7 @@
 //! What a space does with its clients' requests: each is applied once, and its reply is kept until
 //! it is acknowledged.
 
-use std::env;
-use std::sync::{LazyLock, Weak};
+use std::sync::Weak;
 
 use tuplespace_core::engine::{
     CallId, Caller, ClientId, Command, Grip, Guard, Reply, Room, Time, weight,
@@ -15,6 +14,7 @@ use super::Space;
 use super::input::{Output, Peer, shortened};
 use super::probe::Requester;
 use super::session::Call;
+use crate::planted::Bug;
 
 /// How many replies a client may leave unacknowledged, beside its blocked calls.
 const MAX_REPLIES: usize = if cfg!(test) { 100 } else { 500_000 };
@@ -35,12 +35,6 @@ fn tuple_bytes(answer: &Result<Reply>) -> u64 {
         Ok(Reply::Events(events)) => events.iter().map(|event| weight(event.tuple())).sum(),
         _ => 0,
     }
-}
-
-/// A bug that the fault harness must catch. Only its own builds can turn it on.
-fn forgets_retries() -> bool {
-    static PLANTED: LazyLock<bool> = LazyLock::new(|| env::var_os("PLANTED_BUG").is_some());
-    cfg!(feature = "_planted-bug") && *PLANTED
 }
 
 impl Space {
@@ -96,7 +90,7 @@ impl Space {
         let Some(session) = self.sessions.get_mut(&client) else { return 0 };
         // A repeat has its reply on the way, since resuming sent all of them again. But one that was
         // refused unread may have been a probe, whose reply is not kept.
-        if number <= session.last_number && !forgets_retries() {
+        if number <= session.last_number && !Bug::ForgetsRetries.is_planted() {
             if let (Err(refusal), false) = (action, session.calls.contains_key(&number)) {
                 self.send(client, Outgoing::probed(number, Err(refusal)));
             }

@@ -10,8 +10,8 @@ use tuplespace_core::wire::{
 };
 use tuplespace_core::{Limits, Result, Text};
 
-use super::{Account, Requester};
-use crate::auth::Grant;
+use super::{Account, Assembly, Part, Requester};
+use crate::auth::{Grant, Revocation};
 
 /// The longest label that is kept.
 const MAX_LABEL: usize = 256;
@@ -33,12 +33,18 @@ pub(crate) enum Input {
         /// All later fences are above this.
         fence_floor: u64,
     },
-    /// Raises the format, or keeps it. This and the inputs below came with format 2.
+    /// Raises the format, or keeps it. This and the next two came with format 2.
     Rules(Rules),
     /// Forgets sessions that have ended, and drops spaces that have nothing. Each has its last fence.
     Tidy { sessions: Vec<ClientId>, spaces: Vec<(Text, u64)> },
     /// Cuts off a space's watches, until what the rest keep weighs no more than `keep`.
     Shed { space: Text, keep: u64 },
+    /// This and the inputs below came with format 3.
+    Part(Part),
+    /// Stands for the `Requests` in the parts before it.
+    Assembly(Assembly),
+    /// The machine only keeps the list. Each node shuts the credentials out by itself.
+    Revoke(Revocation),
 }
 
 /// An input, and who waits for it.
@@ -54,9 +60,14 @@ pub(crate) enum Submission {
         input: Input,
         renewed: oneshot::Sender<bool>,
     },
+    /// Or an assembly of them.
     Requests {
         input: Input,
         requester: Requester,
+    },
+    Part {
+        input: Input,
+        staged: oneshot::Sender<()>,
     },
 }
 
@@ -65,7 +76,8 @@ impl Submission {
         let (Self::Input(input)
         | Self::Hello { input, .. }
         | Self::Beat { input, .. }
-        | Self::Requests { input, .. }) = self;
+        | Self::Requests { input, .. }
+        | Self::Part { input, .. }) = self;
         input
     }
 }

@@ -14,6 +14,7 @@
 mod calls;
 mod input;
 mod lanes;
+mod parts;
 mod probe;
 mod session;
 mod shared;
@@ -35,16 +36,22 @@ use tuplespace_core::{Error, Limits, Result, Text};
 use self::input::{Admitted, Output};
 pub(crate) use self::input::{Input, Peer, Submission, TurnEnd};
 use self::lanes::{LaneId, Lanes, Shift};
+use self::parts::Staged;
+pub(crate) use self::parts::{Assembly, Part};
 pub(crate) use self::probe::{Requester, Stats};
 pub(crate) use self::session::Account;
 pub(crate) use self::shared::SharedMachine;
 pub(crate) use self::snapshot::{Freezing, Snapshot};
 use self::space::Order;
 pub(crate) use self::space::Space;
+use crate::auth::Revocations;
 use crate::memory::Memory;
 
 /// The newest format whose inputs it can apply.
 pub(crate) const FORMAT: u32 = Rules::LATEST.format;
+
+/// The first format with parts and revocations.
+pub(crate) const PARTS_AND_REVOCATIONS: u32 = 3;
 
 const MAX_SESSIONS: usize = 100_000;
 const MAX_SPACES: usize = 10_000;
@@ -60,6 +67,10 @@ pub(crate) struct Machine {
     leases: BTreeMap<ClientId, Lease>,
     keys: BTreeMap<(Text, u128), ClientId>,
     expiries: BTreeSet<(Time, ClientId)>,
+    staged: BTreeMap<ClientId, Staged>,
+    revoked: Revocations,
+    /// Whether the connections are yet to hear of some of those. No part of the state.
+    has_new_revocations: bool,
     /// Each exists only while it is used.
     spaces: BTreeMap<Text, Named>,
     lanes: Lanes,
@@ -99,6 +110,9 @@ impl Machine {
             leases: BTreeMap::new(),
             keys: BTreeMap::new(),
             expiries: BTreeSet::new(),
+            staged: BTreeMap::new(),
+            revoked: Revocations::new(),
+            has_new_revocations: true,
             spaces: BTreeMap::new(),
             lanes: Lanes::default(),
             ended: BTreeSet::new(),
@@ -142,6 +156,13 @@ impl Machine {
             Submission::Requests { input: Input::Requests(client, requests), requester } => {
                 self.requests(client, requests, Some(requester));
             }
+            Submission::Requests { input: Input::Assembly(assembly), requester } => {
+                self.assemble(assembly, Some(requester));
+            }
+            Submission::Part { input: Input::Part(part), staged } => {
+                self.stage(part);
+                _ = staged.send(());
+            }
             _ => unreachable!("a submission has the input of its name"),
         }
     }
@@ -167,6 +188,11 @@ impl Machine {
             Input::Shed { space, keep } => {
                 self.order(self.spaces.get(&space).map(|named| named.lane), Order::Shed(keep));
             }
+            Input::Part(part) => self.stage(part),
+            Input::Assembly(assembly) => self.assemble(assembly, None),
+            Input::Revoke(revocation) => {
+                self.has_new_revocations |= self.revoked.insert(revocation)
+            }
         }
     }
 
@@ -182,6 +208,7 @@ impl Machine {
             None => self.open(admitted)?,
         };
         self.renew(client);
+        self.staged.remove(&client);
         if let Some(peer) = peer {
             self.order(self.lane_of(client), Order::Connect(client, peer));
         }
@@ -245,6 +272,7 @@ impl Machine {
         self.spaces.entry(space).and_modify(|named| named.leases -= 1);
         self.keys.remove(&key);
         self.expiries.remove(&(expires, client));
+        self.staged.remove(&client);
         self.ended.remove(&client);
     }
 

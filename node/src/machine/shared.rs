@@ -11,13 +11,13 @@ use std::time::Duration;
 
 use tokio::sync::{Notify, oneshot, watch};
 use tuplespace_core::engine::{ClientId, Extent, Rules, Time, events_in};
-use tuplespace_core::wire::Regexes;
+use tuplespace_core::wire::{Read, Regexes};
 
 use super::input::Output;
 use super::lanes::Job;
 use super::probe::Overview;
 use super::{Freezing, Input, Machine, Space, Stats, Submission};
-use crate::auth::Grant;
+use crate::auth::{Grant, Revocations};
 use crate::memory::Memory;
 use crate::threads::lock;
 
@@ -32,6 +32,8 @@ pub(crate) struct SharedMachine {
     pub memory: Arc<Memory>,
     pub regexes: Regexes,
     next_deadline: watch::Sender<Time>,
+    /// All that any of its machines has had, since a node is without one while it installs a snapshot.
+    revoked: watch::Sender<Revocations>,
     /// For the thread that runs the jobs.
     has_work: Notify,
     has_progressed: Notify,
@@ -45,6 +47,7 @@ impl SharedMachine {
             memory,
             regexes: Regexes::default(),
             next_deadline: watch::Sender::new(Time::NEVER),
+            revoked: watch::Sender::default(),
             has_work: Notify::new(),
             has_progressed: Notify::new(),
             is_closed: AtomicBool::new(false),
@@ -64,6 +67,9 @@ impl SharedMachine {
         let result = change(machine, replaced);
         let deadline = machine.next_deadline();
         self.next_deadline.send_if_modified(|known| mem::replace(known, deadline) != deadline);
+        if mem::take(&mut machine.has_new_revocations) {
+            self.revoked.send_modify(|known| known.extend(machine.revoked.iter().cloned()));
+        }
         if machine.lanes.has_ready() || !machine.outputs.is_empty() {
             self.has_work.notify_one();
         }
@@ -95,6 +101,19 @@ impl SharedMachine {
             batch.for_each(|submission| machine.submit(submission));
             machine.now
         })
+    }
+
+    /// Gives each assembly among `inputs`, which are to be applied next, the requests in its parts. That
+    /// may take long.
+    pub(crate) fn decode_parts(&self, inputs: &mut [Input]) -> Read<()> {
+        for input in inputs {
+            if let Input::Assembly(assembly) = input
+                && let Some(staged) = self.read(|machine| machine.parts_of(assembly).cloned())
+            {
+                assembly.requests = staged.decode(&self.regexes)?;
+            }
+        }
+        Ok(())
     }
 
     /// Waits while the lanes are far behind. For inputs from the log, which no client waits to follow up.
@@ -147,6 +166,10 @@ impl SharedMachine {
 
     pub(crate) fn stats(&self) -> Stats {
         self.read(Machine::stats)
+    }
+
+    pub(crate) fn revoked(&self) -> watch::Receiver<Revocations> {
+        self.revoked.subscribe()
     }
 
     pub(crate) fn format(&self) -> u32 {

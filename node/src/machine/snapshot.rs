@@ -13,7 +13,8 @@ use tuplespace_core::{Limits, Text};
 use super::input::Output;
 use super::lanes::Job;
 use super::session::{Call, Session};
-use super::{Lease, Machine, Space};
+use super::{Lease, Machine, Space, Staged};
+use crate::auth::Revocations;
 use crate::memory::Memory;
 
 /// How many tuples are copied at a time: about a millisecond's work.
@@ -29,6 +30,8 @@ pub(crate) struct Snapshot {
     pub(super) spaces: BTreeMap<Text, Image>,
     /// Without a session if that has ended, and the log is yet to say so.
     pub(super) clients: BTreeMap<ClientId, (Lease, Option<Session>)>,
+    pub(super) staged: BTreeMap<ClientId, Staged>,
+    pub(super) revoked: Revocations,
 }
 
 /// A snapshot whose spaces are still to be copied, each when its lane has got to the instant.
@@ -96,6 +99,8 @@ impl Machine {
                 .iter()
                 .map(|(client, lease)| (*client, (lease.clone(), None)))
                 .collect(),
+            staged: self.staged.clone(),
+            revoked: self.revoked.clone(),
         };
         Freezing { snapshot, copies }
     }
@@ -142,6 +147,7 @@ impl Snapshot {
     /// can take and restore a backup.
     pub(crate) fn for_backup(mut self) -> Self {
         self.rules = Rules::FIRST;
+        self.staged.clear();
         self.clients.retain(|_, (_, session)| session.is_some());
         // Of the calls, a restore needs only the offers.
         for session in self.clients.values_mut().flat_map(|(_, session)| session) {
@@ -154,6 +160,7 @@ impl Snapshot {
 
     /// What is left once every session has ended, or `None` if no machine could have made this.
     pub(crate) fn deserted(mut self) -> Option<Self> {
+        self.staged.clear();
         let mut offers = BTreeMap::<_, Vec<_>>::new();
         for (lease, session) in mem::take(&mut self.clients).into_values() {
             let calls = session.into_iter().flat_map(|session| session.calls.into_values());
@@ -172,13 +179,16 @@ impl Snapshot {
 
     /// The machine as it was.
     pub(crate) fn thaw(self, memory: &Arc<Memory>) -> Machine {
-        let Self { now, limits, rules, fence_floor, last_client, spaces, clients } = self;
+        let Self { now, limits, rules, fence_floor, last_client, spaces, clients, staged, revoked } =
+            self;
         let mut machine = Machine {
             now,
             limits,
             rules,
             fence_floor,
             last_client,
+            staged,
+            revoked,
             ..Machine::new(Arc::clone(memory))
         };
         let (mut leases, mut sessions) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());

@@ -3,7 +3,8 @@
 //! Both are made of the protocol's types where it has them. The node adds versions and checksums.
 
 use std::collections::BTreeMap;
-use std::io::{self, Read as _};
+use std::io::{self, BufRead, Read as _};
+use std::sync::Arc;
 
 use tuplespace_core::engine::image::{Blocked, Claim, Entry, Image, Pending, Unlisted, Watch};
 use tuplespace_core::engine::{CallId, ClaimId, ClientId, Room, Rules, Seq, Time, weight};
@@ -13,7 +14,8 @@ use tuplespace_core::wire::{
 use tuplespace_core::{Limits, Text};
 
 use super::session::{Call, Session};
-use super::{Admitted, FORMAT, Input, Lease, Snapshot};
+use super::{Admitted, Assembly, FORMAT, Input, Lease, Part, Snapshot, Staged};
+use crate::auth::{Revocation, Revocations};
 
 /// Visible tuples go in records of about this size, so that reading one takes little memory.
 const PAGE_BYTES: u64 = 1 << 20;
@@ -29,6 +31,17 @@ wire_enum!(Input {
     4 => Rules(rules),
     5 => Tidy { sessions, spaces },
     6 => Shed { space, keep },
+    8 => Part(part),
+    9 => Assembly(assembly),
+    10 => Revoke(revocation),
+});
+
+wire_struct!(Part { client, turn, is_first, bytes });
+wire_struct!(Assembly { client, turn } without { requests });
+
+wire_enum!(Revocation {
+    0 => Serial(serial),
+    1 => Name(name),
 });
 
 /// The code of `Requests`, and that of `Requests` followed by the room for each.
@@ -68,12 +81,18 @@ wire_enum!(Call {
 impl Input {
     /// Appends it to a batch.
     pub(crate) fn encode(&self, batch: &mut Vec<u8>) {
-        let Self::Requests(client, requests) = self else { return self.write(batch) };
+        match self {
+            Self::Requests(client, requests) => Self::encode_requests(*client, requests, batch),
+            other => other.write(batch),
+        }
+    }
+
+    pub(crate) fn encode_requests(client: ClientId, requests: &[Request], batch: &mut Vec<u8>) {
         let stored = || requests.iter().filter(|request| !request.is_probe());
         if let count @ 1.. = stored().count() {
             let is_cramped = stored().any(|request| request.room != Room::AMPLE);
             batch.push(if is_cramped { CRAMPED_REQUESTS } else { REQUESTS });
-            (*client, count).write(batch);
+            (client, count).write(batch);
             stored().for_each(|request| request.write(batch));
             stored().filter(|_| is_cramped).for_each(|request| request.room.write(batch));
         }
@@ -132,12 +151,16 @@ enum Record {
     Waiter(ClientId, Blocked),
     Session(ClientId, Client),
     End,
-    /// Those from here on came with format 2. This one follows `Machine`.
+    /// This and the next two came with format 2. This one follows `Machine`.
     Rules(Rules),
     /// Of the watch before it.
     Unlisted(Unlisted),
     /// The lease of a session that has ended.
     Ended(ClientId, Lease),
+    /// Those from here on came with format 3. This is a client's next part, with its turn.
+    Part(ClientId, u64, Arc<[u8]>),
+    /// These follow `End`, where older releases do not look. So a backup of format 1 can have them.
+    Revoked(Revocation),
 }
 
 wire_enum!(Record {
@@ -154,6 +177,8 @@ wire_enum!(Record {
     10 => Rules(rules),
     11 => Unlisted(unlisted),
     12 => Ended(client, lease),
+    13 => Part(client, turn, bytes),
+    14 => Revoked(revocation),
 });
 
 fn records_of((name, image): (Text, Image)) -> impl Iterator<Item = Record> {
@@ -187,17 +212,23 @@ fn records_of((name, image): (Text, Image)) -> impl Iterator<Item = Record> {
 impl Snapshot {
     /// Writes its records, each after its length in 8 bytes. Machines that are alike write the same.
     pub(crate) fn write_to(self, out: &mut impl io::Write) -> io::Result<()> {
-        let Self { now, limits, rules, fence_floor, last_client, spaces, clients } = self;
+        let Self { now, limits, rules, fence_floor, last_client, spaces, clients, staged, revoked } =
+            self;
         let clients = clients.into_iter().map(|(client, (lease, session))| match session {
             Some(session) => Record::Session(client, Client(lease, session)),
             None => Record::Ended(client, lease),
+        });
+        let parts = staged.into_iter().flat_map(|(client, Staged { turn, parts })| {
+            parts.into_iter().map(move |bytes| Record::Part(client, turn, bytes))
         });
         let mut bytes = Vec::new();
         std::iter::once(Record::Machine { now, limits, fence_floor, last_client })
             .chain((rules.format > 1).then_some(Record::Rules(rules)))
             .chain(spaces.into_iter().flat_map(records_of))
             .chain(clients)
+            .chain(parts)
             .chain([Record::End])
+            .chain(revoked.into_iter().map(Record::Revoked))
             .try_for_each(|record| {
                 bytes.clear();
                 record.write(&mut bytes);
@@ -206,25 +237,28 @@ impl Snapshot {
             })
     }
 
-    /// Reads what [`write_to`](Self::write_to) wrote, and no further.
-    pub(crate) fn read_from(input: &mut impl io::Read, regexes: &Regexes) -> io::Result<Self> {
+    /// Reads what [`write_to`](Self::write_to) wrote, which must be all of `input`.
+    pub(crate) fn read_from(input: &mut impl BufRead, regexes: &Regexes) -> io::Result<Self> {
         let damaged = |cause| io::Error::new(io::ErrorKind::InvalidData, cause);
         let mut bytes = Vec::new();
         let mut next = || {
+            if input.fill_buf()?.is_empty() {
+                return Ok(None);
+            }
             let mut len = [0; 8];
             input.read_exact(&mut len)?;
             bytes.clear();
             input.by_ref().take(u64::from_le_bytes(len)).read_to_end(&mut bytes)?;
-            Reader::stored(&bytes, regexes).last::<Record>().map_err(damaged)
+            Reader::stored(&bytes, regexes).last::<Record>().map(Some).map_err(damaged)
         };
         let misplaced = || damaged(Malformed::Frame("a record out of place"));
-        let Record::Machine { now, limits, fence_floor, last_client } = next()? else {
+        let Some(Record::Machine { now, limits, fence_floor, last_client }) = next()? else {
             return Err(misplaced());
         };
         let (mut spaces, mut clients) = (Vec::<(Text, Image)>::new(), BTreeMap::new());
-        let mut rules = Rules::FIRST;
+        let (mut rules, mut staged) = (Rules::FIRST, BTreeMap::new());
         loop {
-            match (next()?, spaces.last_mut().map(|(_, image)| image)) {
+            match (next()?.ok_or_else(misplaced)?, spaces.last_mut().map(|(_, image)| image)) {
                 (Record::Space { name, next_seq, last_fence, last_ticket }, _) => spaces
                     .push((name, Image { next_seq, last_fence, last_ticket, ..Image::default() })),
                 (Record::Visible(entries), Some(image)) => image.visible.extend(entries),
@@ -244,11 +278,23 @@ impl Snapshot {
                 }
                 (Record::Ended(client, lease), _) => _ = clients.insert(client, (lease, None)),
                 (Record::Rules(own), None) if (2..=FORMAT).contains(&own.format) => rules = own,
+                (Record::Part(client, turn, bytes), _) => {
+                    staged
+                        .entry(client)
+                        .or_insert(Staged { turn, parts: Vec::new() })
+                        .parts
+                        .push(bytes);
+                }
                 (Record::End, _) => break,
                 _ => return Err(misplaced()),
             }
         }
+        let mut revoked = Revocations::new();
+        while let Some(record) = next()? {
+            let Record::Revoked(revocation) = record else { return Err(misplaced()) };
+            revoked.insert(revocation);
+        }
         let spaces = spaces.into_iter().collect();
-        Ok(Self { now, limits, rules, fence_floor, last_client, spaces, clients })
+        Ok(Self { now, limits, rules, fence_floor, last_client, spaces, clients, staged, revoked })
     }
 }

@@ -11,6 +11,7 @@ use tuplespace_core::wire::Directory;
 
 use super::batch::Availability;
 use super::sequencer::{self, Log};
+use crate::auth::Keyring;
 use crate::cluster::{Cluster, Leadership};
 use crate::machine::{FORMAT, Input, SharedMachine, Submission};
 
@@ -22,6 +23,7 @@ pub(crate) struct Host {
     pub machine: Arc<SharedMachine>,
     /// `None` for a node in memory.
     pub cluster: Option<Arc<Cluster>>,
+    pub keyring: Arc<Keyring>,
     pub(super) availability: watch::Sender<Availability>,
     pub(super) started: Instant,
     /// Long rehearsals take turns at this, so that any number of them delay others as one does.
@@ -29,13 +31,31 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    pub(crate) fn new(machine: Arc<SharedMachine>, cluster: Option<Arc<Cluster>>) -> Arc<Self> {
+    pub(crate) fn new(
+        machine: Arc<SharedMachine>,
+        cluster: Option<Arc<Cluster>>,
+        keyring: Arc<Keyring>,
+    ) -> Arc<Self> {
         let (availability, started) = (watch::Sender::default(), Instant::now());
-        Arc::new(Self { machine, cluster, availability, started, stage: Semaphore::new(1) })
+        Arc::new(Self {
+            machine,
+            cluster,
+            keyring,
+            availability,
+            started,
+            stage: Semaphore::new(1),
+        })
     }
 
     pub(crate) fn is_serving(&self) -> bool {
         self.availability.borrow().batcher.is_some()
+    }
+
+    /// Why it is of no use to new clients or to its cluster, if it is not.
+    pub(crate) fn trouble(&self) -> Option<String> {
+        let objection = self.keyring.objection_to(&self.keyring.keys().own);
+        let of_disk = || Some(self.cluster.as_ref()?.trouble()?.into());
+        objection.map(|objection| format!("its credentials have {objection}")).or_else(of_disk)
     }
 
     pub(super) fn has_followers(&self) -> bool {
@@ -74,6 +94,9 @@ impl Host {
         leadership: Option<&Leadership<'_>>,
         limits: Limits,
     ) -> Result<Infallible, BoxError> {
+        if let Some(leadership) = leadership {
+            leadership.begin().await?;
+        }
         let (machine, in_doubt) =
             (&*self.machine, leadership.filter(|leadership| !leadership.has_own_format()));
         let rules = in_doubt.is_none().then(|| machine.own_rules());

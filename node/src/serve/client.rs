@@ -8,16 +8,19 @@ use quinn::SendStream;
 use tokio::sync::oneshot;
 use tuplespace_core::engine::{ClientId, Command};
 use tuplespace_core::wire::{Beat, MAX_CONTROL_FRAME, Request};
-use tuplespace_quic::{CloseCode, Frames};
+use tuplespace_quic::{Frames, random};
 
 use super::Host;
-use super::batch::Batcher;
+use super::batch::{Batcher, PART_BYTES, room_for};
 use super::closing::Closing;
 use super::intake::{Intake, weight_of};
 use super::outbox::Outbox;
 use super::turn::Turns;
-use crate::auth::{Grant, Identity};
-use crate::machine::{Input, Requester, Submission, TurnEnd};
+use crate::auth::Grant;
+use crate::machine::{
+    Assembly, Input, PARTS_AND_REVOCATIONS, Part, Requester, Submission, TurnEnd,
+};
+use crate::planted::Bug;
 
 /// After a turn that took longer than this, a client leaves the space to others for a quarter as long,
 /// up to this.
@@ -27,7 +30,6 @@ pub(super) struct Client<'a> {
     pub host: &'a Host,
     pub batcher: Arc<Batcher>,
     pub id: ClientId,
-    pub identity: Identity,
     pub grant: Grant,
     pub outbox: Arc<Outbox>,
 }
@@ -45,13 +47,6 @@ impl Client<'_> {
         }
     }
 
-    fn check_expiry(&self) -> Result<(), Closing> {
-        if self.identity.has_expired() {
-            return Err(Closing(CloseCode::Denied, "these credentials have expired".into()));
-        }
-        Ok(())
-    }
-
     /// Submits one turn at a time, and waits for that to be applied before it reads on. So clients
     /// are served in rotation.
     async fn read(&self, mut intake: Intake) -> Result<Infallible, Closing> {
@@ -59,7 +54,6 @@ impl Client<'_> {
         loop {
             intake.wait(&requests).await?;
             self.outbox.has_room().await;
-            self.check_expiry()?;
             intake.top_up(&mut requests).await?;
             requests.iter_mut().for_each(|request| self.grant.screen(request));
             let (turn, mut rest) = turns.begin(requests).await.ok_or_else(Closing::ended)?;
@@ -76,15 +70,41 @@ impl Client<'_> {
 
     async fn submit(&self, turn: Vec<Request>) -> Result<TurnEnd, Closing> {
         let Host { machine, started, .. } = self.host;
-        self.batcher.make_room(weight_of(&turn)).await;
         let wants_status =
             turn.iter().any(|request| matches!(request.command(), Some(Command::Status)));
+        let (input, room) = self.input_for(turn).await?;
+        self.batcher.make_room(room).await;
         let overview =
             wants_status.then(|| machine.overview(self.id, &self.grant, started.elapsed()));
-        let (input, (done, end)) = (Input::Requests(self.id, turn), oneshot::channel());
+        let (done, end) = oneshot::channel();
         self.batcher
             .submit(Submission::Requests { input, requester: Requester { overview, done } });
         end.await.map_err(|_| Closing::moved())?.ok_or_else(Closing::ended)
+    }
+
+    /// What stands for `turn` in a batch, and the room that it needs. Logs the parts of a large one.
+    async fn input_for(&self, turn: Vec<Request>) -> Result<(Input, u64), Closing> {
+        let (weight, mut stored) = (weight_of(&turn), Vec::new());
+        if !self.host.has_followers() || Bug::StarvesHeartbeats.is_planted() {
+            return Ok((Input::Requests(self.id, turn), weight));
+        }
+        // The weight is never less than the length.
+        if weight > PART_BYTES {
+            Input::encode_requests(self.id, &turn, &mut stored);
+        }
+        let len = if weight > PART_BYTES { stored.len() as u64 } else { weight };
+        if len <= PART_BYTES || self.host.machine.format() < PARTS_AND_REVOCATIONS {
+            return Ok((Input::Requests(self.id, turn), room_for(weight, len)));
+        }
+        let (client, number) = (self.id, random()? as u64);
+        for (nth, bytes) in stored.chunks(PART_BYTES as usize).enumerate() {
+            self.batcher.make_room(room_for(0, bytes.len() as u64)).await;
+            let part = Part { client, turn: number, is_first: nth == 0, bytes: bytes.into() };
+            let (staged, is_staged) = oneshot::channel();
+            self.batcher.submit(Submission::Part { input: Input::Part(part), staged });
+            is_staged.await.map_err(|_| Closing::moved())?;
+        }
+        Ok((Input::Assembly(Assembly { client, turn: number, requests: turn }), weight))
     }
 
     async fn echo_beats(&self) -> Result<Infallible, Closing> {
@@ -93,7 +113,6 @@ impl Client<'_> {
         let mut beats = Frames::new(beats, MAX_CONTROL_FRAME);
         loop {
             let input = Input::Beat(self.id, Beat::decode(beats.next().await?)?);
-            self.check_expiry()?;
             let (renewed, renewal) = oneshot::channel();
             self.batcher.submit(Submission::Beat { input, renewed });
             if !renewal.await.map_err(|_| Closing::moved())? {

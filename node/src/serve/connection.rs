@@ -6,10 +6,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quinn::rustls::pki_types::CertificateDer;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use quinn::{
-    Connecting, Connection, ConnectionError, Endpoint, RecvStream, SendStream, ServerConfig,
-    TransportErrorCode,
+    Connecting, Connection, ConnectionError, Endpoint, RecvStream, SendStream, TransportErrorCode,
 };
 use tokio::sync::oneshot;
 use tokio::time::timeout;
@@ -25,53 +25,73 @@ use super::batch::{Availability, Batcher};
 use super::client::Client;
 use super::closing::Closing;
 use super::intake::Intake;
+use super::lobby::{Lobby, Seat};
 use super::outbox::Outbox;
 use super::place::Place;
-use crate::auth::Identity;
-use crate::cluster;
+use crate::auth::{Certificate, Identity, Keys};
+use crate::cluster::{self, Service};
 use crate::machine::{Input, Submission};
 
-/// How long a client has to say hello, and to read a refusal.
+/// How long a client has for its handshake, to say hello, and to read a refusal.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(crate) async fn accept(
-    endpoint: &Endpoint,
-    config: ServerConfig,
-    host: Arc<Host>,
-) -> Infallible {
+pub(crate) async fn accept(endpoint: &Endpoint, host: Arc<Host>) -> Infallible {
+    // The endpoint's own count includes connections that have been closed and are draining.
+    let (lobby, open) = (Lobby::new(Place::for_handshakes(&host)), Arc::new(()));
     while let Some(incoming) = endpoint.accept().await {
-        let Some(place) = Place::beside(endpoint.open_connections(), &host) else {
+        if lobby.is_busy() && !incoming.remote_address_validated() {
+            _ = incoming.retry();
+            continue;
+        }
+        let peer = incoming.remote_address();
+        let is_member = host.cluster.as_ref().is_some_and(|cluster| cluster.is_member_at(peer));
+        let place = Place::beside(Arc::strong_count(&open) - 1, is_member, &host);
+        let Some((place, seat)) =
+            place.and_then(|place| Some((place, lobby.enter(peer.ip(), is_member)?)))
+        else {
             incoming.refuse();
             continue;
         };
-        let peer = incoming.remote_address();
-        let connecting = match u32::try_from(place.window) {
-            Ok(window @ ..WINDOW) => incoming.accept_with(Arc::new(narrowed(&config, window))),
-            _ => incoming.accept(),
+        let keys = host.keyring.fresh_keys().await;
+        let config = match u32::try_from(place.window) {
+            Ok(window @ ..WINDOW) => narrowed(&keys.server, window),
+            _ => keys.server.clone(),
         };
-        tokio::spawn(serve(Arc::clone(&host), peer, connecting, place));
+        let connecting = incoming.accept_with(Arc::new(config));
+        let (host, counted) = (Arc::clone(&host), Arc::clone(&open));
+        tokio::spawn(async move {
+            if let Some(connection) = shake_hands(peer, connecting, seat).await {
+                serve(&host, &keys, &connection, &place).await;
+            }
+            drop(counted);
+        });
     }
     future::pending().await
 }
 
-async fn serve(
-    host: Arc<Host>,
+async fn shake_hands(
     peer: SocketAddr,
     connecting: Result<Connecting, ConnectionError>,
-    place: Place,
-) {
-    let connection = match async { connecting?.await }.await {
-        Ok(connection) => connection,
+    mut seat: Seat,
+) -> Option<Connection> {
+    let shaken = tokio::select! {
+        biased;
+        shaken = timeout(GREETING_TIMEOUT, async { connecting?.await }) => shaken.ok()?,
+        () = seat.lost() => return None,
+    };
+    match &shaken {
         // A client tries every node at once, and drops those that are slower.
         Err(ConnectionError::ConnectionClosed(close))
-            if close.error_code == TransportErrorCode::APPLICATION_ERROR =>
-        {
-            return;
-        }
-        Err(ConnectionError::TimedOut | ConnectionError::LocallyClosed) => return,
-        Err(error) => return tracing::info!(%peer, error = ?error.to_string(), "handshake failed"),
-    };
-    let Err(Closing(code, reason)) = dispatch(&host, &connection, &place).await;
+            if close.error_code == TransportErrorCode::APPLICATION_ERROR => {}
+        Ok(_) | Err(ConnectionError::TimedOut | ConnectionError::LocallyClosed) => {}
+        Err(error) => tracing::info!(%peer, error = ?error.to_string(), "handshake failed"),
+    }
+    shaken.ok()
+}
+
+async fn serve(host: &Host, keys: &Keys, connection: &Connection, place: &Place) {
+    let peer = connection.remote_address();
+    let Err(Closing(code, reason)) = while_accepted(host, keys, connection, place).await;
     match connection.close_reason() {
         Some(cause) => tracing::debug!(%peer, cause = ?cause.to_string(), "connection closed"),
         None if matches!(code, CloseCode::Reconnect | CloseCode::SessionEnded) => {
@@ -79,23 +99,47 @@ async fn serve(
         }
         None => tracing::warn!(%peer, ?reason, "closing the connection"),
     }
-    code.close(&connection, &reason);
+    code.close(connection, &reason);
+}
+
+/// Serves the peer for as long as its credentials are good.
+async fn while_accepted(
+    host: &Host,
+    keys: &Keys,
+    connection: &Connection,
+    place: &Place,
+) -> Result<Infallible, Closing> {
+    let denied = |error: BoxError| Closing(CloseCode::Denied, error.to_string());
+    let peer = Certificate::of_peer(connection).map_err(denied)?;
+    // Polled only when it is woken, and not for each request.
+    let mut void = FuturesUnordered::from_iter([host.keyring.until_void(keys, &peer)]);
+    tokio::select! {
+        biased;
+        Some((code, reason)) = void.next() => Err(Closing(code, reason)),
+        ended = dispatch(host, &peer, connection, place) => ended,
+    }
 }
 
 async fn dispatch(
     host: &Host,
+    peer: &Certificate,
     connection: &Connection,
     place: &Place,
 ) -> Result<Infallible, Closing> {
-    let identity =
-        identify(connection).map_err(|error| Closing(CloseCode::Denied, error.to_string()))?;
+    let identity = peer.identity.clone();
     let late = |_| Closing(CloseCode::Reconnect, "no hello came".into());
     let opening = timeout(GREETING_TIMEOUT, read_preamble(connection));
     let (preamble, responses, requests) = opening.await.map_err(late)??;
     if preamble == cluster::PREAMBLE {
         let mut changes = host.availability.subscribe();
+        let service = Service {
+            cluster: host.cluster.clone(),
+            machine: Arc::clone(&host.machine),
+            keyring: Arc::clone(&host.keyring),
+            peer: peer.clone(),
+        };
         return tokio::select! {
-            ended = cluster::serve(host.cluster.clone(), identity, connection, (responses, requests)) => Ok(ended?),
+            ended = service.serve(connection, (responses, requests)) => Ok(ended?),
             // The member will dial again, and get a wider window.
             _ = changes.wait_for(|now| now.batcher.is_none()), if !place.suits_a_follower() => Err(Closing::moved()),
         };
@@ -153,7 +197,7 @@ async fn greet(
                 }
                 responses.write_all(&greeting(&Ok(welcome), &directory)).await?;
                 let requests = Intake::new(requests, id, &host.machine, window);
-                let client = Client { host, batcher, id, identity, grant, outbox };
+                let client = Client { host, batcher, id, grant, outbox };
                 return client.serve(requests, responses).await;
             }
             Err(refusal) => refusal,
@@ -181,14 +225,6 @@ async fn submit_hello(
     let peer = Arc::downgrade(outbox);
     batcher.submit(Submission::Hello { input, peer, greeted });
     greeting.await.map_err(|_| Closing::moved())
-}
-
-fn identify(connection: &Connection) -> Result<Identity, BoxError> {
-    let chain =
-        connection.peer_identity().and_then(|chain| chain.downcast::<Vec<CertificateDer>>().ok());
-    Identity::of_certificate(
-        chain.as_ref().and_then(|chain| chain.first()).ok_or("there is no certificate")?,
-    )
 }
 
 async fn read_preamble(

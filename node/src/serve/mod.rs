@@ -12,6 +12,7 @@ mod client;
 mod closing;
 mod connection;
 mod intake;
+mod lobby;
 mod outbox;
 mod place;
 mod sequencer;

@@ -29,11 +29,16 @@ pub(super) struct Place {
 }
 
 impl Place {
-    /// For one more beside those that are `open`. `None` if there is none even for a member.
-    pub(super) fn beside(open: usize, host: &Host) -> Option<Self> {
+    /// How many may be in their handshake at once, and leave most of the memory to others.
+    pub(super) fn for_handshakes(host: &Host) -> usize {
+        (host.machine.memory.clients_share() / 32 / CONNECTION_BYTES).clamp(8, 512) as usize
+    }
+
+    /// For one more beside those that are `open`. There is always one for a member at a known address.
+    pub(super) fn beside(open: usize, is_member: bool, host: &Host) -> Option<Self> {
         let (memory, share) = (&host.machine.memory, host.machine.memory.clients_share());
         let most = MAX_CONNECTIONS + if host.cluster.is_some() { 1000 } else { 0 };
-        if open >= most || open as u64 * CONNECTION_BYTES > share / 2 {
+        if !is_member && (open >= most || open as u64 * CONNECTION_BYTES > share / 2) {
             return None;
         }
         let paid = (share / 128 / (open as u64 + 1)).clamp(MIN_WINDOW, WINDOW.into());

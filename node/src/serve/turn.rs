@@ -112,7 +112,7 @@ impl<'a> Turns<'a> {
             if ready > 0 {
                 return Some((requests, ready));
             }
-            // Followers will make the same search. With half of the time free, even slower ones keep up.
+            // Followers will make the same search. With a third of the time free, even slower ones keep up.
             if !requests[0].is_probe() && self.host.has_followers() {
                 sleep(SLICE / 2).await;
             }

@@ -6,14 +6,14 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::sealed::{self, UNFINISHED};
 use super::{check_format, damaged, in_file};
 use crate::raft_types::NodeId;
-use crate::threads::lock;
+use crate::threads::{lock, unblock};
 
 const LABEL: &str = "label";
 const FIRST_LINE: &str = "linda data folder, format ";
@@ -32,6 +32,8 @@ pub(crate) struct Label {
 pub(crate) struct Folder {
     path: PathBuf,
     label: Mutex<Label>,
+    /// Held while the label is written, which must not keep anybody from reading it.
+    relabelling: Mutex<()>,
     _lock: File,
 }
 
@@ -109,7 +111,11 @@ impl Folder {
                 fs::remove_file(entry.path())?;
             }
         }
-        Ok(Self { path: path.into(), label: Mutex::new(label), _lock: guard })
+        Ok(Self::new(path, guard, label))
+    }
+
+    fn new(path: &Path, guard: File, label: Label) -> Self {
+        Self { path: path.into(), label: label.into(), relabelling: Mutex::new(()), _lock: guard }
     }
 
     /// Makes a folder with what `fill` puts in it. It is a data folder only once that is done.
@@ -122,13 +128,13 @@ impl Folder {
         if !Self::is_empty(path)? {
             return Err(damaged(format!("{path:?} is not empty")));
         }
-        let folder = Self { path: path.into(), label: Mutex::new(label.clone()), _lock: guard };
+        let folder = Self::new(path, guard, label.clone());
         fill(&folder)?;
         folder.write(&label)
     }
 
     fn create(path: &Path, guard: File, label: Label) -> io::Result<Self> {
-        let folder = Self { path: path.into(), label: Mutex::new(label.clone()), _lock: guard };
+        let folder = Self::new(path, guard, label.clone());
         folder.write(&label).map(|()| folder)
     }
 
@@ -172,24 +178,35 @@ impl Folder {
         lock(&self.label).clone()
     }
 
-    /// Changes the label, on disk first, and returns it.
-    pub(crate) fn relabel(&self, change: impl FnOnce(&mut Label)) -> io::Result<Label> {
-        let mut label = lock(&self.label);
-        let mut changed = label.clone();
+    /// Changes the label, on disk first, and returns it. Blocks if that is a change.
+    pub(crate) fn relabel_now(&self, change: impl FnOnce(&mut Label)) -> io::Result<Label> {
+        let _alone = lock(&self.relabelling);
+        let mut changed = self.label();
         change(&mut changed);
-        if changed != *label {
+        if changed != self.label() {
             self.write(&changed)?;
-            label.clone_from(&changed);
+            lock(&self.label).clone_from(&changed);
         }
         Ok(changed)
     }
 
-    /// Returns whether the label had a lower one.
-    pub(crate) fn raise_format(&self, format: u32) -> io::Result<bool> {
-        if lock(&self.label).format >= format {
-            return Ok(false);
-        }
-        self.relabel(|label| label.format = format).map(|_| true)
+    /// As [`relabel_now`](Self::relabel_now), for the node's thread.
+    pub(crate) async fn relabel(
+        self: &Arc<Self>,
+        change: impl Fn(&mut Label) + Send + 'static,
+    ) -> io::Result<Label> {
+        let (label, folder) = (self.label(), Arc::clone(self));
+        let mut changed = label.clone();
+        change(&mut changed);
+        if changed == label { Ok(label) } else { unblock(move || folder.relabel_now(change)).await }
+    }
+
+    pub(crate) fn cluster(&self) -> Option<u128> {
+        lock(&self.label).cluster
+    }
+
+    pub(crate) fn format(&self) -> u32 {
+        lock(&self.label).format
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -198,6 +215,10 @@ impl Folder {
 
     pub(crate) fn log_path(&self) -> PathBuf {
         self.path.join("log")
+    }
+
+    pub(super) fn watermark_path(&self) -> PathBuf {
+        self.path.join("watermark")
     }
 
     pub(crate) fn snapshot_path(&self) -> PathBuf {

@@ -12,7 +12,7 @@ use std::io;
 use std::path::Path;
 
 pub(crate) use self::folder::{Folder, Label};
-pub(crate) use self::log::LogStore;
+pub(crate) use self::log::{DiskHealth, LogStore, chunk_bytes};
 use crate::machine::FORMAT;
 
 pub(crate) fn damaged(cause: impl Into<tuplespace::BoxError>) -> io::Error {

@@ -1,10 +1,10 @@
 //! Files that are whole or refused: a mark, a version, a body, and a checksum of all three.
 
 use std::fs::File;
-use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempDir};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{check_format, damaged, in_file};
@@ -53,7 +53,7 @@ impl Kind {
     }
 
     /// The body, once the whole file has been checked.
-    pub(crate) fn read<'a>(&self, mut file: &'a File) -> io::Result<impl Read + use<'a>> {
+    pub(crate) fn read<'a>(&self, mut file: &'a File) -> io::Result<impl BufRead + use<'a>> {
         self.read_unchecked(file)?;
         let len = file.metadata()?.len().saturating_sub(CHECKSUM_BYTES);
         let (mut hashing, mut checksum) = (Hashing(io::sink(), Xxh3::new()), [0; 8]);
@@ -136,6 +136,11 @@ pub(crate) fn replace(
     let draft = Draft::of(path)?;
     write(&mut Trickle { file: draft.file.as_file(), unsynced: 0 }).map_err(in_file(path))?;
     draft.publish()
+}
+
+/// A folder on the same disk as `path`, which is removed when it is dropped.
+pub(crate) fn scratch_beside(path: &Path) -> io::Result<TempDir> {
+    tempfile::Builder::new().prefix(".salvage-").tempdir_in(folder_of(path)).map_err(in_file(path))
 }
 
 /// Makes it last that there is something at `path`.

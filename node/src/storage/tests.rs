@@ -24,8 +24,12 @@ pub(crate) fn batch(index: u64) -> Entry {
     Entry { log_id: log_id(index), payload: Payload::Normal(batch) }
 }
 
-/// Opens a log of three entries and a vote after `damage`, and counts what is left of those.
-async fn survivors(damage: impl Fn(&mut Vec<u8>) -> Option<()>) -> Option<io::Result<usize>> {
+/// Opens a log of three entries and a vote after `damage`, and counts what is left of those. Unless
+/// they `were_synced`, the watermark is gone.
+async fn survivors(
+    were_synced: bool,
+    damage: impl Fn(&mut Vec<u8>) -> Option<()>,
+) -> Option<io::Result<usize>> {
     let home = tempfile::tempdir().unwrap();
     let folder = folder(home.path());
     let mut log = LogStore::open(&folder, 0).unwrap();
@@ -37,6 +41,9 @@ async fn survivors(damage: impl Fn(&mut Vec<u8>) -> Option<()>) -> Option<io::Re
     let mut bytes = fs::read(&chunk).unwrap();
     damage(&mut bytes)?;
     fs::write(&chunk, &bytes).unwrap();
+    if !were_synced {
+        fs::remove_file(folder.watermark_path()).unwrap();
+    }
     Some(match LogStore::open(&folder, 0) {
         Ok(mut log) => {
             let entries = log.try_get_log_entries(..).await.unwrap().len();
@@ -55,7 +62,7 @@ async fn survivors(damage: impl Fn(&mut Vec<u8>) -> Option<()>) -> Option<io::Re
 async fn r5_any_flipped_bit_in_the_log_is_refused_by_name_and_never_taken_for_a_torn_write() {
     for bit in 0.. {
         let flip = |bytes: &mut Vec<u8>| bytes.get_mut(bit / 8).map(|byte| *byte ^= 1 << (bit % 8));
-        match survivors(flip).await {
+        match survivors(false, flip).await {
             Some(outcome) => assert!(outcome.is_err(), "bit {bit}: {outcome:?}"),
             None => return assert!(bit > 1000),
         }
@@ -73,8 +80,10 @@ async fn r5_a_write_torn_at_any_byte_heals_and_keeps_all_before_it() {
                 bytes.resize(len + zeros, 0);
                 Some(())
             };
-            let Some(outcome) = survivors(tear).await else { break };
+            let Some(outcome) = survivors(false, tear).await else { break };
             kept.push(outcome.unwrap());
+            // Only what has been synced is known to be missing.
+            assert_eq!(survivors(true, tear).await.unwrap().is_ok(), kept.last() == Some(&4));
         }
         assert!(kept.is_sorted() && BTreeSet::from_iter(kept) == BTreeSet::from_iter(0..=4));
     }
@@ -85,7 +94,7 @@ fn r5_any_flipped_bit_in_a_sealed_file_or_a_label_is_refused() {
     let home = tempfile::tempdir().unwrap();
     let known = BTreeSet::from([(2, "host:1".into())]);
     folder(home.path())
-        .relabel(|label| (label.cluster, label.known) = (Some(0xab), known))
+        .relabel_now(|label| (label.cluster, label.known) = (Some(0xab), known))
         .unwrap();
     let (label, backup) = (home.path().join("label"), home.path().join("backup"));
     sealed::replace(&backup, |file| {

@@ -99,7 +99,12 @@ fn t3_loss_delay_doubling_and_an_outage_lose_and_double_nothing() -> Outcome {
     let relay = Relay::to(site.address);
     let spaces =
         [(); 4].map(|()| site.connect_via(relay.address).lease(10 * PATIENT_LEASE).wait().unwrap());
-    let storm = Weather { loss: [0.1; 2], doubling: 0.2, delay: Duration::from_millis(4) };
+    let storm = Weather {
+        loss: [0.1; 2],
+        doubling: 0.2,
+        delay: Duration::from_millis(4),
+        ..Weather::CLEAR
+    };
     relay.set(storm);
     let mut taken = thread::scope(|scope| {
         let threads = Vec::from_iter((0..).zip(&spaces).map(|(me, space)| {

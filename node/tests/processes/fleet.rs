@@ -32,8 +32,14 @@ type Adjust = Box<dyn Fn(&mut Command, &Path) + Sync>;
 pub struct Fleet {
     running: BTreeMap<u32, (Process, SocketAddr)>,
     pub relays: BTreeMap<u32, Relay>,
+    /// Those by which members were known before they moved. Their ports must not become anybody's.
+    former: BTreeMap<u32, Relay>,
+    /// What the relays' addresses begin with.
+    host: &'static str,
     /// The directions in which nothing gets from one node to another.
     cuts: BTreeSet<(u32, u32)>,
+    /// Between two nodes, in place of the general weather.
+    links: BTreeMap<BTreeSet<u32>, Weather>,
     weather: Weather,
     /// Those that have joined, and not founded the cluster.
     joiners: BTreeSet<u32>,
@@ -68,15 +74,24 @@ impl Fleet {
     }
 
     pub fn compacting_on(build: Build) -> Self {
-        Self::of(build, |serve, _| _ = serve.args(["--snapshot-after", "16KiB"]))
+        Self::of(build, "127.0.0.1", |serve, _| _ = serve.args(["--snapshot-after", "16KiB"]))
     }
 
     /// `adjust` gets each `serve` command, and its data folder.
     pub fn with(adjust: impl Fn(&mut Command, &Path) + Sync + 'static) -> Self {
-        Self::of(Build::today(), adjust)
+        Self::of(Build::today(), "127.0.0.1", adjust)
     }
 
-    fn of(build: Build, adjust: impl Fn(&mut Command, &Path) + Sync + 'static) -> Self {
+    /// Its members know each other by a host name.
+    pub fn by_name(adjust: impl Fn(&mut Command, &Path) + Sync + 'static) -> Self {
+        Self::of(Build::today(), "localhost", adjust)
+    }
+
+    fn of(
+        build: Build,
+        host: &'static str,
+        adjust: impl Fn(&mut Command, &Path) + Sync + 'static,
+    ) -> Self {
         let (watchdog, ended) = mpsc::channel();
         let test = thread::current().name().map(String::from);
         thread::spawn(move || {
@@ -87,7 +102,10 @@ impl Fleet {
         let mut fleet = Self {
             running: BTreeMap::new(),
             relays: IDS.map(|id| (id, Relay::to(None))).collect(),
+            former: BTreeMap::new(),
+            host,
             cuts: BTreeSet::new(),
+            links: BTreeMap::new(),
             weather: Weather::CLEAR,
             joiners: BTreeSet::new(),
             adjust: Box::new(adjust),
@@ -105,7 +123,13 @@ impl Fleet {
     }
 
     pub fn address(&self, id: u32) -> String {
-        self.relays[&id].address.to_string()
+        format!("{}:{}", self.host, self.relays[&id].address.port())
+    }
+
+    /// Gives a node that is down another address.
+    pub fn relocate(&mut self, id: u32) {
+        let new = self.former.remove(&id).unwrap_or_else(|| Relay::to(None));
+        self.former.extend(self.relays.insert(id, new).map(|old| (id, old)));
     }
 
     pub fn nodes(&self) -> String {
@@ -219,8 +243,18 @@ impl Fleet {
         self.rewire();
     }
 
+    pub fn weather(&self) -> Weather {
+        self.weather
+    }
+
+    pub fn set_link(&mut self, one: u32, other: u32, weather: Weather) {
+        self.links.insert([one, other].into(), weather);
+        self.rewire();
+    }
+
     pub fn heal(&mut self) {
         self.cuts.clear();
+        self.links.clear();
         self.set_weather(Weather::CLEAR, Weather::CLEAR);
     }
 
@@ -229,18 +263,22 @@ impl Fleet {
         for (&id, relay) in &self.relays {
             let links = self.running.iter().map(|(&sender, (_, address))| {
                 let ways = [(sender, id), (id, sender)];
+                let weather = *self.links.get(&[sender, id].into()).unwrap_or(&self.weather);
                 let loss = [0, 1].map(|way| {
-                    if self.cuts.contains(&ways[way]) { 1.0 } else { self.weather.loss[way] }
+                    if self.cuts.contains(&ways[way]) { 1.0 } else { weather.loss[way] }
                 });
-                (*address, Weather { loss, ..self.weather })
+                (*address, Weather { loss, ..weather })
             });
             relay.point(self.running.get(&id).map(|(_, address)| *address), links.collect());
         }
     }
 
+    pub fn admin(&self) -> Credentials {
+        Credentials::from_file(site::creds(&self.home).join("admin.pem")).unwrap()
+    }
+
     pub fn connect_to(&self, nodes: &str) -> Connect {
-        let admin = Credentials::from_file(site::creds(&self.home).join("admin.pem")).unwrap();
-        Space::connect(nodes).credentials(admin).lease(PATIENT_LEASE).timeout(deadline())
+        Space::connect(nodes).credentials(self.admin()).lease(PATIENT_LEASE).timeout(deadline())
     }
 
     pub fn space(&self) -> Space {
@@ -259,6 +297,24 @@ impl Fleet {
 
     pub fn run(&self, arguments: &[&str]) -> Run {
         site::run(&mut self.command(arguments), b"")
+    }
+
+    /// The output of a run that must succeed.
+    #[track_caller]
+    pub fn ok(&self, arguments: &[&str]) -> String {
+        let Run { status, out, err } = self.run(arguments);
+        assert_eq!(status, 0, "{arguments:?}: {err}");
+        out
+    }
+
+    pub fn term(&self) -> u32 {
+        let mut term = None;
+        eventually(|| {
+            let status = self.status();
+            term = status.number("leader").and(status.number("term"));
+            term.is_some()
+        });
+        term.unwrap()
     }
 
     pub fn status(&self) -> Status {

@@ -11,11 +11,11 @@ use crate::site::{self, Outcome, Process, Site, eventually, start, waiters};
 
 const ODD: &str = "\u{1b}]0;title\u{7}\u{9b}2J\"} 1\nlinda_fake{a=\"";
 
-fn metrics_address(node: &Process) -> String {
+pub fn metrics_address(node: &Process) -> String {
     node.line_after("metrics on http://").trim_end_matches("/metrics").into()
 }
 
-fn get(address: &str, path: &str) -> (u16, String) {
+pub fn get(address: &str, path: &str) -> (u16, String) {
     let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
     write!(stream, "GET {path} HTTP/1.1\r\nHost: {address}\r\n\r\n").unwrap();
     stream.read_to_string(&mut response).unwrap();
@@ -53,7 +53,7 @@ fn users_text_disturbs_neither_the_terminal_nor_the_metrics() -> Outcome {
         r#"linda_claims{space="default"} 1"#,
         r#"linda_tuples{space="(other)"} 9"#,
         "linda_serving 1",
-        "linda_format 2",
+        "linda_format 3",
         "linda_max_memory_bytes 1073741824",
     ] {
         assert!(metrics.lines().any(|it| it == line), "{line} in {metrics}");
@@ -75,6 +75,20 @@ fn every_member_is_ready_with_a_majority_and_only_alive_without() {
     FOUNDERS.into_iter().for_each(|id| fleet.isolate(id));
     eventually(|| addresses.iter().all(|address| get(address, "/readyz").0 == 503));
     assert!(addresses.iter().all(|address| get(address, "/healthz").0 == 200));
+}
+
+#[test]
+fn u12_idle_connections_keep_no_probe_out() -> Outcome {
+    let options = ["--listen", "127.0.0.1:0", "--metrics", "127.0.0.1:0"];
+    let site = Site::with(tempfile::tempdir()?, &options);
+    let address = metrics_address(&site.node);
+    let mut idle = (0..100).map(|_| TcpStream::connect(&address)).collect::<Result<Vec<_>, _>>()?;
+    assert_eq!(get(&address, "/healthz").0, 200);
+    // It did not have to wait until they had all had their time.
+    let last_but_few = &mut idle[90];
+    write!(last_but_few, "GET /healthz HTTP/1.1\r\nHost: {address}\r\n\r\n")?;
+    assert!(last_but_few.read(&mut [0; 16])? > 0);
+    Ok(())
 }
 
 #[test]

@@ -1,13 +1,14 @@
-//! A UDP relay on loopback that loses, delays, doubles or swallows datagrams.
+//! A UDP relay on loopback that loses, delays, doubles, throttles or swallows datagrams.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use tokio::net::UdpSocket;
 use tokio::runtime::Runtime;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, sleep_until};
 
 #[derive(Clone, Copy, Default)]
 pub struct Weather {
@@ -16,10 +17,61 @@ pub struct Weather {
     pub doubling: f64,
     /// Each copy is late by up to this, so they also overtake each other.
     pub delay: Duration,
+    /// Each is late by this too.
+    pub latency: Duration,
+    /// What each sender may send in a second, to all its peers together.
+    pub megabits: Option<u32>,
+}
+
+/// A link that is capped queues so much, and drops the rest.
+const BUFFER: Duration = Duration::from_millis(100);
+
+/// When each capped sender's link is free again.
+static UPLINKS: Mutex<BTreeMap<SocketAddr, Instant>> = Mutex::new(BTreeMap::new());
+
+/// When a datagram has left the sender's link, unless there is no room for it there.
+fn departure(sender: SocketAddr, bytes: usize, megabits: u32) -> Option<Instant> {
+    let (mut uplinks, now) = (UPLINKS.lock().unwrap(), Instant::now());
+    let free = uplinks.entry(sender).or_insert(now);
+    (*free <= now + BUFFER).then(|| {
+        *free = now.max(*free) + Duration::from_micros(8 * bytes as u64) / megabits;
+        *free
+    })
+}
+
+/// A datagram, the socket to send it from, and where to.
+type Parcel = (Vec<u8>, Arc<UdpSocket>, SocketAddr);
+
+/// Sends each at its time. A timer for each would shuffle those of one millisecond.
+async fn deliver(mut parcels: mpsc::UnboundedReceiver<(Instant, Parcel)>) {
+    let (mut waiting, mut number) = (BTreeMap::<(Instant, u64), Parcel>::new(), 0);
+    loop {
+        while let Some(first) =
+            waiting.first_entry().filter(|first| first.key().0 <= Instant::now())
+        {
+            let (datagram, from, to) = first.remove();
+            _ = from.send_to(&datagram, to).await;
+        }
+        let next = waiting.keys().next().map(|(due, _)| *due);
+        tokio::select! {
+            Some((due, parcel)) = parcels.recv() => {
+                number += 1;
+                waiting.insert((due, number), parcel);
+            }
+            () = sleep_until(next.unwrap_or_else(Instant::now)), if next.is_some() => {}
+            else => return,
+        }
+    }
 }
 
 impl Weather {
-    pub const CLEAR: Self = Self { loss: [0.0; 2], doubling: 0.0, delay: Duration::ZERO };
+    pub const CLEAR: Self = Self {
+        loss: [0.0; 2],
+        doubling: 0.0,
+        delay: Duration::ZERO,
+        latency: Duration::ZERO,
+        megabits: None,
+    };
     pub const BLACK_HOLE: Self = Self { loss: [1.0; 2], ..Self::CLEAR };
     pub const NO_REPLIES: Self = Self { loss: [0.0, 1.0], ..Self::CLEAR };
 }
@@ -41,28 +93,28 @@ struct Conditions {
     /// For these senders, in place of the general one.
     special: HashMap<SocketAddr, Weather>,
     random: fastrand::Rng,
+    later: mpsc::UnboundedSender<(Instant, Parcel)>,
 }
 
 impl Sky {
     /// Passes a datagram from `sender` to the node, which is way 0, or back.
     fn pass(&self, way: usize, datagram: &[u8], from: &Arc<UdpSocket>, sender: SocketAddr) {
-        let Conditions { node, weather, special, random } = &mut *self.0.lock().unwrap();
+        let Conditions { node, weather, special, random, later } = &mut *self.0.lock().unwrap();
         let Some(to) = [*node, Some(sender)][way] else { return };
+        let origin = [Some(sender), *node][way].unwrap_or(sender);
         let weather = special.get(&sender).unwrap_or(weather);
         let copies = usize::from(random.f64() >= weather.loss[way])
             * (1 + usize::from(random.f64() < weather.doubling));
         for _ in 0..copies {
-            let delay = weather.delay.mul_f64(random.f64());
-            if delay.is_zero() && from.try_send_to(datagram, to).is_ok() {
-                continue;
+            let delay = weather.latency + weather.delay.mul_f64(random.f64());
+            let leaves = match weather.megabits {
+                Some(megabits) => departure(origin, datagram.len(), megabits),
+                None if delay.is_zero() && from.try_send_to(datagram, to).is_ok() => None,
+                None => Some(Instant::now()),
+            };
+            if let Some(leaves) = leaves {
+                _ = later.send((leaves + delay, (datagram.to_vec(), Arc::clone(from), to)));
             }
-            let (datagram, from) = (datagram.to_vec(), Arc::clone(from));
-            tokio::spawn(async move {
-                if !delay.is_zero() {
-                    tokio::time::sleep(delay).await;
-                }
-                from.send_to(&datagram, to).await
-            });
         }
     }
 }
@@ -89,7 +141,10 @@ impl Relay {
             .build()
             .unwrap();
         let (random, special) = (fastrand::Rng::with_seed(crate::site::seed()), HashMap::new());
-        let conditions = Conditions { node: node.into(), weather: Weather::CLEAR, special, random };
+        let (later, parcels) = mpsc::unbounded_channel();
+        runtime.spawn(deliver(parcels));
+        let conditions =
+            Conditions { node: node.into(), weather: Weather::CLEAR, special, random, later };
         let sky = Arc::new(Sky(Mutex::new(conditions)));
         let (front, (count, clients)) = (runtime.block_on(bind()), watch::channel(0));
         let relay =

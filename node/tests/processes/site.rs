@@ -62,12 +62,16 @@ impl Process {
 
     /// What follows `marker` in the next line of output that has it.
     pub fn line_after(&self, marker: &str) -> String {
+        self.line_after_any(&[marker])
+    }
+
+    pub fn line_after_any(&self, markers: &[&str]) -> String {
         loop {
             let line = self
                 .lines
                 .recv_timeout(deadline())
-                .unwrap_or_else(|_| panic!("no line with {marker:?}"));
-            match line.split_once(marker) {
+                .unwrap_or_else(|_| panic!("no line with {markers:?}"));
+            match markers.iter().find_map(|marker| line.split_once(marker)) {
                 Some((_, rest)) => return rest.into(),
                 None => println!("{line}"),
             }
@@ -160,8 +164,20 @@ pub fn linda(home: &TempDir) -> Command {
 
 /// Where a node makes its credentials.
 pub fn creds(home: &TempDir) -> PathBuf {
+    creds_in(home.path())
+}
+
+pub fn creds_in(home: &Path) -> PathBuf {
     let config = if cfg!(target_os = "macos") { "Library/Application Support" } else { ".config" };
-    home.path().join(config).join("linda")
+    home.join(config).join("linda")
+}
+
+/// The size of all files under `path`. A running node may remove one meanwhile.
+pub fn bytes_in(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| bytes_in(&entry.path())).sum(),
+        Err(_) => path.metadata().map_or(0, |file| file.len()),
+    }
 }
 
 pub fn run(command: &mut Command, input: &[u8]) -> Run {
@@ -315,7 +331,7 @@ pub fn start<F: IntoFuture>(operation: F) -> Pin<Box<F::IntoFuture>> {
     future
 }
 
-pub fn poll<F: Future>(future: &mut Pin<Box<F>>) -> Poll<F::Output> {
+pub fn poll<F: Future + ?Sized>(future: &mut Pin<Box<F>>) -> Poll<F::Output> {
     future.as_mut().poll(&mut Context::from_waker(Waker::noop()))
 }
 

@@ -1,35 +1,58 @@
 //! Who a client or node is, and whom it trusts.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{env, fmt, fs};
+use std::{env, fmt};
 
 use quinn::rustls::pki_types::pem::PemObject;
 use quinn::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tuplespace_core::{Error, Result};
 
+const HEADER: &str = "linda credentials, format ";
+
+/// The first line of credentials that bridge two authorities. Those of format 1 have none.
+pub const BRIDGE_HEADER: &str = "linda credentials, format 2\n";
+
+/// Far more than any credentials take.
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
 /// A private key, its certificate, and the certificate of the authority that signed it.
 ///
 /// They are kept in that order in one PEM file, which `linda creds` writes.
 #[derive(Clone)]
-pub struct Credentials(pub(super) Arc<Parts>);
+pub struct Credentials {
+    pub(super) parts: Arc<Parts>,
+    file: Option<Arc<Path>>,
+}
 
+#[derive(PartialEq)]
 pub(super) struct Parts {
     pub key: PrivateKeyDer<'static>,
-    pub certificate: CertificateDer<'static>,
-    pub authority: CertificateDer<'static>,
+    /// Its own certificate, and for a bridge one in which the other authority vouches for its own.
+    pub chain: Vec<CertificateDer<'static>>,
+    pub authorities: Vec<CertificateDer<'static>>,
 }
 
 impl Credentials {
     /// Reads a credentials file.
     ///
+    /// The file is read again for each new connection, so they can be renewed by replacing it. While it
+    /// is missing or damaged, the earlier ones are used. To avoid all that, use [`from_pem`](Self::from_pem).
+    ///
     /// # Errors
     /// [`Error::Invalid`], naming the file, if it cannot be read or lacks one of the three.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
-        let path = path.as_ref();
-        let pem = fs::read(path).map_err(|error| error.to_string());
-        let parsed = pem.and_then(|pem| Ok(Self::parse(&pem)?));
-        parsed.map_err(|cause| Error::Invalid(format!("credentials {path:?}: {cause}")))
+        let (path, mut pem) = (path.as_ref(), Vec::new());
+        let read =
+            File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut pem));
+        let parts = read.map_err(|error| error.to_string()).and_then(|_| Ok(Parts::parse(&pem)?));
+        let parts =
+            parts.map_err(|cause| Error::Invalid(format!("credentials {path:?}: {cause}")))?;
+        // A pipe cannot be read twice, and the program may change its folder.
+        let file = std::path::absolute(path).ok().filter(|path| path.is_file());
+        Ok(Self { parts: parts.into(), file: file.map(Arc::from) })
     }
 
     /// Reads the contents of a credentials file.
@@ -37,21 +60,55 @@ impl Credentials {
     /// # Errors
     /// [`Error::Invalid`] if one of the three is missing.
     pub fn from_pem(pem: impl AsRef<[u8]>) -> Result<Self> {
-        Self::parse(pem.as_ref()).map_err(|cause| Error::Invalid(format!("credentials: {cause}")))
+        let parts = Parts::parse(pem.as_ref());
+        let parts = parts.map_err(|cause| Error::Invalid(format!("credentials: {cause}")))?;
+        Ok(Self { parts: parts.into(), file: None })
     }
+}
 
+impl Parts {
     fn parse(pem: &[u8]) -> Result<Self, &'static str> {
         // An editor may have put a byte-order mark before the first line.
         let pem = pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem);
+        let first_line = pem.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
+        let is_bridge = first_line.trim_ascii() == BRIDGE_HEADER.trim().as_bytes();
+        if !is_bridge && pem.starts_with(HEADER.as_bytes()) {
+            return Err("they have a newer format than this release reads");
+        }
         let key = PrivateKeyDer::from_pem_slice(pem)
             .map_err(|_| "there is no private key in PEM form")?;
         let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem).collect();
-        let certificates = certificates.map_err(|_| "a certificate is damaged")?.try_into();
-        let [certificate, authority] = certificates.map_err(
-            |_| "there must be two certificates: the key's own, and then the authority's",
-        )?;
-        Ok(Self(Arc::new(Parts { key, certificate, authority })))
+        let certificates = certificates.map_err(|_| "a certificate is damaged")?;
+        let (chain, authorities) = match &certificates[..] {
+            [own, authority] if !is_bridge => (vec![own], vec![authority]),
+            [own, authority, vouching, other] if is_bridge => {
+                (vec![own, vouching], vec![authority, other])
+            }
+            _ if is_bridge => return Err("a bridge must have four certificates"),
+            _ => {
+                return Err(
+                    "there must be two certificates: the key's own, and then the authority's",
+                );
+            }
+        };
+        let [chain, authorities] =
+            [chain, authorities].map(|all| all.into_iter().cloned().collect());
+        Ok(Self { key, chain, authorities })
     }
+}
+
+/// What the file of `credentials` holds now, if they came from one and it has changed. Blocks.
+///
+/// # Errors
+/// As for [`Credentials::from_file`].
+pub fn reread(credentials: &Credentials) -> Result<Option<Credentials>> {
+    let fresh = credentials.file.as_ref().map(Credentials::from_file).transpose()?;
+    Ok(fresh.filter(|fresh| fresh.parts != credentials.parts))
+}
+
+/// The certificates of the authorities that `credentials` trust.
+pub fn authorities(credentials: &Credentials) -> &[CertificateDer<'static>] {
+    &credentials.parts.authorities
 }
 
 impl fmt::Debug for Credentials {

@@ -7,6 +7,7 @@ use tokio::task::JoinSet;
 use tuplespace_core::wire::Malformed;
 use tuplespace_core::{BoxError, Error, Printable, Result};
 
+use crate::names::look_up;
 use crate::transport::{CloseCode, NODE_NAME, endpoint};
 
 /// Connects to whichever of a node's addresses answers first.
@@ -14,8 +15,7 @@ use crate::transport::{CloseCode, NODE_NAME, endpoint};
 /// # Errors
 /// [`Error::Unavailable`] if none does, and [`Error::Denied`] if the credentials do not fit.
 pub async fn reach(node: &str, config: ClientConfig) -> Result<Connection> {
-    let addresses = (tokio::net::lookup_host(node).await)
-        .map_err(|error| Error::Unavailable(format!("cannot look up {node:?}: {error}")))?;
+    let addresses = look_up(node).await?.into_iter();
     let mut connecting =
         JoinSet::from_iter(addresses.map(|address| connect(address, config.clone())));
     let mut failure = Error::Unavailable(format!("{node:?} has no address"));
@@ -56,7 +56,8 @@ pub fn explain(connection: &Connection, error: &BoxError) -> Error {
     }
 }
 
-fn closed(address: SocketAddr, error: &ConnectionError) -> Error {
+/// Why a connection to `address` was closed, or could not be made.
+pub fn closed(address: SocketAddr, error: &ConnectionError) -> Error {
     // The numbers of TLS's alerts.
     let is = |code: TransportErrorCode, alerts: &[u8]| {
         alerts.iter().any(|alert| code == TransportErrorCode::crypto(*alert))

@@ -6,11 +6,16 @@
 mod credentials;
 mod dial;
 mod frames;
+mod names;
 mod transport;
 
-pub use self::credentials::{Credentials, default_credentials, default_credentials_folder};
-pub use self::dial::{explain, reach};
+pub use self::credentials::{
+    BRIDGE_HEADER, Credentials, authorities, default_credentials, default_credentials_folder,
+    reread,
+};
+pub use self::dial::{closed, explain, reach};
 pub use self::frames::Frames;
+pub use self::names::{look_up, prefetch};
 pub use self::transport::{
     CloseCode, NODE_NAME, WINDOW, client_config, endpoint, narrowed, random, server_config,
     transport,

@@ -123,7 +123,7 @@ pub fn random() -> Result<u128> {
 
 fn roots(credentials: &Credentials) -> Result<Arc<RootCertStore>, rustls::Error> {
     let mut roots = RootCertStore::empty();
-    roots.add(credentials.0.authority.clone())?;
+    credentials.parts.authorities.iter().try_for_each(|authority| roots.add(authority.clone()))?;
     Ok(Arc::new(roots))
 }
 
@@ -141,8 +141,8 @@ pub fn client_config(credentials: &Credentials) -> Result<quinn::ClientConfig> {
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .with_root_certificates(roots(credentials)?)
             .with_client_auth_cert(
-                vec![credentials.0.certificate.clone()],
-                credentials.0.key.clone_key(),
+                credentials.parts.chain.clone(),
+                credentials.parts.key.clone_key(),
             )?;
         (tls.alpn_protocols, tls.resumption) = (vec![ALPN.into()], Resumption::disabled());
         let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
@@ -165,15 +165,14 @@ pub fn server_config(credentials: &Credentials) -> Result<(quinn::ServerConfig, 
         let mut tls = rustls::ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .with_client_cert_verifier(clients)
-            .with_single_cert(
-                vec![credentials.0.certificate.clone()],
-                credentials.0.key.clone_key(),
-            )?;
+            .with_single_cert(credentials.parts.chain.clone(), credentials.parts.key.clone_key())?;
         (tls.alpn_protocols, tls.send_tls13_tickets) = (vec![ALPN.into()], 0);
         let mut config =
             quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
         config.transport_config(Arc::new(transport(2)));
+        // Strangers fill these, and the defaults would let them take over 100 MiB.
+        config.max_incoming(4096).incoming_buffer_size_total(4 << 20);
         Ok(config)
     };
-    Ok((build().map_err(unusable)?, &credentials.0.certificate))
+    Ok((build().map_err(unusable)?, &credentials.parts.chain[0]))
 }

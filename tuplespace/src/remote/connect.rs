@@ -8,8 +8,8 @@ use std::{future, process, thread};
 
 use tokio::runtime::{self, Handle};
 use tokio::sync::Notify;
-use tuplespace_core::wire::{Directory, Features, Hello, check_lease, check_space_name, with_port};
-use tuplespace_quic::{Credentials, client_config, default_credentials, random};
+use tuplespace_core::wire::{Features, Hello, check_lease, check_space_name, with_port};
+use tuplespace_quic::{Credentials, default_credentials, random};
 
 use super::calls::Calls;
 use super::search::Search;
@@ -100,7 +100,7 @@ impl Connect {
         check_space_name(&self.space)?;
         check_lease(self.lease)?;
         let named = self.nodes.split(',').map(with_port).collect::<Result<_>>()?;
-        let config = client_config(&self.credentials.map_or_else(default_credentials, Ok)?)?;
+        let search = Search::new(named, self.credentials.map_or_else(default_credentials, Ok)?)?;
         let shared = Arc::new(Shared {
             calls: Mutex::new(Calls::new(new_client_id())),
             has_requests: Notify::new(),
@@ -118,7 +118,6 @@ impl Connect {
             cluster: None,
             features: Features::ALL,
         };
-        let search = Search { named, config, known: Directory::default() };
         let mut session =
             Session { shared: Arc::clone(&shared), search, hello, patience: self.timeout };
         let remote = Remote {

@@ -1,12 +1,13 @@
 //! Finding the node that serves, among those that the caller named and those that they name.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use quinn::{ClientConfig, Connection};
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tuplespace_core::wire::{Directory, Hello, Welcome};
+use tuplespace_quic::{Credentials, client_config, prefetch, reread};
 
 use super::link::{self, Greeting, Link};
 use crate::{Error, Result};
@@ -14,12 +15,22 @@ use crate::{Error, Result};
 /// The least and the most time before a node is tried again. An election needs the nodes' time.
 const PAUSES: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(200));
 
+/// For so long a new leader is expected at any moment, and the pauses are shorter.
+const ELECTION: Duration = Duration::from_secs(1);
+
+/// How long the other nodes have to answer, once one has been at odds with the credentials.
+const SECOND_OPINION: Duration = Duration::from_secs(2);
+
+/// How long the file of the credentials may take to read.
+const REREAD_TIMEOUT: Duration = Duration::from_millis(200);
+
 /// More than any cluster has, so that a node cannot set its clients on many addresses.
 const MAX_MEMBERS: usize = 64;
 
 pub(super) struct Search {
     pub named: Vec<String>,
-    pub config: ClientConfig,
+    credentials: Credentials,
+    config: ClientConfig,
     /// What the node that served last has said.
     pub known: Directory,
 }
@@ -27,8 +38,26 @@ pub(super) struct Search {
 type Attempts = JoinSet<(String, Duration, Option<Result<Connection>>)>;
 
 impl Search {
-    /// Tries every node again and again, for `each` at a time, until one accepts or refuses for
-    /// good. Keeps in `last` why the latest attempt failed.
+    pub(super) fn new(named: Vec<String>, credentials: Credentials) -> Result<Self> {
+        let config = client_config(&credentials)?;
+        Ok(Self { named, credentials, config, known: Directory::default() })
+    }
+
+    /// Takes up what the file of the credentials holds now, and returns whether that is new and sound.
+    pub(super) async fn renew_credentials(&mut self) -> bool {
+        let credentials = self.credentials.clone();
+        let read = timeout(REREAD_TIMEOUT, spawn_blocking(move || reread(&credentials))).await;
+        let Ok(Ok(Ok(Some(credentials)))) = read else { return false };
+        let Ok(config) = client_config(&credentials) else { return false };
+        (self.credentials, self.config) = (credentials, config);
+        true
+    }
+
+    /// Tries every node again and again, for `each` at a time, until one accepts the hello or refuses
+    /// it for good. Keeps in `last` why the latest attempt failed.
+    ///
+    /// A certificate that does not fit may be one node's fault, and ends the search only if it is so with all
+    /// that answer.
     ///
     /// Only one is greeted at a time, since two addresses may be those of one node.
     pub(super) async fn run(
@@ -39,7 +68,10 @@ impl Search {
     ) -> Result<(Link, Welcome)> {
         let (mut attempts, mut trying) = (Attempts::new(), BTreeSet::new());
         let mut news = [&self.named[..], &self.known.nodes].concat();
-        let mut cluster = self.known.cluster;
+        let (mut cluster, mut denying) = (self.known.cluster, BTreeSet::new());
+        self.renew_credentials().await;
+        // A session is worth waiting for, and so is a cluster in which any node accepts the certificate.
+        let (began, mut may_fit) = (Instant::now(), hello.resume);
         loop {
             for node in news.drain(..).filter(|node| trying.insert(node.clone())) {
                 self.attempt(&mut attempts, node, Duration::ZERO, each);
@@ -52,16 +84,22 @@ impl Search {
             let is_named = self.named.contains(&node);
             hello.cluster = cluster.filter(|_| hello.resume || !is_named);
             let greeted = match reached {
-                Some(Ok(connection)) => timeout(each, link::greet(connection, &hello)).await.ok(),
+                // It notices a dead node by itself, and a slow disk takes two commits to answer.
+                Some(Ok(connection)) => {
+                    timeout(each.saturating_mul(2), link::greet(connection, &hello)).await.ok()
+                }
                 other => other.and_then(Result::err).map(Err),
             };
+            denying.remove(&node);
             let refusal = match greeted {
                 Some(Ok(Greeting::Welcome(link, welcome, directory))) => {
                     self.known = directory;
                     self.known.nodes.truncate(MAX_MEMBERS);
+                    self.known.nodes.iter().for_each(|node| prefetch(node));
                     return Ok((*link, welcome));
                 }
                 Some(Ok(Greeting::Refusal(Error::Unavailable(reason), directory))) => {
+                    may_fit = true;
                     if is_named && !hello.resume && directory.cluster.is_some() {
                         cluster = directory.cluster;
                     }
@@ -71,7 +109,14 @@ impl Search {
                     Some(Error::Unavailable(format!("{node}: {reason}")))
                 }
                 Some(Ok(Greeting::Refusal(fatal, _))) => return Err(fatal),
-                Some(Err(Error::Denied(_))) if !is_named => None,
+                Some(Err(denial @ Error::Denied(_))) => {
+                    denying.insert(node.clone());
+                    let is_alone = !may_fit && began.elapsed() > SECOND_OPINION;
+                    if is_alone || denying.len() == trying.len() {
+                        return Err(denial);
+                    }
+                    is_named.then_some(denial)
+                }
                 Some(Err(error @ Error::Unavailable(_))) => Some(error),
                 Some(Err(fatal)) => return Err(fatal),
                 None => None,
@@ -79,7 +124,8 @@ impl Search {
             if let Some(refusal) = refusal {
                 *last = refusal;
             }
-            self.attempt(&mut attempts, node, (pause * 2).clamp(PAUSES.0, PAUSES.1), each);
+            let longest = if began.elapsed() < ELECTION { PAUSES.1 / 2 } else { PAUSES.1 };
+            self.attempt(&mut attempts, node, (pause * 2).clamp(PAUSES.0, longest), each);
         }
     }
 

@@ -2,10 +2,13 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use quinn::{Connection, SendStream};
-use tokio::time::{sleep_until, timeout, timeout_at};
+use tokio::sync::Notify;
+use tokio::time::{sleep, sleep_until, timeout, timeout_at};
 use tuplespace_core::wire::Hello;
 use tuplespace_quic::{CloseCode, Frames};
 
@@ -18,6 +21,9 @@ use crate::{BoxError, Error, Result};
 /// How long a member of a cluster may be quite silent before the others are tried.
 const MEMBER_SILENCE: Duration = Duration::from_millis(450);
 
+/// How long a request may go without any response before a beat finds out whether the node is there.
+const SUSPICION: Duration = Duration::from_millis(100);
+
 /// How long a write waits for the next caller that is expected, and for all of them.
 const GATHER_GAP: Duration = Duration::from_micros(40);
 const GATHER_LIMIT: Duration = Duration::from_micros(300);
@@ -28,6 +34,40 @@ pub(super) struct Session {
     pub hello: Hello,
     /// How long to try for a new session.
     pub patience: Duration,
+}
+
+/// Whether requests have gone out since the last response.
+#[derive(Default)]
+struct Expectation {
+    is_open: AtomicBool,
+    was_met: AtomicBool,
+    opened: Notify,
+}
+
+impl Expectation {
+    fn open(&self) {
+        self.is_open.store(true, Relaxed);
+        self.opened.notify_one();
+    }
+
+    fn meet(&self) {
+        self.is_open.store(false, Relaxed);
+        self.was_met.store(true, Relaxed);
+    }
+
+    /// Waits until it has been open for all of [`SUSPICION`].
+    async fn is_overdue(&self) {
+        loop {
+            while !self.is_open.load(Relaxed) {
+                self.opened.notified().await;
+            }
+            self.was_met.store(false, Relaxed);
+            sleep(SUSPICION).await;
+            if !self.was_met.load(Relaxed) {
+                return self.is_open.store(false, Relaxed);
+            }
+        }
+    }
 }
 
 impl Session {
@@ -81,6 +121,7 @@ impl Session {
             loop {
                 match self.serve(link).await {
                     Error::Unavailable(_) => {}
+                    Error::Denied(_) if self.search.renew_credentials().await => {}
                     fatal => return fatal,
                 }
                 link = match self.dial_until_answered(self.silence(), &mut last).await {
@@ -123,10 +164,11 @@ impl Session {
     }
 
     async fn serve(&self, Link { connection, requests, responses, beats, .. }: Link) -> Error {
+        let expectation = Expectation::default();
         let Err(error) = tokio::select! {
-            ended = self.write(requests) => ended,
-            ended = self.read(responses) => ended,
-            ended = self.beat(&connection, beats) => ended,
+            ended = self.write(requests, &expectation) => ended,
+            ended = self.read(responses, &expectation) => ended,
+            ended = self.beat(&connection, beats, &expectation) => ended,
         };
         let error = tuplespace_quic::explain(&connection, &error);
         CloseCode::Reconnect.close(&connection, "");
@@ -134,7 +176,11 @@ impl Session {
     }
 
     /// Whatever has gathered during one write goes out in the next.
-    async fn write(&self, mut requests: SendStream) -> Result<Infallible, BoxError> {
+    async fn write(
+        &self,
+        mut requests: SendStream,
+        expectation: &Expectation,
+    ) -> Result<Infallible, BoxError> {
         loop {
             let mut batch = Vec::new();
             self.gather();
@@ -143,6 +189,7 @@ impl Session {
                 self.shared.has_requests.notified().await;
             } else {
                 note_message();
+                expectation.open();
                 requests.write_chunk(batch.into()).await?;
             }
         }
@@ -170,10 +217,15 @@ impl Session {
         }
     }
 
-    async fn read(&self, mut responses: Frames) -> Result<Infallible, BoxError> {
+    async fn read(
+        &self,
+        mut responses: Frames,
+        expectation: &Expectation,
+    ) -> Result<Infallible, BoxError> {
         loop {
             responses.fill().await?;
             note_message();
+            expectation.meet();
             self.shared.update(|calls| {
                 while let Some(frame) = responses.buffered()? {
                     calls.receive(frame)?;
@@ -190,14 +242,23 @@ impl Session {
         &self,
         connection: &Connection,
         mut beats: Beats,
+        expectation: &Expectation,
     ) -> Result<Infallible, BoxError> {
         let has_others = !self.search.known.nodes.is_empty();
         let interval = (self.hello.lease / 5).min(Duration::from_secs(1));
         let next_beat = || self.shared.update(|calls| calls.next_beat());
+        let silence = if has_others { MEMBER_SILENCE } else { self.silence() };
+        let mut sent = Instant::now();
         loop {
-            _ = timeout(interval, self.shared.has_acks.notified()).await;
+            tokio::select! {
+                () = sleep_until((sent + interval).into()) => {}
+                () = self.shared.has_acks.notified() => {}
+                () = expectation.is_overdue(), if has_others => {}
+            }
+            sent = Instant::now();
             beats.send(next_beat()).await?;
-            let (mut awaited, deadline) = (beats.unechoed.len(), Instant::now() + self.silence());
+            // A node that is not silent is slow, and a new connection would only be slower.
+            let (mut awaited, deadline) = (beats.unechoed.len(), sent + 2 * self.silence());
             while awaited > 0 {
                 tokio::select! {
                     biased;
@@ -209,7 +270,7 @@ impl Session {
                         }
                     }
                     // A further beat gives a node that is only busy something to acknowledge.
-                    is_silent = link::is_silent(connection, MEMBER_SILENCE), if has_others => {
+                    is_silent = link::is_silent(connection, silence) => {
                         if is_silent { Err(link::SILENT)? } else { beats.send(next_beat()).await? }
                     }
                 }

@@ -31,7 +31,7 @@ fn read_log(format: u32) -> Log {
 pub fn record(seed: u64, batches: usize) -> Log {
     let (mut leader, mut workload, mut log) = (Replica::new(), Workload::new(seed), Log::new());
     for nth in 0..batches {
-        let (now, mut inputs) = workload.next_cramped_batch();
+        let (now, mut inputs) = workload.next_batch_with_parts();
         // Now and then a leader does not get to its chores.
         if nth % 3 > 0 {
             inputs.splice(..0, leader.machine.chores());
@@ -40,6 +40,7 @@ pub fn record(seed: u64, batches: usize) -> Log {
             inputs.insert(0, Input::Rules(Rules { watch_events: 1500, ..Rules::LATEST }));
         }
         log.push((now, encode(&inputs)));
+        leader.machine.decode_parts(&mut inputs).unwrap();
         leader.lead(now, inputs);
         leader.settle();
         leader.greetings.drain(..).flatten().for_each(|client| workload.greeted(client));

@@ -14,7 +14,7 @@ use tuplespace_core::wire::{Outgoing, Reader, Regexes};
 
 use crate::auth::Grant;
 use crate::machine::{
-    Freezing, Input, Peer, Requester, SharedMachine, Snapshot, Submission, TurnEnd,
+    Assembly, Freezing, Input, Peer, Requester, SharedMachine, Snapshot, Submission, TurnEnd,
 };
 use crate::memory::Memory;
 
@@ -98,7 +98,9 @@ impl Replica {
     }
 
     pub fn decode(&self, batch: &[u8]) -> Vec<Input> {
-        Input::decode_all(Reader::stored(batch, &self.machine.regexes)).unwrap()
+        let mut inputs = Input::decode_all(Reader::stored(batch, &self.machine.regexes)).unwrap();
+        self.machine.decode_parts(&mut inputs).unwrap();
+        inputs
     }
 
     /// Applies a batch as a follower does, and leaves the lanes behind.
@@ -118,7 +120,7 @@ impl Replica {
                 hellos.push((recorder, greeting));
                 Submission::Hello { input, peer, greeted }
             }
-            Input::Requests(client, _) => {
+            Input::Requests(client, _) | Input::Assembly(Assembly { client, .. }) => {
                 let overview = Some(self.machine.overview(client, &grant("a"), Duration::ZERO));
                 let (done, end) = oneshot::channel();
                 self.turns.push(end);

@@ -9,7 +9,7 @@ use tuplespace_core::{Error, Limit, Limits, Matcher, Result, Tuple, template, tu
 
 use super::replica::{Replica, bytes_of, encode, grant, read};
 use crate::machine::session::Call;
-use crate::machine::{Input, Snapshot};
+use crate::machine::{Assembly, Input, Part, Snapshot};
 use crate::memory::Use;
 
 const LEASE: Duration = Duration::from_secs(10);
@@ -478,4 +478,30 @@ fn a_backup_has_nothing_that_format_1_lacks() {
     };
     assert_eq!(is_newer(rig.replica.snapshot()), [true; 3]);
     assert_eq!(is_newer(rig.replica.snapshot().for_backup()), [false; 3]);
+}
+
+#[test]
+fn a_turn_in_parts_counts_once_and_only_if_its_client_has_not_connected_anew() {
+    for connects_anew in [false, true] {
+        let mut rig = Rig::new();
+        let [client, other] = rig.open(["a", "b"]);
+        let request = Request::decode(&put().to_frame(1)[4..], client).unwrap();
+        let stored = encode(&[Input::Requests(client, vec![request])]);
+        for (nth, bytes) in stored.chunks(4).enumerate() {
+            let part =
+                |turn, is_first| Input::Part(Part { client, turn, is_first, bytes: bytes.into() });
+            rig.apply(part(7, nth == 0));
+            // From a connection that has been replaced.
+            rig.apply(part(6, false));
+        }
+        if connects_anew {
+            rig.hello("a", "s", true).unwrap();
+        }
+        for turn in [6, 7, 7] {
+            rig.apply(Input::Assembly(Assembly { client, turn, requests: Vec::new() }));
+        }
+        let count = rig.ask(other, call(Command::Count(template!["t"])));
+        assert_eq!(count, Ok(Reply::Count((!connects_anew).into())));
+        assert!(rig.replica.snapshot().staged.is_empty());
+    }
 }

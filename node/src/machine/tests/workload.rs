@@ -10,7 +10,8 @@ use tuplespace_core::engine::{
 use tuplespace_core::wire::{Action, Beat, Request};
 use tuplespace_core::{Limits, Template, Tuple, Value, tuple};
 
-use crate::machine::{Admitted, Input};
+use crate::auth::Revocation;
+use crate::machine::{Admitted, Assembly, Input, Part};
 
 const TEMPLATES: [&str; 7] = [
     r#"("a", ?)"#,
@@ -27,11 +28,18 @@ pub struct Workload {
     now: Time,
     /// Each with the commands that it has sent, whose numbers count from 1.
     clients: Vec<(ClientId, Vec<Option<Command>>)>,
+    /// What is left of the turns that go in parts, each in reverse.
+    in_parts: Vec<Vec<Input>>,
 }
 
 impl Workload {
     pub fn new(seed: u64) -> Self {
-        Self { random: Rng::with_seed(seed), now: Time::default(), clients: Vec::new() }
+        Self {
+            random: Rng::with_seed(seed),
+            now: Time::default(),
+            clients: Vec::new(),
+            in_parts: Vec::new(),
+        }
     }
 
     pub fn greeted(&mut self, client: ClientId) {
@@ -45,7 +53,7 @@ impl Workload {
     }
 
     /// With what a leader that is short of memory adds in format 2.
-    pub fn next_cramped_batch(&mut self) -> (Time, Vec<Input>) {
+    fn next_cramped_batch(&mut self) -> (Time, Vec<Input>) {
         let (now, mut inputs) = self.next_batch();
         for input in &mut inputs {
             let Input::Requests(_, requests) = input else { continue };
@@ -61,7 +69,31 @@ impl Workload {
         (now, inputs)
     }
 
-    pub fn next_batch(&mut self) -> (Time, Vec<Input>) {
+    /// With what format 3 adds. An assembly's requests are yet to be decoded.
+    pub fn next_batch_with_parts(&mut self) -> (Time, Vec<Input>) {
+        let (now, mut inputs) = self.next_cramped_batch();
+        if self.random.u8(..4) == 0
+            && let Some(Input::Requests(client, requests)) = inputs.last()
+        {
+            let (client, turn, mut stored) = (*client, self.random.u64(..), Vec::new());
+            Input::encode_requests(client, requests, &mut stored);
+            let parts = stored.chunks(stored.len() / 2 + 1).enumerate().map(|(nth, bytes)| {
+                Input::Part(Part { client, turn, is_first: nth == 0, bytes: bytes.into() })
+            });
+            let assembly = Input::Assembly(Assembly { client, turn, requests: Vec::new() });
+            self.in_parts.push(parts.chain([assembly]).rev().collect());
+            inputs.pop();
+        }
+        inputs.extend(self.in_parts.iter_mut().filter_map(Vec::pop));
+        self.in_parts.retain(|rest| !rest.is_empty());
+        if self.random.u8(..200) == 0 {
+            let kind = [Revocation::Serial, Revocation::Name][self.random.usize(..2)];
+            inputs.push(Input::Revoke(kind(format!("{:x}", self.random.u8(..)))));
+        }
+        (now, inputs)
+    }
+
+    fn next_batch(&mut self) -> (Time, Vec<Input>) {
         let is_first = self.now == Time::default();
         self.now = self.now.plus(self.time().max(Duration::from_nanos(is_first.into())));
         let inputs = (0..self.random.usize(1..5)).map(|nth| self.input(is_first && nth == 0));

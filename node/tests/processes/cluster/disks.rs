@@ -1,6 +1,7 @@
 //! Disks that are damaged or full, and disks and memory that must not fill.
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -15,7 +16,9 @@ use crate::site::{self, LEASE, Outcome, Process, drain, start};
 fn r5_a_flipped_bit_or_a_missing_file_stops_the_start_and_is_named() -> Outcome {
     let home = used_home();
     let stored = files(&home.path().join("linda-data"));
-    for (path, intact) in stored.iter().filter(|(path, _)| !path.ends_with("LOCK")) {
+    // A power failure may leave the watermark in any state, so a node does without it.
+    let is_needed = |path: &Path| !path.ends_with("LOCK") && !path.ends_with("watermark");
+    for (path, intact) in stored.iter().filter(|(path, _)| is_needed(path)) {
         let name = path.file_name().unwrap().to_str().unwrap();
         let mut bytes = intact.clone();
         bytes[intact.len() / 2] ^= 4;
@@ -29,7 +32,8 @@ fn r5_a_flipped_bit_or_a_missing_file_stops_the_start_and_is_named() -> Outcome 
     fs::copy(snapshot(&used_home()), snapshot(&home))?;
     assert_refused(&home, &[], 2, "another cluster's");
     fs::write(snapshot(&home), &stored[&snapshot(&home)])?;
-    assert_eq!((stored.len(), serve(home, &[]).ok(&["count"])), (4, "24\n".into()));
+    fs::write(home.path().join("linda-data/watermark"), "torn")?;
+    assert_eq!((stored.len(), serve(home, &[]).ok(&["count"])), (5, "24\n".into()));
     Ok(())
 }
 

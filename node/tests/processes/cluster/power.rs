@@ -4,8 +4,11 @@ use std::collections::HashMap;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::time::Duration;
 
+use tuplespace::{Wait, tuple};
+
+use super::hosts::compile;
 use super::workload::{Pace, Workload};
 use crate::fleet::{FOUNDERS, Fleet, scale};
 use crate::site::seed;
@@ -43,16 +46,7 @@ fn keep_only_synced(data: &Path, share: f64) {
 /// Cuts the power to every node at once, under load, and judges what the clients saw.
 fn blackout(seed: u64, share: f64) -> Result<String, String> {
     let tools = tempfile::tempdir().unwrap();
-    let (library, source) = (tools.path().join("syncs.so"), tools.path().join("syncs.c"));
-    fs::write(&source, include_str!("syncs.c")).unwrap();
-    assert!(
-        Command::new("cc")
-            .args(["-shared", "-fPIC", "-o"])
-            .args([&library, &source])
-            .status()
-            .unwrap()
-            .success()
-    );
+    let library = compile(include_str!("syncs.c"), tools.path());
     let mut fleet = Fleet::with(move |serve, data| {
         serve.args(["--snapshot-after", "8KiB"]);
         if fs::create_dir(records_of(data)).is_ok() {
@@ -60,7 +54,13 @@ fn blackout(seed: u64, share: f64) -> Result<String, String> {
         }
     });
     let workload = Workload::start(&fleet, seed, Pace::Patient);
-    workload.await_progress(fastrand::Rng::with_seed(seed).u64(300..600));
+    let (mut random, filler) = (fastrand::Rng::with_seed(seed), fleet.space());
+    // So that the log begins new chunks, and drops old ones.
+    for _ in 0..random.u8(10..20) {
+        workload.await_progress(30);
+        filler.out(tuple![vec![1u8; 200_000]]).ttl(Duration::ZERO).wait().unwrap();
+    }
+    drop(filler);
     FOUNDERS.into_iter().for_each(|id| fleet.process(id).signal(rustix::process::Signal::STOP));
     FOUNDERS.into_iter().for_each(|id| fleet.kill(id));
     FOUNDERS.into_iter().for_each(|id| keep_only_synced(&fleet.data(id), share));

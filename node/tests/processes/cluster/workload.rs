@@ -41,7 +41,17 @@ struct Books {
     errors: Mutex<Vec<(bool, Error)>>,
 }
 
+/// Stops the clients when it is dropped, also by a test that fails.
+struct Running(Arc<Books>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.stop.store(true, SeqCst);
+    }
+}
+
 pub struct Workload {
+    running: Running,
     books: Arc<Books>,
     clients: Vec<JoinHandle<()>>,
     /// Held from start to finish.
@@ -137,17 +147,23 @@ impl Workload {
             thread::spawn(move || books.run(&space, is_patient, random))
         });
         let (clients, space) = (clients.collect(), fleet.space());
-        Self { books, clients, bystander: (space.lease().wait().unwrap(), space) }
+        let running = Running(Arc::clone(&books));
+        Self { running, books, clients, bystander: (space.lease().wait().unwrap(), space) }
+    }
+
+    /// How many calls the patient clients have finished.
+    pub fn progress(&self) -> u64 {
+        self.books.progress.load(SeqCst)
     }
 
     pub fn await_progress(&self, calls: u64) {
-        let goal = self.books.progress.load(SeqCst) + calls;
-        eventually(|| self.books.progress.load(SeqCst) >= goal);
+        let goal = self.progress() + calls;
+        eventually(|| self.progress() >= goal);
     }
 
     /// Stops the clients, and returns a summary or what is wrong.
     pub fn finish(self, fleet: &Fleet) -> Result<String, String> {
-        self.books.stop.store(true, SeqCst);
+        drop(self.running);
         self.clients.into_iter().for_each(|client| client.join().unwrap());
         let Books { clock, queues, ledger, errors, .. } = Arc::into_inner(self.books).unwrap();
         let (mut queues, mut ledger) = (queues.into_inner().unwrap(), ledger.into_inner().unwrap());

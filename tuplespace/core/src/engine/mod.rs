@@ -74,7 +74,7 @@ pub struct Rules {
 
 impl Rules {
     pub const FIRST: Self = Self { format: 1, watch_events: usize::MAX };
-    pub const LATEST: Self = Self { format: 2, ..Self::FIRST };
+    pub const LATEST: Self = Self { format: 3, ..Self::FIRST };
 }
 
 #[derive(Clone)]

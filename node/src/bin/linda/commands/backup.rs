@@ -21,7 +21,13 @@ pub struct Options {
 pub async fn run(With { own: Options { file, data }, client }: With<Options>) -> Outcome {
     let mut signals = Signals::catch().map_err(Exit::not_applied)?;
     let Summary(origin) = match data {
-        Some(data) => signals.interrupt(admin::salvage(&data, &file)).await?,
+        Some(data) => {
+            let (summary, damage) = signals.interrupt(admin::salvage(&data, &file)).await?;
+            if let Some(damage) = damage {
+                say(format_args!("linda: {damage}. The backup has only what came before."));
+            }
+            summary
+        }
         None => signals.interrupt(admin(&client)?.backup(&file)).await?,
     };
     say(format_args!("wrote {file:?}: {origin}"));

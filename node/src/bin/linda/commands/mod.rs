@@ -9,6 +9,7 @@ mod creds;
 mod dev;
 mod eval;
 mod hosting;
+mod listening;
 mod lock;
 mod manual;
 mod out;
@@ -46,7 +47,7 @@ not applied; 4 outcome unknown, or partly done; 128+n stopped by signal n."#;
 #[derive(Parser)]
 #[command(name = "linda", version, after_help = AFTER_HELP)]
 pub enum Command {
-    /// Make credentials for nodes and clients
+    /// Make, show and revoke credentials for nodes and clients
     #[command(subcommand)]
     Creds(creds::Creds),
     /// Run a node
@@ -155,7 +156,7 @@ pub enum Command {
 impl Command {
     pub async fn run(self) -> Outcome {
         match self {
-            Self::Creds(options) => creds::run(options),
+            Self::Creds(options) => creds::run(options).await,
             Self::Restore(options) => restore::run(options),
             Self::Serve(options) => serve::run(options).await,
             Self::Dev(options) => dev::run(options).await,

@@ -1,15 +1,19 @@
 //! `linda serve`.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::Args;
-use tuplespace::Credentials;
-use tuplespace_core::wire::with_port;
+use humantime::parse_duration;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tuplespace::{Credentials, Error};
 use tuplespace_node::{Node, NodeBuilder};
 
 use super::hosting::{Hosting, prepare, until_stopped};
+use super::listening;
 use crate::output::{Exit, Outcome};
 use crate::process::Signals;
 
@@ -22,7 +26,7 @@ pub struct Options {
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     /// Keep the spaces in memory, so that they end with the node
-    #[arg(long, conflicts_with_all = ["data", "id", "peers", "join", "advertise", "snapshot_after"])]
+    #[arg(long, conflicts_with_all = ["data", "id", "peers", "join", "advertise", "election_timeout", "snapshot_after"])]
     memory: bool,
     /// How much log there may be before a snapshot replaces it [default: 16MiB]
     #[arg(long, value_name = "SIZE")]
@@ -47,6 +51,9 @@ pub struct Options {
     /// The address at which nodes that are added will reach a lone one [default: --listen]
     #[arg(long, value_name = "ADDR", help_heading = "Cluster")]
     advertise: Option<String>,
+    /// How long a leader may be silent; between distant regions, five times the round trip [default: 650ms]
+    #[arg(long, value_name = "D", value_parser = parse_duration, help_heading = "Cluster")]
+    election_timeout: Option<Duration>,
 }
 
 fn peer(text: &str) -> Result<(u32, String), &'static str> {
@@ -57,11 +64,19 @@ fn peer(text: &str) -> Result<(u32, String), &'static str> {
 
 pub const DEFAULT_DATA: &str = "linda-data";
 
-pub async fn run(options: Options) -> Outcome {
+pub async fn run(mut options: Options) -> Outcome {
+    let hang_ups = signal(SignalKind::hangup()).map_err(Exit::not_applied)?;
     let (credentials, limits) = prepare(&options.hosting)?;
     // With huge pages, a few bytes in use keep megabytes resident, far past the limit on memory.
     #[cfg(target_os = "linux")]
     nix::sys::prctl::set_thp_disable(true).unwrap_or_default();
+    // Each chunk of the log has a file open, and the soft limit is often only 1,024.
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+    if let (None, Some(id)) = (options.listen, options.id) {
+        options.listen = listening::address_for(id, &options.peers).await;
+    }
     let node = configure(options, credentials).limits(limits).owns_process();
     let mut signals = Signals::catch().map_err(Exit::not_applied)?;
     let node = node.start()?;
@@ -69,10 +84,24 @@ pub async fn run(options: Options) -> Outcome {
     if let Some(address) = node.metrics_address() {
         tracing::info!("metrics on http://{address}/metrics");
     }
-    let signal = until_stopped(&mut signals, node.failed()).await?;
+    let signal = until_stopped(&mut signals, reload_until_failed(&node, hang_ups)).await?;
     drop(node);
     tracing::info!(signal, "stopped");
     Ok(())
+}
+
+async fn reload_until_failed(node: &Node, mut hang_ups: Signal) -> Error {
+    loop {
+        tokio::select! {
+            error = node.failed() => return error,
+            Some(()) = hang_ups.recv() => {}
+        }
+        match node.reload_credentials() {
+            Ok(true) => {}
+            Ok(false) => tracing::info!("the credentials have not changed"),
+            Err(_) => tracing::warn!("the credentials have not been reloaded"),
+        }
+    }
 }
 
 fn configure(options: Options, credentials: Credentials) -> NodeBuilder {
@@ -81,11 +110,7 @@ fn configure(options: Options, credentials: Credentials) -> NodeBuilder {
     } else {
         Node::on_disk(credentials, options.data.unwrap_or(PathBuf::from(DEFAULT_DATA)))
     };
-    // Unless told otherwise, a founder listens where its peers will look for it.
-    let listed = options.peers.iter().find(|(id, _)| Some(*id) == options.id);
-    let listed =
-        listed.and_then(|(_, address)| with_port(address).ok()?.to_socket_addrs().ok()?.next());
-    if let Some(address) = options.listen.or(listed) {
+    if let Some(address) = options.listen {
         node = node.listen(address);
     }
     if let Some(id) = options.id {
@@ -99,6 +124,9 @@ fn configure(options: Options, credentials: Credentials) -> NodeBuilder {
     }
     if let Some(address) = options.advertise {
         node = node.advertise(address);
+    }
+    if let Some(timeout) = options.election_timeout {
+        node = node.election_timeout(timeout);
     }
     if let Some(size) = options.snapshot_after {
         node = node.snapshot_after(size.as_u64());

@@ -1,0 +1,99 @@
+//! Showing and revoking credentials.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use quinn::rustls::pki_types::CertificateDer;
+use quinn::rustls::pki_types::pem::PemObject;
+use tuplespace::{BoxError, Error, Map, Result, Tuple, Value, tuple};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Admin;
+use crate::auth::{Certificate, Revocation, Revocations};
+use crate::cluster::messages::Order;
+
+/// Far more than any credentials take.
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+/// Gives `read` the certificates in a file, of which there is at least one.
+fn with_certificates<T>(
+    path: &Path,
+    read: impl FnOnce(&[CertificateDer]) -> Result<T, BoxError>,
+) -> Result<T> {
+    let attempt = || {
+        let mut pem = Vec::new();
+        File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut pem)?;
+        let pem = pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&pem);
+        match CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>() {
+            Ok(certificates) if !certificates.is_empty() => read(&certificates),
+            Ok(_) => Err("there is no certificate in PEM form".into()),
+            Err(_) => Err("a certificate is damaged".into()),
+        }
+    };
+    attempt().map_err(|cause: BoxError| Error::Invalid(format!("credentials {path:?}: {cause}")))
+}
+
+/// A short name for an authority's key, by which a person can tell two apart. `None` for any other.
+fn authority_name(der: &[u8]) -> Option<String> {
+    let (_, certificate) = x509_parser::parse_x509_certificate(der).ok()?;
+    certificate.is_ca().then(|| format!("{:016x}", xxh3_64(certificate.public_key().raw)))
+}
+
+/// `("credentials", name, facts)`, or `("authority", name)`. Neither tells of a private key.
+pub fn describe(path: &Path) -> Result<Tuple> {
+    with_certificates(path, |certificates| {
+        if let Some(name) = authority_name(&certificates[0]) {
+            return Ok(tuple!["authority", name]);
+        }
+        let certificate = Certificate::from_der(&certificates[0])?;
+        let mut trusts = Vec::from_iter(certificates.iter().filter_map(|der| authority_name(der)));
+        trusts.dedup();
+        let list = |names: &[String]| Value::from(Tuple::from_iter(names.iter().map(Value::from)));
+        let facts = [
+            ("role", certificate.identity.role.name().into()),
+            ("spaces", list(&certificate.identity.spaces)),
+            ("serial", certificate.serial.as_str().into()),
+            ("expires", certificate.expiry().into()),
+            ("expired", certificate.has_expired().into()),
+            ("trusts", list(&trusts)),
+        ];
+        Ok(tuple!["credentials", certificate.identity.name, Map::from_iter(facts)])
+    })
+}
+
+/// The revocation of the credentials in a file, which need not have their key.
+pub fn revocation_of(path: &Path) -> Result<Revocation> {
+    with_certificates(path, |certificates| match authority_name(&certificates[0]) {
+        Some(_) => Err("an authority cannot be revoked, only replaced".into()),
+        None => Ok(Revocation::Serial(Certificate::from_der(&certificates[0])?.serial)),
+    })
+}
+
+impl Admin {
+    /// Returns once the revocation is committed.
+    pub async fn revoke(&self, revocation: Revocation) -> Result<()> {
+        revocation.check()?;
+        self.change(Order::Revoke(revocation)).await.map_err(too_old)
+    }
+
+    /// `("revoked", "serial" | "name", text)` for each.
+    pub async fn revoked(&self) -> Result<Vec<Tuple>> {
+        let revoked: Revocations = self.change(Order::ListRevoked).await.map_err(too_old)?;
+        let lines = revoked.into_iter().map(|revocation| match revocation {
+            Revocation::Serial(serial) => tuple!["revoked", "serial", serial],
+            Revocation::Name(name) => tuple!["revoked", "name", name],
+        });
+        Ok(lines.collect())
+    }
+}
+
+/// A node answers an order that it does not know with its decoder's complaint.
+fn too_old(error: Error) -> Error {
+    match error {
+        Error::Unavailable(cause) if cause.contains("expected variant index") => {
+            Error::Unavailable("the node's release cannot revoke credentials: upgrade it".into())
+        }
+        other => other,
+    }
+}

@@ -1,0 +1,182 @@
+//! When to send heartbeats, and when to stand for election.
+//!
+//! openraft has one timeout for noticing a dead leader, for the answer to a vote, and for the lease in
+//! which a follower refuses other candidates. The first must be short, and the second must outlast a
+//! slow disk. So its timeout is long, its timers are off, and this module takes their place.
+//!
+//! No safety depends on any of this. Who may win an election is still openraft's decision, and reads
+//! trust no lease.
+
+use std::convert::Infallible;
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use openraft::raft::{TransferLeaderRequest, VoteRequest, VoteResponse};
+use tokio::time::sleep;
+use tuplespace::BoxError;
+
+use super::Cluster;
+use super::timing::HEARTBEAT;
+use crate::raft_types::{Membership, NodeId, Types, Vote};
+use crate::threads::lock;
+
+/// How often a follower looks whether it has heard from its leader.
+const GLANCE: Duration = Duration::from_millis(50);
+
+/// Followers stand one after the other, this far apart, so that they seldom contend.
+const STAGGER: Duration = Duration::from_millis(100);
+
+/// The longest pause between two pre-votes that come to nothing.
+const MAX_RETRY: Duration = Duration::from_millis(500);
+
+/// Elections that bring no leader get twice as long each, up to so many times.
+const MAX_DOUBLINGS: u32 = 3;
+
+fn is_majority(members: &Membership, counts: impl Fn(NodeId) -> bool) -> bool {
+    let mut configs = members.get_joint_config().iter();
+    configs.all(|voters| 2 * voters.iter().filter(|id| counts(**id)).count() > voters.len())
+}
+
+impl Cluster {
+    /// Whether a majority has lately shown signs of life to this leader.
+    pub(super) fn is_in_touch(&self) -> bool {
+        let (links, time) = (&self.network.links, self.settings.timing.isolation());
+        is_majority(&self.members(), |id| id == self.id || links.was_heard(id, time))
+    }
+
+    /// A leader must wait for this before it has Raft confirm it, since that sends heartbeats.
+    pub(super) async fn until_in_touch(&self) {
+        while self.raft.is_leader() && !self.is_in_touch() {
+            sleep(GLANCE / 5).await;
+        }
+    }
+
+    /// A leader without a majority sends none, or the few who hear it would never vote for another.
+    pub(super) async fn send_heartbeats(&self) -> Result<Infallible, BoxError> {
+        loop {
+            self.role_when(|role| role.state.is_leader()).await?;
+            if self.is_in_touch() || self.finds_a_majority().await {
+                self.raft.trigger().heartbeat().await?;
+            }
+            sleep(HEARTBEAT).await;
+        }
+    }
+
+    async fn finds_a_majority(&self) -> bool {
+        let (members, mut found) = (self.members(), Vec::new());
+        let asked = members.voter_ids().map(async |id| self.question(id, None).await.map(|_| id));
+        let mut answers = FuturesUnordered::from_iter(asked);
+        while let Some(answer) = answers.next().await {
+            found.extend(answer);
+            if is_majority(&members, |id| id == self.id || found.contains(&id)) {
+                return true;
+            }
+        }
+        false
+    }
+
+    pub(super) fn note_leader(&self) {
+        *lock(&self.leader_heard_at) = Some(Instant::now());
+    }
+
+    /// Stands for election whenever there is no word from a leader.
+    pub(super) async fn watch_leader(&self) -> Result<Infallible, BoxError> {
+        let (timeout, mut vote) = (self.settings.timing.election, self.current_vote().await?);
+        let (mut heard_at, mut silence, mut elections) = (None, Duration::ZERO, 0);
+        loop {
+            let patience = match elections {
+                0 if self.members().voter_ids().eq([self.id]) => Duration::ZERO,
+                0 => timeout + self.stagger(),
+                // The voters sync their votes, and then the winner syncs its victory.
+                _ => {
+                    let doubled = timeout * 2u32.pow(MAX_DOUBLINGS.min(elections - 1));
+                    doubled + self.stagger() + 3 * self.disk.write_time()
+                }
+            };
+            let mut pause = GLANCE;
+            if silence >= patience && self.trouble().is_none() {
+                let earlier = std::mem::replace(&mut vote, self.current_vote().await?);
+                if vote == earlier {
+                    self.stand(vote).await?;
+                    pause = (silence / 8).clamp(GLANCE, MAX_RETRY);
+                } else if !vote.committed {
+                    (silence, elections) = (Duration::ZERO, elections + 1);
+                }
+            }
+            let began = Instant::now();
+            sleep(pause).await;
+            // While this machine was too busy to wake us, the leader's may well have been too.
+            silence += began.elapsed().min(2 * pause);
+            let latest = *lock(&self.leader_heard_at);
+            if std::mem::replace(&mut heard_at, latest) != latest || self.raft.is_leader() {
+                (silence, elections) = (Duration::ZERO, 0);
+                vote = self.metrics().vote;
+            }
+        }
+    }
+
+    /// The metrics show a vote only once it is synced. This waits for that.
+    async fn current_vote(&self) -> Result<Vote, BoxError> {
+        Ok(self.raft.with_raft_state(|state| *state.vote_ref()).await?)
+    }
+
+    /// The highest id goes first, since that wins a tie.
+    fn stagger(&self) -> Duration {
+        let metrics = self.metrics();
+        let voters = metrics.membership_config.voter_ids();
+        let ahead = voters.filter(|id| *id > self.id && Some(*id) != metrics.current_leader);
+        STAGGER * ahead.count() as u32
+    }
+
+    /// Asks for pre-votes, and for real ones if a majority would give them.
+    async fn stand(&self, vote: Vote) -> Result<(), BoxError> {
+        if vote.committed && vote.leader_id.node_id != self.id {
+            // Only word of a hand-over ends the lease early. One to the leader itself does nothing else.
+            let end_of_lease = TransferLeaderRequest::new(vote, vote.leader_id.node_id, None);
+            _ = self.raft.handle_transfer_leader(end_of_lease).await?;
+        }
+        Ok(self.raft.trigger().elect(true).await?)
+    }
+
+    /// Whether a candidate would only disturb a leader who is doing its work.
+    fn has_a_leader(&self) -> bool {
+        if self.raft.is_leader() {
+            return self.is_in_touch() && !self.has_handed_over(self.metrics().vote);
+        }
+        // Less than the timeout, since the candidate may have missed the last heartbeat.
+        let lease = self.settings.timing.election * 3 / 4;
+        lock(&self.leader_heard_at).is_some_and(|at| at.elapsed() < lease)
+    }
+
+    fn refusal(&self) -> VoteResponse<Types> {
+        VoteResponse::new(self.metrics().vote, None, false)
+    }
+
+    pub(super) async fn vote(
+        &self,
+        mut request: VoteRequest<Types>,
+    ) -> Result<VoteResponse<Types>, BoxError> {
+        if !request.leadership_transfer && self.has_a_leader() {
+            return Ok(self.refusal());
+        }
+        // This has openraft pass over its own lease, and over no other check.
+        request.leadership_transfer = true;
+        Ok(self.raft.vote(request).await?)
+    }
+
+    /// A pre-vote binds nobody.
+    pub(super) async fn pre_vote(
+        &self,
+        request: VoteRequest<Types>,
+    ) -> Result<VoteResponse<Types>, BoxError> {
+        if self.has_a_leader() {
+            return Ok(self.refusal());
+        }
+        let (vote, last_log_id) = (request.vote, request.last_log_id);
+        let mut response = self.raft.pre_vote(request).await?;
+        // openraft's own test, without its lease.
+        response.vote_granted = last_log_id >= response.last_log_id && vote >= response.vote;
+        Ok(response)
+    }
+}

@@ -1,0 +1,102 @@
+//! Members that move, and names that are slow, wrong or missing.
+
+use std::net::{SocketAddr, UdpSocket};
+
+use rustix::process::Signal;
+use tuplespace::{Value, Wait, tuple};
+
+use super::hosts::{Host, Speed, equip};
+use super::witness::Witness;
+use crate::fleet::{FOUNDERS, Fleet};
+use crate::site::{self, Outcome, Process, drain, linda};
+
+fn listed_addresses(fleet: &Fleet) -> Vec<Value> {
+    fleet.settled().members.values().map(|facts| facts.get("address").unwrap().clone()).collect()
+}
+
+fn real_addresses(fleet: &Fleet) -> Vec<Value> {
+    FOUNDERS.map(|id| fleet.address(id).into()).into()
+}
+
+#[test]
+fn u5_a_member_moves_with_its_folder_under_the_same_leader() -> Outcome {
+    let mut fleet = Fleet::start();
+    let (moved, term, mut witness) = (fleet.follower(), fleet.term(), Witness::of(&fleet));
+    fleet.stop(moved, Signal::TERM);
+    fleet.relocate(moved);
+    fleet.boot(moved);
+    let added = fleet.run(&["cluster", "add", &moved.to_string(), &fleet.address(moved)]);
+    assert_eq!(added.status, 0, "{}", added.err);
+    assert_eq!((listed_addresses(&fleet), fleet.term()), (real_addresses(&fleet), term));
+    fleet.kill(fleet.leader());
+    Ok(witness.check()?)
+}
+
+#[test]
+fn u5_all_members_move_at_once() -> Outcome {
+    let mut fleet = Fleet::start();
+    fleet.space().out(tuple!["kept"]).wait()?;
+    FOUNDERS.into_iter().for_each(|id| fleet.kill(id));
+    FOUNDERS.into_iter().for_each(|id| fleet.relocate(id));
+    FOUNDERS.into_iter().for_each(|id| fleet.boot(id));
+    fleet.process(fleet.leader()).line_after("has moved: run `linda cluster add");
+    assert_eq!(drain(&fleet.space()), [tuple!["kept"]]);
+    for id in FOUNDERS {
+        fleet.order(&["cluster", "add", &id.to_string(), &fleet.address(id)]);
+    }
+    assert_eq!(listed_addresses(&fleet), real_addresses(&fleet));
+    fleet.assert_nothing_is_left();
+    Ok(())
+}
+
+#[test]
+fn u6_members_find_each_other_through_slow_lookups_and_keep_the_addresses_when_those_fail()
+-> Outcome {
+    let mut fleet = Fleet::by_name(|serve, data| {
+        equip(serve, data);
+        Host::at(data.with_extension("host")).set_lookups(Speed::Millis(1200));
+    });
+    let (leader, mut witness) = (fleet.leader(), Witness::of(&fleet));
+    FOUNDERS.into_iter().for_each(|id| fleet.host(id).set_lookups(Speed::Never));
+    fleet.kill(leader);
+    witness.check()?;
+
+    // Nor is a slow lookup too slow for the command.
+    let mut status = fleet.command(&["cluster", "transfer", &fleet.follower().to_string()]);
+    let host = Host::at(fleet.home.path().join("client"));
+    host.set_lookups(Speed::Millis(1200));
+    assert_eq!(site::run(host.runs(&mut status), b"").status, 0);
+    Ok(())
+}
+
+#[test]
+fn u6_a_founder_whose_own_name_is_unknown_or_local_listens_where_others_can_reach_it() -> Outcome {
+    for (own_address, cause) in
+        [(None, "cannot look up"), (Some("127.0.1.1"), "has no address here")]
+    {
+        let home = tempfile::tempdir()?;
+        let host = Host::at(home.path().join("host"));
+        own_address.inspect(|address| host.set("own", address));
+        let (node, port) = loop {
+            let port = UdpSocket::bind("127.0.0.1:0")?.local_addr()?.port();
+            let (mut serve, peers) = (linda(&home), format!("1=own:{port},2=unknown:1"));
+            let node = Process::start(
+                host.runs(&mut serve).args(["serve", "--id", "1", "--peers", &peers]),
+            );
+            let warning = node.line_after_any(&["WARN ", "listening on "]);
+            assert!(warning.contains(cause), "it listens on {warning}");
+            // Another test may have taken the port meanwhile.
+            if let Ok(listening) =
+                node.line_after_any(&["listening on ", "cannot listen"]).parse::<SocketAddr>()
+            {
+                assert_eq!(listening, ([0, 0, 0, 0], port).into());
+                break (node, port);
+            }
+        };
+        node.line_after(r#"waiting for node 2 at unknown:1: "cannot look up"#);
+        let reached =
+            site::run(linda(&home).args(["count", "--nodes", &format!("127.0.0.1:{port}")]), b"");
+        assert!(reached.err.contains("yet to join"), "{reached:?}");
+    }
+    Ok(())
+}
