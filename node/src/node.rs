@@ -84,7 +84,7 @@ impl Node {
     }
 
     /// Reads the file of its credentials again, and returns whether that has changed. The node also does
-    /// so by itself, when a connection is made.
+    /// so by itself, when a connection is made, unless the new ones trust none of the same authorities.
     ///
     /// Members then connect anew. So do clients, if the node no longer trusts some authority.
     ///
@@ -92,7 +92,7 @@ impl Node {
     /// [`Error::Invalid`] if the file cannot be read, or a node cannot use what it holds. The earlier
     /// credentials stay in use.
     pub fn reload_credentials(&self) -> Result<bool> {
-        self.keyring.reload()
+        self.keyring.reload(true)
     }
 
     /// Begins to stop it, along with all the rest of its cluster.

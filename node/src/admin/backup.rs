@@ -105,10 +105,16 @@ async fn replay(
     if !LogStore::exists_in(folder) {
         return Ok(Some(format!("{:?} is missing or empty", folder.log_path())));
     }
-    let (mut log, damage) = LogStore::salvage(folder, scratch.path())?;
-    let applied = check_snapshot(folder, &mut log, replica).await?;
-    let entries = log.entries_stream(applied.map_or(0, |last| last.index + 1)..).await;
-    // The record that revoked an earlier leader's last entries may be beyond the damage.
+    let (applied, _) = replica.applied_state().await?;
+    let first = applied.map_or(0, |last| last.index + 1);
+    let (mut log, damage) = LogStore::salvage(folder, first, scratch.path())?;
+    check_snapshot(folder, &mut log, replica).await?;
+    let next = log.limited_get_log_entries(first, u64::MAX).await?.first().map(|next| next.log_id);
+    if next.is_some_and(|next| next.index != first) {
+        return Ok(Some(format!("the oldest chunks of {:?} are missing", folder.log_path())));
+    }
+    // The record that withdrew an earlier leader's last entries may be beyond the damage.
+    let entries = log.entries_stream(first..).await;
     let entries = entries.try_take_while(|entry| ready(Ok(Some(entry.log_id) > applied)));
     replica.apply(entries.map_ok(|entry| (entry, None)).boxed()).await?;
     Ok(damage)

@@ -70,7 +70,7 @@ impl Admin {
         let (began, mut leader, mut nodes) =
             (tokio::time::Instant::now(), None, self.nodes.clone());
         while let Some(left) = patience.checked_sub(began.elapsed()) {
-            let is_hinted = leader.is_some();
+            let is_one_of_many = leader.is_some() || nodes.len() < self.nodes.len();
             let candidates = leader.take().map_or_else(|| nodes.clone(), |leader| vec![leader]);
             let reaching = candidates.iter().map(|node| {
                 Box::pin(async move { Ok((node, reach(node, self.config.clone()).await?)) })
@@ -78,8 +78,14 @@ impl Admin {
             let (node, connection) =
                 match timeout(left.min(Duration::from_secs(1)), select_ok(reaching)).await {
                     Ok(Ok((reached, _))) => reached,
-                    // A leader whose certificate has expired will soon have a successor.
-                    Ok(Err(error)) if is_hinted || matches!(error, Error::Unavailable(_)) => {
+                    Ok(Err(Error::Denied(cause))) if is_one_of_many => {
+                        // One node's certificate may have expired, and the others will do without it.
+                        last = Error::Unavailable(cause);
+                        nodes.clone_from(&self.nodes);
+                        sleep(Duration::from_millis(100)).await;
+                        continue;
+                    }
+                    Ok(Err(error @ Error::Unavailable(_))) => {
                         last = error;
                         sleep(Duration::from_millis(100)).await;
                         continue;

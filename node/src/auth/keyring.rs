@@ -8,7 +8,7 @@ use quinn::{ClientConfig, ServerConfig};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tuplespace::{Credentials, Error, Result};
-use tuplespace_quic::{CloseCode, client_config, reread, server_config};
+use tuplespace_quic::{CloseCode, authorities, client_config, reread, server_config};
 
 use super::{Certificate, Revocation, Revocations, Role};
 use crate::threads::{lock, unblock};
@@ -54,9 +54,10 @@ impl Keys {
         Ok(Self { client: client_config(&credentials)?, credentials, own, server })
     }
 
-    fn trust_all_of(&self, earlier: &Self) -> bool {
-        let trusted = tuplespace_quic::authorities(&self.credentials);
-        tuplespace_quic::authorities(&earlier.credentials).iter().all(|one| trusted.contains(one))
+    /// For each authority of the `earlier` keys, whether these trust it too.
+    fn trust_in(&self, earlier: &Self) -> impl Iterator<Item = bool> {
+        let trusted = authorities(&self.credentials);
+        authorities(&earlier.credentials).iter().map(|one| trusted.contains(one))
     }
 }
 
@@ -75,9 +76,11 @@ impl Keyring {
     }
 
     /// Reads the file again, and returns whether it has changed. Blocks.
-    pub(crate) fn reload(&self) -> Result<bool> {
+    ///
+    /// Unless it `is_asked` to, it takes up no credentials that would shut out all who are connected.
+    pub(crate) fn reload(&self, is_asked: bool) -> Result<bool> {
         let mut complaint = lock(&self.complaint);
-        let reloaded = self.adopt_file();
+        let reloaded = self.adopt_file(is_asked);
         if let Err(error) = &reloaded
             && complaint.as_ref() != Some(error)
         {
@@ -87,11 +90,14 @@ impl Keyring {
         reloaded
     }
 
-    fn adopt_file(&self) -> Result<bool> {
+    fn adopt_file(&self, is_asked: bool) -> Result<bool> {
         let Some(credentials) = reread(&self.keys().credentials)? else { return Ok(false) };
         let keys = Keys::new(credentials, self.has_disk)?;
         if is_revoked(&keys.own, &self.revoked.borrow()) {
             return Err(Error::Invalid("the new ones have been revoked".into()));
+        } else if !is_asked && keys.trust_in(&self.keys()).all(|is_trusted| !is_trusted) {
+            let cause = "the new ones are another authority's, which takes a SIGHUP or a restart";
+            return Err(Error::Invalid(cause.into()));
         }
         let (serial, expires) = (keys.own.serial.clone(), keys.own.expiry());
         self.keys.send_replace(keys.into());
@@ -106,7 +112,7 @@ impl Keyring {
         if is_due && self.complaint.try_lock().is_ok() {
             *lock(&self.looked_at) = Some(Instant::now());
             let keyring = Arc::clone(self);
-            _ = timeout(LOOK_INTERVAL, unblock(move || keyring.reload())).await;
+            _ = timeout(LOOK_INTERVAL, unblock(move || keyring.reload(false))).await;
         }
         self.keys()
     }
@@ -125,7 +131,7 @@ impl Keyring {
         let (mut current, mut revoked) = (self.keys.subscribe(), self.revoked.clone());
         // A member keeps watch over the certificate that it was shown, and must see the new one.
         let is_outdated = |now: &Arc<Keys>| {
-            !now.trust_all_of(keys)
+            now.trust_in(keys).any(|is_trusted| !is_trusted)
                 || peer.identity.role == Role::Node && !std::ptr::eq(&**now, keys)
         };
         loop {

@@ -24,6 +24,9 @@ pub enum Revocation {
 
 impl Revocation {
     /// Takes a serial number as `linda creds show` or `openssl x509 -serial` prints it.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] unless it is hexadecimal.
     pub fn serial(text: &str) -> Result<Self> {
         let serial = Self::Serial(text.replace(':', "").trim_start_matches('0').to_lowercase());
         serial.check().map(|()| serial)

@@ -1,13 +1,14 @@
 //! Sending entries and heartbeats to one member.
 
-use std::pin::Pin;
+use std::convert::Infallible;
+use std::pin::{Pin, pin};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, Fuse};
-use futures_util::stream::{self, BoxStream};
+use futures_util::future::{BoxFuture, Either, Fuse, select};
+use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, Stream, StreamExt};
 use openraft::errors::RPCError;
 use openraft::network::{NetStreamAppend, RPCOption};
@@ -46,6 +47,8 @@ struct Progress {
     moved_at: Instant,
     /// The leader, and the last entry that the member has, if anything has been sent.
     position: Option<(Vote, Option<LogId>)>,
+    /// Beside a snapshot, Raft sends only word of what is committed.
+    has_entries: bool,
 }
 
 struct Replication<'a> {
@@ -85,27 +88,33 @@ impl NetStreamAppend<Types> for Peer {
 }
 
 impl Peer {
-    async fn send_heartbeat(&self, request: &Request) -> Result<Receiver, BoxError> {
+    async fn send_heartbeat(&self, request: &Request) -> Result<(Sender, Receiver), BoxError> {
         let (mut sender, receiver) = self.open(Message::Append, Priority::Control).await?;
         sender.send(request).await?;
-        Ok(receiver)
+        Ok((sender, receiver))
     }
 
     async fn heartbeat(&self, request: &Request) -> Result<StreamAppendResult<Types>, BoxError> {
-        let answer = self.send_heartbeat(request).await?.answer::<Option<_>>().await?;
-        answer.ok_or_else(|| "no answer".into())
+        let (_, mut receiver) = self.send_heartbeat(request).await?;
+        receiver.answer::<Option<_>>().await?.ok_or_else(|| "no answer".into())
     }
 
     /// A member answers only once its disk has caught up, and Raft sends no other heartbeat until then.
-    async fn repeat(&self, request: &Request) -> std::convert::Infallible {
-        let (links, mut datagrams) = (&self.network.links, None);
+    /// That the member's QUIC acknowledges these shows that it hears its leader.
+    async fn repeat(&self, request: &Request) -> Infallible {
+        let send = async || {
+            let (mut sender, _) = self.send_heartbeat(request).await?;
+            sender.stream.finish()?;
+            sender.stream.stopped().await?;
+            self.network.links.note_life(self.id);
+            Ok::<_, BoxError>(())
+        };
+        let mut sent = FuturesUnordered::new();
         loop {
-            sleep(HEARTBEAT).await;
-            let latest = links.datagrams(self.id);
-            if datagrams.replace(latest).is_some_and(|earlier| latest > earlier) {
-                links.note_life(self.id);
-            }
-            _ = self.send_heartbeat(request).await;
+            let mut pause = pin!(sleep(HEARTBEAT));
+            while let Either::Right((Some(_), _)) = select(&mut pause, sent.next()).await {}
+            pause.await;
+            sent.push(send());
         }
     }
 
@@ -128,7 +137,12 @@ impl Peer {
         let opened = timeout(self.stuck_after(), opening).await.unwrap_or(Err("no answer".into()));
         let (sender, receiver) = opened.map_err(|error| self.unreachable(error))?;
         let window = if Bug::SyncsEachEntry.is_planted() { 1 << 20 } else { MAX_UNANSWERED };
-        let progress = Progress { unanswered: 0, moved_at: Instant::now(), position: None };
+        let progress = Progress {
+            unanswered: 0,
+            moved_at: Instant::now(),
+            position: None,
+            has_entries: false,
+        };
         let pipeline =
             Arc::new(Pipeline { window: Semaphore::new(window), progress: progress.into() });
         let sending = Arc::clone(&pipeline).send_all(requests, sender).boxed().fuse();
@@ -179,6 +193,7 @@ impl Pipeline {
     fn note_request(&self, request: &Request) {
         let mut progress = lock(&self.progress);
         progress.unanswered += 1;
+        progress.has_entries |= !request.entries.is_empty();
         progress.moved_at = Instant::now();
         progress.position.get_or_insert((request.vote, request.prev_log_id));
     }
@@ -215,7 +230,7 @@ impl Replication<'_> {
     /// Raft purges nothing that a stream has yet to deliver, so one that is stuck or slow must end.
     fn check_progress(&mut self) -> Result<(), Refusal> {
         self.check.set(sleep(CHECK_INTERVAL));
-        let Progress { unanswered: 1.., moved_at, position: Some((_, last)) } =
+        let Progress { unanswered: 1.., moved_at, position: Some((_, last)), has_entries } =
             *lock(&self.pipeline.progress)
         else {
             return Ok(());
@@ -223,7 +238,7 @@ impl Replication<'_> {
         let needs = last.map_or(0, |last| last.index + 1);
         if moved_at.elapsed() > self.peer.stuck_after() {
             Err(Refusal::Unavailable("it has stopped storing entries".into()))
-        } else if needs < self.peer.network.kept_from.load(Relaxed) {
+        } else if has_entries && needs < self.peer.network.kept_from.load(Relaxed) {
             Err(Refusal::Unavailable("it cannot keep up, and will get a snapshot".into()))
         } else {
             Ok(())

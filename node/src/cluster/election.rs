@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use openraft::async_runtime::WatchReceiver;
 use openraft::raft::{TransferLeaderRequest, VoteRequest, VoteResponse};
 use tokio::time::sleep;
 use tuplespace::BoxError;
@@ -54,13 +55,28 @@ impl Cluster {
 
     /// A leader without a majority sends none, or the few who hear it would never vote for another.
     pub(super) async fn send_heartbeats(&self) -> Result<Infallible, BoxError> {
+        let mut was_in_touch = false;
         loop {
+            was_in_touch &= self.raft.is_leader();
             self.role_when(|role| role.state.is_leader()).await?;
-            if self.is_in_touch() || self.finds_a_majority().await {
+            let is_in_touch = self.is_in_touch();
+            if std::mem::replace(&mut was_in_touch, is_in_touch) && !is_in_touch {
+                self.hang_up_on_the_silent();
+            }
+            if is_in_touch || self.finds_a_majority().await {
                 self.raft.trigger().heartbeat().await?;
             }
             sleep(HEARTBEAT).await;
         }
+    }
+
+    /// They may still hear this node, and QUIC would go on delivering old heartbeats to them.
+    fn hang_up_on_the_silent(&self) {
+        let (links, time) = (&self.network.links, self.settings.timing.isolation());
+        self.members()
+            .voter_ids()
+            .filter(|id| !links.was_heard(*id, time))
+            .for_each(|id| links.hang_up(id));
     }
 
     async fn finds_a_majority(&self) -> bool {
@@ -76,8 +92,11 @@ impl Cluster {
         false
     }
 
-    pub(super) fn note_leader(&self) {
-        *lock(&self.leader_heard_at) = Some(Instant::now());
+    /// Entries or a heartbeat have come from `leader`, who may have been deposed since.
+    pub(super) fn note_leader(&self, leader: Vote) {
+        if leader >= self.raft.metrics().borrow_watched().vote {
+            *lock(&self.leader_heard_at) = Some(Instant::now());
+        }
     }
 
     /// Stands for election whenever there is no word from a leader.
@@ -121,12 +140,13 @@ impl Cluster {
         Ok(self.raft.with_raft_state(|state| *state.vote_ref()).await?)
     }
 
-    /// The highest id goes first, since that wins a tie.
+    /// The highest id goes first, since that wins a tie. But a slow disk goes last: it would still be
+    /// syncing its own vote when another has won, and then unseat that one.
     fn stagger(&self) -> Duration {
         let metrics = self.metrics();
         let voters = metrics.membership_config.voter_ids();
         let ahead = voters.filter(|id| *id > self.id && Some(*id) != metrics.current_leader);
-        STAGGER * ahead.count() as u32
+        STAGGER * ahead.count() as u32 + (2 * self.disk.write_time()).min(4 * STAGGER)
     }
 
     /// Asks for pre-votes, and for real ones if a majority would give them.

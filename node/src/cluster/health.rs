@@ -16,6 +16,8 @@ const MAX_READY_LAG: u64 = 1000;
 
 const DISK_INTERVAL: Duration = Duration::from_millis(500);
 
+pub(super) const HUNG: &str = "its disk has hung";
+
 pub(crate) struct Gauges {
     pub term: u64,
     pub applied: u64,
@@ -50,7 +52,7 @@ impl Cluster {
 
     /// Why it can do no member's work, if it cannot.
     pub(crate) fn trouble(&self) -> Option<&'static str> {
-        (self.disk.stall() > HUNG_DISK).then_some("its disk has hung")
+        (self.disk.stall() > HUNG_DISK).then_some(HUNG)
     }
 
     /// Logs when the disk hangs, and when it is back.

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use openraft::impls::ProgressResponder;
-use openraft::{ChangeMembers, Instant, ReadPolicy};
+use openraft::{ChangeMembers, Instant as _, ReadPolicy};
 use tokio::sync::MutexGuard;
 use tokio::time::sleep;
 use tuplespace::BoxError;
@@ -141,7 +141,7 @@ impl Cluster {
         if self.metrics().last_quorum_acked.is_none() {
             sleep(self.settings.timing.isolation() + 2 * self.disk.write_time()).await;
         }
-        let began = std::time::Instant::now();
+        let began = Instant::now();
         while self.is_heard(Some(began.elapsed())) {
             sleep(CHECK_INTERVAL).await;
         }
@@ -158,15 +158,22 @@ impl Cluster {
 
     /// The others can commit without the leader's disk, but not for long. So it makes way for them.
     async fn watch_own_disk(&self) -> Infallible {
+        // The oldest committed entry that the disk has been seen to lack, and since when.
+        let mut owed = None;
         loop {
-            let committed = self.metrics().cluster_committed;
-            sleep(MAX_DISK_LAG + 4 * self.disk.write_time()).await;
-            let stored = self.metrics().replication.and_then(|all| *all.get(&self.id)?);
-            if stored < committed && self.disk.stall() > MAX_DISK_LAG / 2 {
+            sleep(CHECK_INTERVAL).await;
+            let metrics = self.metrics();
+            let stored = metrics.replication.and_then(|all| *all.get(&self.id)?);
+            owed.take_if(|(entry, _)| stored >= *entry);
+            let lag = owed.get_or_insert((metrics.cluster_committed, Instant::now())).1.elapsed();
+            let usual = (4 * self.disk.write_time()).min(2 * MAX_DISK_LAG);
+            let limit = if self.disk.is_full() { MAX_DISK_LAG / 2 } else { MAX_DISK_LAG + usual };
+            if lag > limit && self.disk.stall() > MAX_DISK_LAG / 2 {
                 tracing::warn!(
                     "the disk is far behind the other members', so one of them is to lead"
                 );
                 _ = self.hand_over(None).await;
+                owed = None;
             }
         }
     }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared, select_ok};
 use quinn::{Connection, Endpoint};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tuplespace::{BoxError, Error};
 use tuplespace_quic::{CloseCode, NODE_NAME, closed, look_up, prefetch, transport};
 
@@ -21,6 +21,9 @@ use crate::raft_types::{LogId, Member, Membership, NodeId, Vote};
 use crate::threads::lock;
 
 const KEEP_ALIVE: Duration = Duration::from_millis(300);
+
+/// The least time between two handshakes that fail.
+const REDIAL_PAUSE: Duration = Duration::from_millis(200);
 
 /// A lookup that takes longer goes on, and serves a later attempt.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -123,8 +126,8 @@ impl Links {
     pub(super) fn is_member_at(&self, source: SocketAddr) -> bool {
         let plain = |address: SocketAddr| (address.ip().to_canonical(), address.port());
         lock(&self.contacts).values().any(|contact| {
-            let known = contact.source.or_else(|| contact.address.parse().ok());
-            known.map(plain) == Some(plain(source))
+            let known = [contact.source, contact.address.parse().ok()];
+            known.into_iter().flatten().any(|known| plain(known) == plain(source))
         })
     }
 
@@ -155,11 +158,8 @@ impl Links {
         timeout(self.dialler.timing.patience(), asking).await.map_err(|_| "no answer")?
     }
 
-    /// How many datagrams have come over its present connection.
-    pub(super) fn datagrams(&self, id: NodeId) -> u64 {
-        let count =
-            |contact: &mut Contact| Some(contact.open_connection()?.stats().udp_rx.datagrams);
-        self.with(id, count).flatten().unwrap_or(0)
+    pub(super) fn hang_up(&self, id: NodeId) {
+        self.with(id, Contact::hang_up);
     }
 
     /// It acknowledges packets, and will answer once its disk lets it.
@@ -197,10 +197,6 @@ impl Links {
         self.with(id, |contact| contact.heard_at).flatten().is_some_and(|at| at.elapsed() <= time)
     }
 
-    pub(super) fn is_troubled(&self, id: NodeId) -> bool {
-        self.with(id, |contact| contact.trouble.is_some()).unwrap_or(false)
-    }
-
     pub(super) fn note_stored(&self, id: NodeId, leader: Vote, entry: LogId) {
         self.with(id, |contact| match &mut contact.acknowledged {
             Some((to, last)) if *to == leader => *last = entry.max(*last),
@@ -228,8 +224,14 @@ impl Links {
 impl Dialler {
     /// A connection that is closed when either side's credentials call for that.
     async fn link(self, address: String) -> Result<Connection, String> {
-        let (connection, keys, peer) =
-            self.connect(&address).await.map_err(|error| error.to_string())?;
+        let pause = sleep(REDIAL_PAUSE);
+        let (connection, keys, peer) = match self.connect(&address).await {
+            Ok(connected) => connected,
+            Err(error) => {
+                pause.await;
+                return Err(error.to_string());
+            }
+        };
         let watched = connection.clone();
         tokio::spawn(async move {
             tokio::select! {

@@ -52,7 +52,7 @@ pub(crate) use self::service::Service;
 pub(crate) use self::timing::Timing;
 use crate::auth::Keyring;
 use crate::machine::SharedMachine;
-use crate::raft_types::{LogId, Membership, NodeId, Types, Vote};
+use crate::raft_types::{Membership, NodeId, Types, Vote};
 use crate::storage::{DiskHealth, Folder, Label, LogStore, damaged};
 
 type Raft = openraft::Raft<Types, Replica>;
@@ -150,17 +150,17 @@ pub(crate) async fn open_stores(
     Ok((log, replica))
 }
 
-/// Returns the snapshot's last entry, if it has all that the log has dropped.
+/// Refuses a snapshot that lacks some of what the log has dropped.
 pub(crate) async fn check_snapshot(
     folder: &Folder,
     log: &mut LogStore,
     replica: &mut Replica,
-) -> io::Result<Option<LogId>> {
+) -> io::Result<()> {
     let (applied, _) = replica.applied_state().await?;
     if log.get_log_state().await?.last_purged_log_id > applied {
         return Err(damaged(format!("{:?} is missing or outdated", folder.snapshot_path())));
     }
-    Ok(applied)
+    Ok(())
 }
 
 /// What is wrong with a folder is bad input, unless it may pass.
@@ -285,7 +285,7 @@ impl Cluster {
             ended = self.watch_leader() => ended,
             ended = self.log_leaders() => ended,
             ended = self.compact() => ended,
-            never = self.find_moved_members() => match never {},
+            never = self.keep_connected() => match never {},
             never = self.watch_disk() => match never {},
         }
     }

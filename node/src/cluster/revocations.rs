@@ -41,7 +41,6 @@ impl Service {
         let (own, asker) = (self.keyring.keys().own.clone(), self.peer.clone());
         let mut in_use = vec![("this command".into(), asker), ("the serving node".into(), own)];
         if let Some(cluster) = &self.cluster {
-            cluster.confirm_leadership().await?;
             in_use.extend(cluster.certificates().await);
         }
         check(&self.machine, &revocation, &in_use)?;

@@ -10,9 +10,11 @@ use tuplespace::BoxError;
 use tuplespace_core::wire::Directory;
 
 use super::Cluster;
+use super::health::HUNG;
 use crate::raft_types::{Member, NodeId};
+use crate::threads::lock;
 
-/// How often a member that cannot be reached is looked for at its other address.
+/// How often a member is asked after, unless Raft hears from it.
 const SEARCH_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Cluster {
@@ -43,7 +45,9 @@ impl Cluster {
             let elected = |role: &super::Role| Some(role.vote.leader_id) != logged;
             let leader = self.role_when(elected).await?.vote.leader_id;
             let has_committed = async {
-                while commits.get().is_none_or(|last| last.leader_id != leader) {
+                // A node that has just started knows who led, but not whether that one still does.
+                let is_live = || self.raft.is_leader() || lock(&self.leader_heard_at).is_some();
+                while commits.get().is_none_or(|last| last.leader_id != leader) || !is_live() {
                     commits.changed().await?;
                 }
                 Ok::<_, BoxError>(())
@@ -62,9 +66,8 @@ impl Cluster {
         }
     }
 
-    /// Looks for members at their addresses in `--peers`. If most have moved, there is no other way to
-    /// the majority that could note their new ones.
-    pub(super) async fn find_moved_members(&self) -> Infallible {
+    /// Keeps a connection to each member, so that an election need not wait for lookups and handshakes.
+    pub(super) async fn keep_connected(&self) -> Infallible {
         loop {
             let members = self.members();
             join_all(members.nodes().map(|(id, member)| self.look_for(*id, member))).await;
@@ -72,16 +75,21 @@ impl Cluster {
         }
     }
 
+    /// Also tries its address in `--peers`. If most members have moved, there is no other way to the
+    /// majority that could note their new ones.
     async fn look_for(&self, id: NodeId, Member { address: listed }: &Member) {
         let links = &self.network.links;
-        let Some(tried) = links.address(id).filter(|_| links.is_troubled(id)) else { return };
-        let given = self.settings.peers.get(&id.number);
-        let Some(other) = [Some(listed), given].into_iter().flatten().find(|at| **at != tried)
-        else {
+        if id == self.id || links.was_heard(id, SEARCH_INTERVAL) {
+            return;
+        }
+        let Err(cause) = self.question(id, None).await else { return };
+        let (tried, given) = (links.address(id), self.settings.peers.get(&id.number));
+        let mut addresses = [Some(listed), given].into_iter().flatten();
+        let Some(other) = addresses.find(|address| Some(*address) != tried.as_ref()) else {
             return;
         };
         // The flag may be outdated, and the address anybody's.
-        if links.meet(other).await.is_ok_and(|about| about.id == id) {
+        if cause != HUNG && links.meet(other).await.is_ok_and(|about| about.id == id) {
             links.redirect(id, other);
             if other != listed {
                 tracing::warn!("node {id} has moved: run `linda cluster add {id} {other}`");

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use openraft::ReadPolicy;
+use openraft::raft::AppendEntriesRequest;
 use openraft::type_config::alias::SnapshotOf;
 use quinn::{Connection, RecvStream, SendStream};
 use tokio::sync::mpsc;
@@ -116,6 +117,15 @@ impl Service {
     }
 
     async fn answer_admin(&self, order: Order, sender: &mut Sender) -> Result<(), BoxError> {
+        if let Some(cluster) = &self.cluster
+            && !matches!(order, Order::Introduce | Order::Survey { .. })
+        {
+            // A node that has just started may only now learn that the asker has been revoked.
+            cluster.confirm_leadership().await?;
+            if let Some(objection) = self.keyring.objection_to(&self.peer) {
+                Err(Refusal::Denied(format!("these credentials have {objection}")))?;
+            }
+        }
         match order {
             Order::Introduce => sender.answer(self.cluster()?.about()).await?,
             Order::Survey { needs_leader, hashes } => {
@@ -134,9 +144,6 @@ impl Service {
             Order::Backup => self.cluster()?.send_backup(sender).await?,
             Order::Revoke(revocation) => sender.answer(self.revoke(revocation).await?).await?,
             Order::ListRevoked => {
-                if let Some(cluster) = &self.cluster {
-                    cluster.confirm_leadership().await?;
-                }
                 let revoked = self.machine.revoked().borrow().clone();
                 sender.answer(revoked).await?;
             }
@@ -186,8 +193,9 @@ impl Cluster {
                 let requests = stream::unfold(receiver, |mut receiver| async {
                     Some((receiver.receive_large().await.ok()?, receiver))
                 });
-                let requests =
-                    requests.inspect(move |_| _ = cluster.upgrade().map(|own| own.note_leader()));
+                let requests = requests.inspect(move |request: &AppendEntriesRequest<Types>| {
+                    cluster.upgrade().inspect(|cluster| cluster.note_leader(request.vote));
+                });
                 let mut answers = pin!(self.raft.stream_append(requests));
                 while let Some(answer) = answers.next().await {
                     sender.answer(Some(answer?)).await?;

@@ -11,6 +11,7 @@ use tuplespace_core::wire::Directory;
 
 use super::batch::Availability;
 use super::sequencer::{self, Log};
+use super::throttle::Throttle;
 use crate::auth::Keyring;
 use crate::cluster::{Cluster, Leadership};
 use crate::machine::{FORMAT, Input, SharedMachine, Submission};
@@ -28,6 +29,8 @@ pub(crate) struct Host {
     pub(super) started: Instant,
     /// Long rehearsals take turns at this, so that any number of them delay others as one does.
     pub(super) stage: Semaphore,
+    /// For peers that are refused, and try again and again.
+    pub(super) complaints: Throttle,
 }
 
 impl Host {
@@ -44,6 +47,7 @@ impl Host {
             availability,
             started,
             stage: Semaphore::new(1),
+            complaints: Throttle::new(),
         })
     }
 

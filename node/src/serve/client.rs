@@ -112,13 +112,19 @@ impl Client<'_> {
         echoes.set_priority(1)?;
         let mut beats = Frames::new(beats, MAX_CONTROL_FRAME);
         loop {
-            let input = Input::Beat(self.id, Beat::decode(beats.next().await?)?);
+            // All that have come share a commit, or on a slow disk they would fall ever further behind.
+            let (Beat(mut acks), mut count) = (Beat::decode(beats.next().await?)?, 1);
+            while let Some(frame) = beats.buffered()? {
+                acks.extend(Beat::decode(frame)?.0);
+                count += 1;
+            }
+            let input = Input::Beat(self.id, Beat(acks));
             let (renewed, renewal) = oneshot::channel();
             self.batcher.submit(Submission::Beat { input, renewed });
             if !renewal.await.map_err(|_| Closing::moved())? {
                 return Err(Closing::ended());
             }
-            echoes.write_all(&[0; 4]).await?;
+            echoes.write_all(&vec![0; 4 * count]).await?;
         }
     }
 }

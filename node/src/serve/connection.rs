@@ -60,7 +60,7 @@ pub(crate) async fn accept(endpoint: &Endpoint, host: Arc<Host>) -> Infallible {
         let connecting = incoming.accept_with(Arc::new(config));
         let (host, counted) = (Arc::clone(&host), Arc::clone(&open));
         tokio::spawn(async move {
-            if let Some(connection) = shake_hands(peer, connecting, seat).await {
+            if let Some(connection) = shake_hands(&host, peer, connecting, seat).await {
                 serve(&host, &keys, &connection, &place).await;
             }
             drop(counted);
@@ -70,6 +70,7 @@ pub(crate) async fn accept(endpoint: &Endpoint, host: Arc<Host>) -> Infallible {
 }
 
 async fn shake_hands(
+    host: &Host,
     peer: SocketAddr,
     connecting: Result<Connecting, ConnectionError>,
     mut seat: Seat,
@@ -84,6 +85,7 @@ async fn shake_hands(
         Err(ConnectionError::ConnectionClosed(close))
             if close.error_code == TransportErrorCode::APPLICATION_ERROR => {}
         Ok(_) | Err(ConnectionError::TimedOut | ConnectionError::LocallyClosed) => {}
+        Err(_) if !host.complaints.allows() => {}
         Err(error) => tracing::info!(%peer, error = ?error.to_string(), "handshake failed"),
     }
     shaken.ok()
@@ -94,7 +96,9 @@ async fn serve(host: &Host, keys: &Keys, connection: &Connection, place: &Place)
     let Err(Closing(code, reason)) = while_accepted(host, keys, connection, place).await;
     match connection.close_reason() {
         Some(cause) => tracing::debug!(%peer, cause = ?cause.to_string(), "connection closed"),
-        None if matches!(code, CloseCode::Reconnect | CloseCode::SessionEnded) => {
+        None if matches!(code, CloseCode::Reconnect | CloseCode::SessionEnded)
+            || !host.complaints.allows() =>
+        {
             tracing::debug!(%peer, ?reason, "closing")
         }
         None => tracing::warn!(%peer, ?reason, "closing the connection"),

@@ -16,6 +16,7 @@ mod lobby;
 mod outbox;
 mod place;
 mod sequencer;
+mod throttle;
 mod turn;
 
 pub(crate) use self::backend::Host;

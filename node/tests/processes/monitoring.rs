@@ -106,6 +106,31 @@ fn promtool_accepts_the_metrics() -> Outcome {
     Ok(())
 }
 
+const ALERTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/alerts.yml");
+
+#[test]
+#[ignore = "needs promtool, from Debian's prometheus package"]
+fn promtool_accepts_the_alerts_and_sees_each_fire() {
+    let cases = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/processes/alerts.yml");
+    let promtool = |arguments: [&str; 3]| site::run(Command::new("promtool").args(arguments), b"");
+    for run in [["check", "rules", ALERTS], ["test", "rules", cases]].map(promtool) {
+        assert_eq!(run.status, 0, "{run:?}");
+    }
+    assert_ne!(promtool(["check", "rules", cases]).status, 0);
+}
+
+#[test]
+fn the_alerts_use_only_metrics_that_a_leader_has() -> Outcome {
+    let fleet = Fleet::with(|serve, _| _ = serve.args(["--metrics", "127.0.0.1:0"]));
+    let metrics = get(&metrics_address(fleet.process(fleet.leader())), "/metrics").1;
+    let alerts = std::fs::read_to_string(ALERTS)?;
+    let words = alerts.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+    let names = Vec::from_iter(words.filter(|word| word.starts_with("linda_")));
+    assert!(names.len() >= 8);
+    names.iter().for_each(|name| assert!(metrics.contains(&format!("# TYPE {name} ")), "{name}"));
+    Ok(())
+}
+
 #[test]
 fn completions_and_manual_pages_cover_the_commands() {
     let site = Site::start();

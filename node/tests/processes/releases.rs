@@ -121,7 +121,7 @@ fn a_member_can_go_back_until_all_are_upgraded_and_no_old_one_gets_in_after_that
         assert_eq!(FOUNDERS.map(|id| format_of(&fleet, id)), ['1'; 3]);
     }
     restart(&mut fleet, 1, Build::today());
-    site::eventually(|| FOUNDERS.map(|id| format_of(&fleet, id)) == ['2'; 3]);
+    site::eventually(|| FOUNDERS.map(|id| format_of(&fleet, id)) == ['3'; 3]);
 
     fleet.build = release();
     fleet.boot_to_join(4);
@@ -130,7 +130,7 @@ fn a_member_can_go_back_until_all_are_upgraded_and_no_old_one_gets_in_after_that
     fleet.kill(4);
     fleet.stop(3, Signal::TERM);
     let refused = site::run(&mut fleet.serve(3), b"");
-    assert!(refused.status == 2 && refused.err.contains("it has format 2"), "{refused:?}");
+    assert!(refused.status == 2 && refused.err.contains("it has format 3"), "{refused:?}");
     fleet.build = Build::today();
     fleet.boot(3);
     println!("{}", workload.finish(&fleet).unwrap());

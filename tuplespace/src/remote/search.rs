@@ -53,6 +53,27 @@ impl Search {
         true
     }
 
+    /// As [`try_all`](Self::try_all), with the credentials that their file holds now.
+    pub(super) async fn run(
+        &mut self,
+        hello: Hello,
+        each: Duration,
+        last: &mut Error,
+    ) -> Result<(Link, Welcome)> {
+        let earlier = (self.credentials.clone(), self.config.clone());
+        let is_renewed = self.renew_credentials().await;
+        let found = self.try_all(hello.clone(), each, last).await;
+        match found {
+            // A file that is wrong, or has another name in it, must not cost the session.
+            Err(Error::Denied(_) | Error::LeaseLost) if is_renewed && hello.resume => {
+                (self.credentials, self.config) = earlier;
+            }
+            Err(Error::Denied(_)) if self.renew_credentials().await => {}
+            _ => return found,
+        }
+        self.try_all(hello, each, last).await
+    }
+
     /// Tries every node again and again, for `each` at a time, until one accepts the hello or refuses
     /// it for good. Keeps in `last` why the latest attempt failed.
     ///
@@ -60,7 +81,7 @@ impl Search {
     /// that answer.
     ///
     /// Only one is greeted at a time, since two addresses may be those of one node.
-    pub(super) async fn run(
+    async fn try_all(
         &mut self,
         mut hello: Hello,
         each: Duration,
@@ -69,9 +90,8 @@ impl Search {
         let (mut attempts, mut trying) = (Attempts::new(), BTreeSet::new());
         let mut news = [&self.named[..], &self.known.nodes].concat();
         let (mut cluster, mut denying) = (self.known.cluster, BTreeSet::new());
-        self.renew_credentials().await;
-        // A session is worth waiting for, and so is a cluster in which any node accepts the certificate.
-        let (began, mut may_fit) = (Instant::now(), hello.resume);
+        // Whether a member of the cluster has accepted the credentials, now or before.
+        let (began, mut may_fit) = (Instant::now(), !self.known.nodes.is_empty());
         loop {
             for node in news.drain(..).filter(|node| trying.insert(node.clone())) {
                 self.attempt(&mut attempts, node, Duration::ZERO, each);
@@ -109,13 +129,14 @@ impl Search {
                     Some(Error::Unavailable(format!("{node}: {reason}")))
                 }
                 Some(Ok(Greeting::Refusal(fatal, _))) => return Err(fatal),
-                Some(Err(denial @ Error::Denied(_))) => {
+                Some(Err(Error::Denied(reason))) => {
                     denying.insert(node.clone());
-                    let is_alone = !may_fit && began.elapsed() > SECOND_OPINION;
+                    let is_alone = is_named && !may_fit && began.elapsed() > SECOND_OPINION;
                     if is_alone || denying.len() == trying.len() {
-                        return Err(denial);
+                        return Err(Error::Denied(reason));
                     }
-                    is_named.then_some(denial)
+                    let error = if may_fit { Error::Unavailable } else { Error::Denied };
+                    is_named.then(|| error(reason))
                 }
                 Some(Err(error @ Error::Unavailable(_))) => Some(error),
                 Some(Err(fatal)) => return Err(fatal),

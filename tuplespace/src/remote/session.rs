@@ -1,6 +1,7 @@
 //! The task that keeps a handle's session alive, and opens another when one is lost.
 
 use std::convert::Infallible;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -259,6 +260,8 @@ impl Session {
             beats.send(next_beat()).await?;
             // A node that is not silent is slow, and a new connection would only be slower.
             let (mut awaited, deadline) = (beats.unechoed.len(), sent + 2 * self.silence());
+            // It begins anew only with a beat, since nothing else need be acknowledged.
+            let mut watch = pin!(link::is_silent(connection, silence));
             while awaited > 0 {
                 tokio::select! {
                     biased;
@@ -270,8 +273,9 @@ impl Session {
                         }
                     }
                     // A further beat gives a node that is only busy something to acknowledge.
-                    is_silent = link::is_silent(connection, silence) => {
+                    is_silent = &mut watch => {
                         if is_silent { Err(link::SILENT)? } else { beats.send(next_beat()).await? }
+                        watch.set(link::is_silent(connection, silence));
                     }
                 }
             }

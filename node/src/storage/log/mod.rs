@@ -22,7 +22,6 @@ use openraft::{LogState, RaftLogReader};
 use raft_log::{Config, RaftLog};
 use tokio::sync::oneshot;
 
-use self::records::Field;
 use self::tail::Tail;
 use self::watermark::Watermark;
 pub(crate) use self::writer::DiskHealth;
@@ -59,14 +58,25 @@ impl LogStore {
                 .map_err(in_file(&path))?;
         }
         recovery::heal(&path, &watermark)?;
-        Self::start(&path, watermark, snapshot_after)
+        let log = Self::start(&path, watermark, snapshot_after)?;
+        // raft-log notices a gap between chunks, but not that the oldest are gone.
+        let held = log.tail().indexes();
+        if !held.is_empty() && log.writer.disk.read(held.start..held.start + 1, 0)?.is_empty() {
+            return Err(in_file(&path)(damaged("its oldest chunks are missing")));
+        }
+        Ok(log)
     }
 
-    /// Opens a copy, made in `scratch`, of all the log before its first damage. Also says what that is.
-    pub(crate) fn salvage(folder: &Folder, scratch: &Path) -> io::Result<(Self, Option<String>)> {
+    /// Opens a copy, made in `scratch`, of the log from the entry `first` to its first damage after
+    /// that. Also says what the damage is.
+    pub(crate) fn salvage(
+        folder: &Folder,
+        first: u64,
+        scratch: &Path,
+    ) -> io::Result<(Self, Option<String>)> {
         let synced = Watermark::at(folder.watermark_path()).read();
-        let damage = recovery::copy_sound_part(&folder.log_path(), synced, scratch)?;
-        Ok((Self::start(scratch, Watermark::at(scratch.join("synced")), u64::MAX)?, damage))
+        let damage = recovery::copy_sound_part(&folder.log_path(), first, synced, scratch)?;
+        Ok((Self::start(scratch, Watermark::at(scratch.join("watermark")), u64::MAX)?, damage))
     }
 
     fn start(path: &Path, watermark: Watermark, snapshot_after: u64) -> io::Result<Self> {
@@ -82,14 +92,7 @@ impl LogStore {
         config.log_cache_capacity = Some(2 * CHUNK_BYTES.1 as usize);
         config.log_cache_max_items = Some(CHUNK_RECORDS);
         let log = RaftLog::open(Arc::new(config)).map_err(|error| recovery::blame(path, error))?;
-        let tail = Tail::after(&log);
-        // raft-log notices a gap between chunks, but not that the oldest are gone.
-        let first = log.read(0, u64::MAX).next().transpose().map_err(in_file(path))?;
-        let (first, held) = (first.map(|(Field(id), _)| id.index), tail.indexes());
-        if !held.is_empty() && first != Some(held.start) {
-            return Err(in_file(path)(damaged("its oldest chunks are missing")));
-        }
-        let tail = Arc::new(Mutex::new(tail));
+        let tail = Arc::new(Mutex::new(Tail::after(&log)));
         let writer = Writer::start(log, path, watermark, Arc::clone(&tail))?;
         Ok(Self { tail, writer: Arc::new(writer) })
     }

@@ -4,9 +4,9 @@ use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use raft_log::RaftLogRecord;
 use raft_log::chunked_wal::Config;
 use raft_log::codeq::Decode;
+use raft_log::{RaftLogAction, RaftLogRecord, WALRecord};
 
 use super::records::Records;
 use super::watermark::Watermark;
@@ -28,6 +28,8 @@ struct Chunk {
     bytes: Vec<u8>,
     /// How many of them are whole records.
     sound: usize,
+    /// The index of the first entry among those.
+    first_entry: Option<u64>,
 }
 
 /// With their offsets, oldest first.
@@ -42,18 +44,22 @@ pub(super) fn chunks(log: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
     Ok(chunks)
 }
 
-fn skip_record(bytes: &mut &[u8]) -> io::Result<()> {
-    RaftLogRecord::<Records>::decode(bytes).map(drop)
+/// Returns its index, if it is an entry.
+fn skip_record(bytes: &mut &[u8]) -> io::Result<Option<u64>> {
+    Ok(match RaftLogRecord::<Records>::decode(bytes)? {
+        WALRecord::Action(RaftLogAction::Append(id, _)) => Some(id.0.index),
+        _ => None,
+    })
 }
 
 impl Chunk {
     fn read((start, path): (u64, PathBuf)) -> io::Result<Self> {
         let bytes = fs::read(&path).map_err(in_file(&path))?;
-        let (mut rest, mut sound) = (&bytes[..], 0);
-        while !rest.is_empty() && skip_record(&mut rest).is_ok() {
-            sound = bytes.len() - rest.len();
+        let (mut rest, mut sound, mut first_entry) = (&bytes[..], 0, None);
+        while let Ok(entry) = skip_record(&mut rest) {
+            (sound, first_entry) = (bytes.len() - rest.len(), first_entry.or(entry));
         }
-        Ok(Self { path, start, bytes, sound })
+        Ok(Self { path, start, bytes, sound, first_entry })
     }
 
     fn end(&self) -> u64 {
@@ -132,9 +138,12 @@ pub(super) fn heal(log: &Path, watermark: &Watermark) -> io::Result<()> {
 }
 
 /// Gives `each` the chunks up to the first damage, and says what that is.
-fn walk(log: &Path, mut each: impl FnMut(&Chunk) -> io::Result<()>) -> io::Result<Option<String>> {
+fn walk(
+    chunks: Vec<(u64, PathBuf)>,
+    mut each: impl FnMut(&Chunk) -> io::Result<()>,
+) -> io::Result<Option<String>> {
     let mut end = None;
-    for chunk in chunks(log)? {
+    for chunk in chunks {
         let chunk = Chunk::read(chunk)?;
         if end.replace(chunk.end()).is_some_and(|end| end != chunk.start) {
             return Ok(Some(format!("the log before {:?} is missing or cut short", chunk.path)));
@@ -149,7 +158,7 @@ fn walk(log: &Path, mut each: impl FnMut(&Chunk) -> io::Result<()>) -> io::Resul
 
 /// Names the chunk for which raft-log has refused the log, if one is at fault.
 pub(super) fn blame(log: &Path, error: io::Error) -> io::Error {
-    match walk(log, |_| Ok(())) {
+    match chunks(log).and_then(|chunks| walk(chunks, |_| Ok(()))) {
         Ok(Some(damage)) => damaged(format!("{damage}; {REMEDY}")),
         // This is how it reports records that contradict each other.
         _ if error.kind() == io::ErrorKind::Other => in_file(log)(damaged(error)),
@@ -157,14 +166,21 @@ pub(super) fn blame(log: &Path, error: io::Error) -> io::Error {
     }
 }
 
-/// Copies the log up to its first damage into `to`, and says what that is.
+/// Copies the log from the entry `first` up to its next damage into `to`, and says what that is.
 pub(super) fn copy_sound_part(
     log: &Path,
+    first: u64,
     synced: Option<u64>,
     to: &Path,
 ) -> io::Result<Option<String>> {
-    let mut end = 0;
-    let damage = walk(log, |chunk| {
+    let (mut older, mut needed, mut end) = (chunks(log)?, Vec::new(), 0);
+    while let Some(chunk) = older.pop() {
+        needed.insert(0, chunk.clone());
+        if Chunk::read(chunk)?.first_entry.is_some_and(|entry| entry <= first) {
+            break;
+        }
+    }
+    let damage = walk(needed, |chunk| {
         let copy = to.join(chunk.path.file_name().unwrap_or_default());
         end = chunk.end();
         fs::write(&copy, &chunk.bytes[..chunk.sound]).map_err(in_file(&copy))

@@ -184,11 +184,16 @@ impl DiskHealth {
         lock(&self.writes).1
     }
 
-    /// Waits while much is unwritten. Cancel safe.
+    /// Whether so much is unwritten that a leader must wait.
+    pub(crate) fn is_full(&self) -> bool {
+        self.backlog.load(SeqCst) > MAX_BACKLOG
+    }
+
+    /// Waits while it [is full](Self::is_full). Cancel safe.
     pub(crate) async fn has_room(&self) {
         loop {
             let has_written = self.has_written.notified();
-            if self.backlog.load(SeqCst) <= MAX_BACKLOG {
+            if !self.is_full() {
                 return;
             }
             has_written.await;

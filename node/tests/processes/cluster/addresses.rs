@@ -76,6 +76,8 @@ fn u6_a_founder_whose_own_name_is_unknown_or_local_listens_where_others_can_reac
     {
         let home = tempfile::tempdir()?;
         let host = Host::at(home.path().join("host"));
+        // So that it listens on nothing but loopback.
+        host.set("address", "127.0.0.1");
         own_address.inspect(|address| host.set("own", address));
         let (node, port) = loop {
             let port = UdpSocket::bind("127.0.0.1:0")?.local_addr()?.port();
@@ -84,12 +86,15 @@ fn u6_a_founder_whose_own_name_is_unknown_or_local_listens_where_others_can_reac
                 host.runs(&mut serve).args(["serve", "--id", "1", "--peers", &peers]),
             );
             let warning = node.line_after_any(&["WARN ", "listening on "]);
-            assert!(warning.contains(cause), "it listens on {warning}");
+            assert!(
+                warning.contains(cause) && warning.contains("all its addresses"),
+                "it listens on {warning}"
+            );
             // Another test may have taken the port meanwhile.
             if let Ok(listening) =
                 node.line_after_any(&["listening on ", "cannot listen"]).parse::<SocketAddr>()
             {
-                assert_eq!(listening, ([0, 0, 0, 0], port).into());
+                assert_eq!(listening, ([127, 0, 0, 1], port).into());
                 break (node, port);
             }
         };

@@ -37,21 +37,21 @@ fn zero(chunk: &PathBuf, from_end: std::ops::Range<usize>) {
     fs::write(chunk, bytes).unwrap();
 }
 
-/// How many tuples a backup of the folder has, which must be the first ones.
-fn salvaged(home: TempDir, complaint: &str) -> usize {
+/// How many tuples a backup of the folder has, which must be the first ones, and what is said of the rest.
+fn salvaged(home: TempDir) -> (usize, String) {
     let before = files(&home.path().join("linda-data"));
     let Run { status, err, .. } =
         site::run(linda(&home).args(["backup", "b", "--data", "linda-data"]), b"");
-    assert!(
-        status == 0 && err.contains(complaint) && err.contains("only what came before"),
-        "{err}"
-    );
+    assert_eq!(status, 0, "{err}");
     assert!(files(&home.path().join("linda-data")) == before);
     assert_eq!(site::run(linda(&home).args(["restore", "b", "--data", "new"]), b"").status, 0);
     let site = Site::serving(home, &[&OPTIONS[..], &["--data", "new"]].concat());
     let kept = site.space().read_all(Template::any()).wait().unwrap();
     assert!(kept.iter().map(|tuple| tuple.get::<usize>(0).unwrap()).eq(0..kept.len()));
-    kept.len()
+    (
+        kept.len(),
+        err.split_once("The backup has only what came before").unwrap_or_default().0.into(),
+    )
 }
 
 #[test]
@@ -59,17 +59,45 @@ fn u9_damage_to_what_was_synced_stops_the_start_and_all_before_it_is_salvaged() 
     let (home, chunk) = killed_with([200; 100].into_iter());
     zero(&chunk, 0..8 << 10);
     assert_refused(&home, &[], 2, "linda backup FILE --data");
-    assert!((60..80).contains(&salvaged(home, "synced bytes follow")));
+    let (kept, complaint) = salvaged(home);
+    assert!((60..80).contains(&kept) && complaint.contains("synced bytes follow"));
 
     let (home, chunk) = killed_with([200, 200, 100_000].into_iter());
     zero(&chunk, 8 << 10..12 << 10);
     assert_refused(&home, &[], 2, chunk.file_name().unwrap().to_str().unwrap());
-    assert_eq!(salvaged(home, "is damaged"), 2);
+    let (kept, complaint) = salvaged(home);
+    assert!(kept == 2 && complaint.contains("is damaged"));
 
     let (home, chunk) = killed_with([5_000_000; 3].into_iter());
     fs::remove_file(chunk)?;
     assert_refused(&home, &[], 2, "cut short");
-    assert_eq!(salvaged(home, "synced bytes of"), 2);
+    let (kept, complaint) = salvaged(home);
+    assert!(kept == 2 && complaint.contains("synced bytes of"));
+    Ok(())
+}
+
+#[test]
+fn u9_a_log_that_has_been_compacted_is_salvaged_wherever_it_is_damaged() -> Outcome {
+    for nth in 0.. {
+        let options = [&OPTIONS[..], &["--snapshot-after", "2MiB"]].concat();
+        let site = Site::serving(tempfile::tempdir()?, &options);
+        let space = site.space();
+        (0..24).try_for_each(|n| space.out(tuple![n, vec![7u8; 500_000]]).wait())?;
+        drop(space);
+        let log = site.home.path().join("linda-data/log");
+        eventually(|| bytes_in(&log) < 10_000_000);
+        let home = site.stop();
+        let chunks = files(&log).into_iter().filter(|(_, bytes)| bytes.len() > 1 << 20);
+        let Some((chunk, _)) = chunks.step_by(2).nth(nth) else {
+            assert!(nth > 1);
+            break;
+        };
+        zero(&chunk, 1000..5000);
+        let (kept, complaint) = salvaged(home);
+        // What the snapshot has is not needed of the log.
+        assert!(kept >= 12 && (kept == 24) == complaint.is_empty(), "{kept}: {complaint}");
+        assert!(nth > 0 || kept == 24);
+    }
     Ok(())
 }
 

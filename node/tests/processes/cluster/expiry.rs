@@ -133,6 +133,29 @@ fn u8_a_client_whose_file_is_renewed_keeps_its_session_past_the_old_expiry() -> 
 }
 
 #[test]
+fn u8_a_wrong_file_costs_a_client_no_session_and_a_node_no_clients() -> Outcome {
+    let fleet = Fleet::on_hosts(&[]);
+    let file = issue(&fleet, &["worker", "--role", "write"]);
+    let (space, renamed) = (client(&fleet, &file)?, issue(&fleet, &["other", "--role", "write"]));
+    let lease = space.lease().wait()?;
+    fleet.ok(&["creds", "init", "foreign"]);
+    let foreign = fleet.home.path().join("foreign");
+    for wrong in [foreign.join("admin.pem"), renamed.into()] {
+        fs::copy(wrong, &file)?;
+        fleet.order(&["cluster", "transfer"]);
+        space.step(Step::new().holding(&lease).put((1,))).wait()?;
+    }
+    let leader = fleet.leader();
+    fleet.host(leader).set("node.pem", &fs::read_to_string(foreign.join("node.pem"))?);
+    eventually(|| {
+        fleet.ok(&["count"]);
+        fleet.process(leader).output().any(|line| line.contains("takes a SIGHUP"))
+    });
+    assert_eq!(fleet.settled().number("leader"), Some(leader));
+    Ok(())
+}
+
+#[test]
 fn u8_a_revoked_client_is_shut_out_of_every_member_and_of_what_is_restored() -> Outcome {
     let mut fleet = Fleet::compacting();
     let (file, other) =

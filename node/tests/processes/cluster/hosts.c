@@ -3,10 +3,12 @@
 //   sync       how many milliseconds a sync takes, or -1 to hang until that changes
 //   lookup     how many a lookup takes, or -1 to fail
 //   read-only  exists if no file can be opened for writing
+//   address    the only one that the machine has, which a socket for 0.0.0.0 gets
 //   NAME       the address of that host
 //
 // No name gets to the real name service. One that has no file does not exist, except localhost.
 #define _GNU_SOURCE
+#include <arpa/inet.h>
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -56,6 +58,16 @@ int open64(const char *path, int flags, ...) {
         return -1;
     }
     return (int)syscall(SYS_openat, AT_FDCWD, path, flags, mode);
+}
+
+int bind(int fd, const struct sockaddr *to, socklen_t len) {
+    char value[64];
+    if (to->sa_family == AF_INET && setting("address", value)) {
+        struct sockaddr_in own = *(const struct sockaddr_in *)to;
+        if (own.sin_addr.s_addr == INADDR_ANY) inet_pton(AF_INET, value, &own.sin_addr);
+        return (int)syscall(SYS_bind, fd, &own, sizeof own);
+    }
+    return (int)syscall(SYS_bind, fd, to, len);
 }
 
 int getaddrinfo(const char *name, const char *service, const struct addrinfo *hints,

@@ -172,6 +172,21 @@ fn u4_a_leader_whom_only_a_minority_hears_does_not_keep_the_rest_from_choosing_a
     Ok(witness.check()?)
 }
 
+#[test]
+fn u4_a_leader_that_is_deaf_or_mute_costs_no_lease() -> Outcome {
+    let mut fleet = Fleet::start();
+    let mut witness = Witness::of(&fleet);
+    for is_deaf in [true, false] {
+        let leader = fleet.settled().number("leader").unwrap();
+        for other in fleet.up() {
+            if is_deaf { fleet.cut(other, leader) } else { fleet.cut(leader, other) }
+        }
+        witness.check()?;
+        fleet.heal();
+    }
+    Ok(())
+}
+
 /// The first datagram of a handshake, each of another.
 fn handshake_openings(fleet: &Fleet, count: usize) -> Vec<Vec<u8>> {
     let (runtime, mut datagram) = (tokio::runtime::Runtime::new().unwrap(), [0; 2048]);

@@ -37,7 +37,7 @@ pub enum Creds {
         #[arg(long)]
         json: bool,
     },
-    /// Shut credentials out of a running node or cluster, for good
+    /// Shut credentials out of a running node or cluster; it cannot be undone
     #[command(
         after_help = "Examples:\n  linda creds revoke creds/worker.pem --creds creds/admin.pem\n  linda creds revoke --name worker --creds creds/admin.pem"
     )]
@@ -155,6 +155,9 @@ fn issue(Issue { dir, name, role, spaces, valid_for, bridge, renew }: Issue) -> 
     };
     if name.eq_ignore_ascii_case(AUTHORITY) {
         return Err(Exit::bad_input(format!("{:?} exists already", file(&dir, AUTHORITY))));
+    }
+    if let (true, Ok(earlier)) = (renew, admin::revocation_of(&file(&dir, &name))) {
+        say(format_args!("replacing {earlier}, which stay good until they expire or are revoked"));
     }
     write(&dir, &name, &pem, renew).map_err(|exit| match exit.message {
         Some(cause) if !renew && file(&dir, &name).exists() => {

@@ -58,6 +58,10 @@ fn plan(count: usize, random: &mut Rng) -> Vec<Round> {
             chosen.retain(|other| std::mem::discriminant(other) != std::mem::discriminant(&next));
             chosen.push(next);
         }
+        // A process has no earlier address of a name that it has never looked up.
+        if matches!(fault, Fault::KillAll | Fault::Replace | Fault::Move) {
+            chosen.retain(|hardship| *hardship != Hardship::FailingLookups);
+        }
         let is_slow = chosen.iter().any(|hardship| hardship.slows_each_call());
         let calls = if is_slow { random.u64(10..30) } else { random.u64(30..300) };
         Round { hardships: chosen, fault, hits_the_leader: random.u8(..3) > 0, calls }
