@@ -221,10 +221,10 @@ fn u13_handshakes_that_never_finish_keep_out_no_client_and_no_member() -> Outcom
             retries += usize::from(answer[0] & 0xb0 == 0xb0);
         }
     }
-    assert!(retries > 0, "nobody was asked to prove its address");
     fleet.kill(leader);
     witness.check()?;
     assert_eq!(fleet.run(&["out", "(1)"]).status, 0);
+    assert!(retries > 0, "nobody was asked to prove its address");
     Ok(())
 }
 

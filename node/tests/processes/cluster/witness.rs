@@ -39,6 +39,7 @@ impl Witness {
 
     /// Waits until the cluster has committed a call of this client's.
     pub fn check(&mut self) -> Result<(), String> {
+        self.glance()?;
         let step = self.space.step(Step::new().clear(tuplespace::template!["nothing"])).wait();
         self.glance().and(step.map(drop).map_err(|error| format!("a healthy client got {error}")))
     }
