@@ -1,37 +1,29 @@
 //! Showing and revoking credentials.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 
 use quinn::rustls::pki_types::CertificateDer;
 use quinn::rustls::pki_types::pem::PemObject;
 use tuplespace::{BoxError, Error, Map, Result, Tuple, Value, tuple};
+use tuplespace_quic::with_pem_file;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Admin;
 use crate::auth::{Certificate, Revocation, Revocations};
 use crate::cluster::messages::Order;
 
-/// Far more than any credentials take.
-const MAX_FILE_BYTES: u64 = 1 << 20;
-
 /// Gives `read` the certificates in a file, of which there is at least one.
 fn with_certificates<T>(
     path: &Path,
     read: impl FnOnce(&[CertificateDer]) -> Result<T, BoxError>,
 ) -> Result<T> {
-    let attempt = || {
-        let mut pem = Vec::new();
-        File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut pem)?;
-        let pem = pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&pem);
+    with_pem_file(path, |pem| {
         match CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>() {
             Ok(certificates) if !certificates.is_empty() => read(&certificates),
             Ok(_) => Err("there is no certificate in PEM form".into()),
             Err(_) => Err("a certificate is damaged".into()),
         }
-    };
-    attempt().map_err(|cause: BoxError| Error::Invalid(format!("credentials {path:?}: {cause}")))
+    })
 }
 
 /// A short name for an authority's key, by which a person can tell two apart. `None` for any other.

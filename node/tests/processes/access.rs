@@ -180,3 +180,24 @@ fn creds_writes_private_files_and_replaces_none() -> Outcome {
     );
     Ok(())
 }
+
+/// The fixture has keys that were made for it alone, and expires in 2125.
+#[test]
+fn a_bridge_of_format_2_is_read_as_editors_save_it_and_a_newer_format_is_refused() -> Outcome {
+    let fixtures = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/credentials-v2");
+    let bridge = fs::read_to_string(format!("{fixtures}/bridge.pem"))?;
+    for saved in [format!("\u{feff}{bridge}"), format!("\n{}", bridge.replace('\n', "\r\n"))] {
+        let node =
+            Node::in_memory(Credentials::from_pem(saved)?).listen(([127, 0, 0, 1], 0)).start()?;
+        for client in ["old", "new"] {
+            let credentials = Credentials::from_file(format!("{fixtures}/{client}.pem"))?;
+            Space::connect(node.address()).credentials(credentials).wait()?;
+        }
+    }
+    let wide = format!("\u{feff}{bridge}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let newer = bridge.replace("format 2", "format 3").into_bytes();
+    for (bytes, cause) in [(wide, "UTF-16"), (newer, "a newer format")] {
+        assert!(Credentials::from_pem(bytes).unwrap_err().to_string().contains(cause));
+    }
+    Ok(())
+}

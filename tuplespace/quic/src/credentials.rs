@@ -8,7 +8,7 @@ use std::{env, fmt};
 
 use quinn::rustls::pki_types::pem::PemObject;
 use quinn::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tuplespace_core::{Error, Result};
+use tuplespace_core::{BoxError, Error, Result};
 
 const HEADER: &str = "linda credentials, format ";
 
@@ -44,12 +44,8 @@ impl Credentials {
     /// # Errors
     /// [`Error::Invalid`], naming the file, if it cannot be read or lacks one of the three.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
-        let (path, mut pem) = (path.as_ref(), Vec::new());
-        let read =
-            File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut pem));
-        let parts = read.map_err(|error| error.to_string()).and_then(|_| Ok(Parts::parse(&pem)?));
-        let parts =
-            parts.map_err(|cause| Error::Invalid(format!("credentials {path:?}: {cause}")))?;
+        let path = path.as_ref();
+        let parts = with_pem_file(path, |pem| Ok(Parts::parse(pem)?))?;
         // A pipe cannot be read twice, and the program may change its folder.
         let file = std::path::absolute(path).ok().filter(|path| path.is_file());
         Ok(Self { parts: parts.into(), file: file.map(Arc::from) })
@@ -68,11 +64,11 @@ impl Credentials {
 
 impl Parts {
     fn parse(pem: &[u8]) -> Result<Self, &'static str> {
-        // An editor may have put a byte-order mark before the first line.
-        let pem = pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem);
-        let first_line = pem.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
-        let is_bridge = first_line.trim_ascii() == BRIDGE_HEADER.trim().as_bytes();
-        if !is_bridge && pem.starts_with(HEADER.as_bytes()) {
+        let pem = without_mark(pem)?;
+        let mut lines = pem.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii);
+        let header = lines.find(|line| line.starts_with(HEADER.as_bytes()));
+        let is_bridge = header == Some(BRIDGE_HEADER.trim().as_bytes());
+        if header.is_some() && !is_bridge {
             return Err("they have a newer format than this release reads");
         }
         let key = PrivateKeyDer::from_pem_slice(pem)
@@ -95,6 +91,30 @@ impl Parts {
             [chain, authorities].map(|all| all.into_iter().cloned().collect());
         Ok(Self { key, chain, authorities })
     }
+}
+
+/// An editor may have put a byte-order mark before the first line.
+fn without_mark(pem: &[u8]) -> Result<&[u8], &'static str> {
+    match pem {
+        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => Err("the text is UTF-16; save it as UTF-8"),
+        _ => Ok(pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem)),
+    }
+}
+
+/// Gives `parse` the text of a file of credentials.
+///
+/// # Errors
+/// [`Error::Invalid`], naming the file, if it cannot be read or parsed.
+pub fn with_pem_file<T>(
+    path: &Path,
+    parse: impl FnOnce(&[u8]) -> Result<T, BoxError>,
+) -> Result<T> {
+    let attempt = || {
+        let mut pem = Vec::new();
+        File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut pem)?;
+        parse(without_mark(&pem)?)
+    };
+    attempt().map_err(|cause| Error::Invalid(format!("credentials {path:?}: {cause}")))
 }
 
 /// What the file of `credentials` holds now, if they came from one and it has changed. Blocks.

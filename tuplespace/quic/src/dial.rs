@@ -1,31 +1,41 @@
 //! Reaching a node, and saying why a connection failed.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::pin::pin;
 
 use quinn::{ClientConfig, Connection, ConnectionError, TransportErrorCode};
 use tokio::task::JoinSet;
 use tuplespace_core::wire::Malformed;
 use tuplespace_core::{BoxError, Error, Printable, Result};
 
-use crate::names::look_up;
+use crate::names::known_and_fresh;
 use crate::transport::{CloseCode, NODE_NAME, endpoint};
 
-/// Connects to whichever of a node's addresses answers first.
+/// Connects to whichever of a node's addresses answers first. It tries the last known ones at once,
+/// and others when a new lookup brings them.
 ///
 /// # Errors
 /// [`Error::Unavailable`] if none does, and [`Error::Denied`] if the credentials do not fit.
 pub async fn reach(node: &str, config: ClientConfig) -> Result<Connection> {
-    let addresses = look_up(node).await?.into_iter();
-    let mut connecting =
-        JoinSet::from_iter(addresses.map(|address| connect(address, config.clone())));
+    let (known, fresh) = known_and_fresh(node);
+    let mut connecting = JoinSet::from_iter(known.iter().map(|to| connect(*to, config.clone())));
+    let (mut fresh, mut is_looking) = (pin!(fresh), true);
     let mut failure = Error::Unavailable(format!("{node:?} has no address"));
-    while let Some(Ok(connected)) = connecting.join_next().await {
-        match connected {
-            Err(error @ Error::Unavailable(_)) => failure = error,
-            verdict => return verdict,
+    loop {
+        tokio::select! {
+            found = &mut fresh, if is_looking => {
+                is_looking = false;
+                for to in found?.into_iter().filter(|to| !known.contains(to)) {
+                    connecting.spawn(connect(to, config.clone()));
+                }
+            }
+            Some(Ok(connected)) = connecting.join_next() => match connected {
+                Err(error @ Error::Unavailable(_)) => failure = error,
+                verdict => return verdict,
+            },
+            else => return Err(failure),
         }
     }
-    Err(failure)
 }
 
 async fn connect(address: SocketAddr, config: ClientConfig) -> Result<Connection> {

@@ -11,7 +11,7 @@ mod transport;
 
 pub use self::credentials::{
     BRIDGE_HEADER, Credentials, authorities, default_credentials, default_credentials_folder,
-    reread,
+    reread, with_pem_file,
 };
 pub use self::dial::{closed, explain, reach};
 pub use self::frames::Frames;

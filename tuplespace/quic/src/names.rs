@@ -64,20 +64,33 @@ pub fn prefetch(node: &str) {
     }
 }
 
+/// The last good addresses of a `host:port`, if it has had any, and those from a new lookup.
+pub(super) fn known_and_fresh(
+    node: &str,
+) -> (Vec<SocketAddr>, impl Future<Output = Result<Vec<SocketAddr>>> + Send + use<>) {
+    let (literal, node) = (node.parse().ok(), node.to_owned());
+    let name = literal.is_none().then(|| refresh(&node));
+    let known =
+        name.as_ref().map_or(Vec::from_iter(literal), |name| name.borrow().last_good.clone());
+    let fresh = async move {
+        let Some(mut name) = name else { return Ok(Vec::from_iter(literal)) };
+        _ = name.wait_for(|name| !name.is_pending).await;
+        let Name { last_good, failure, .. } = &*name.borrow();
+        if last_good.is_empty() {
+            return Err(Error::Unavailable(format!("cannot look up {node:?}: {failure}")));
+        }
+        Ok(last_good.clone())
+    };
+    (known, fresh)
+}
+
 /// The addresses of a `host:port`: the last good ones, if the lookup is slow or fails. Cancel safe.
 ///
 /// # Errors
 /// [`Error::Unavailable`] if no lookup of it has ever succeeded.
 pub async fn look_up(node: &str) -> Result<Vec<SocketAddr>> {
-    if let Ok(address) = node.parse() {
-        return Ok(vec![address]);
+    match known_and_fresh(node) {
+        (known, fresh) if known.is_empty() => fresh.await,
+        (known, fresh) => timeout(PATIENCE, fresh).await.unwrap_or(Ok(known)),
     }
-    let mut name = refresh(node);
-    let limit = if name.borrow().last_good.is_empty() { Duration::MAX } else { PATIENCE };
-    _ = timeout(limit, name.wait_for(|name| !name.is_pending)).await;
-    let Name { last_good, failure, .. } = &*name.borrow();
-    if last_good.is_empty() {
-        return Err(Error::Unavailable(format!("cannot look up {node:?}: {failure}")));
-    }
-    Ok(last_good.clone())
 }

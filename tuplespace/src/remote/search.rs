@@ -67,11 +67,13 @@ impl Search {
             // A file that is wrong, or has another name in it, must not cost the session.
             Err(Error::Denied(_) | Error::LeaseLost) if is_renewed && hello.resume => {
                 (self.credentials, self.config) = earlier;
+                self.try_all(hello, each, last).await.or(found)
             }
-            Err(Error::Denied(_)) if self.renew_credentials().await => {}
-            _ => return found,
+            Err(Error::Denied(_)) if self.renew_credentials().await => {
+                self.try_all(hello, each, last).await
+            }
+            _ => found,
         }
-        self.try_all(hello, each, last).await
     }
 
     /// Tries every node again and again, for `each` at a time, until one accepts the hello or refuses

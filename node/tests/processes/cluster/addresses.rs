@@ -8,7 +8,7 @@ use tuplespace::{Value, Wait, tuple};
 use super::hosts::{Host, Speed, equip};
 use super::witness::Witness;
 use crate::fleet::{FOUNDERS, Fleet};
-use crate::site::{self, Outcome, Process, drain, linda};
+use crate::site::{self, Outcome, Process, Site, drain, linda};
 
 fn listed_addresses(fleet: &Fleet) -> Vec<Value> {
     fleet.settled().members.values().map(|facts| facts.get("address").unwrap().clone()).collect()
@@ -66,6 +66,26 @@ fn u6_members_find_each_other_through_slow_lookups_and_keep_the_addresses_when_t
     let host = Host::at(fleet.home.path().join("client"));
     host.set_lookups(Speed::Millis(1200));
     assert_eq!(site::run(host.runs(&mut status), b"").status, 0);
+    Ok(())
+}
+
+#[test]
+fn u6_a_client_follows_a_name_to_its_new_address_however_slow_the_lookup() -> Outcome {
+    let home = tempfile::tempdir()?;
+    let (host, mut site) =
+        (Host::at(home.path().join("host")), Site::serving(home, &["--listen", "127.0.0.1:0"]));
+    let port = site.address.port();
+    host.set("node", "127.0.0.1");
+    let mut watch = site.command(&["watch", "--nodes", &format!("node:{port}"), "--lease", "30s"]);
+    site.ok(&["out", "(1)"]);
+    let watch = Process::start(host.runs(&mut watch));
+    watch.line_after("existing");
+
+    host.set("node", "127.0.0.2");
+    host.set_lookups(Speed::Millis(300));
+    site = Site::serving(site.stop(), &["--listen", &format!("127.0.0.2:{port}")]);
+    site.ok(&["out", "(2)"]);
+    assert_eq!(watch.line_after("put"), "\", (2))");
     Ok(())
 }
 
