@@ -17,15 +17,15 @@ pub(crate) const LARGE: usize = 1 << 30;
 /// More than anything without entries in it.
 pub(crate) const SMALL: usize = 1 << 20;
 
-pub(crate) fn encode(value: &impl Serialize, out: &mut Vec<u8>) {
-    bincode::serde::encode_into_std_write(value, out, standard())
-        .expect("these types have known lengths, and writing to memory cannot fail");
+/// Returns the number of bytes.
+pub(crate) fn write(value: &impl Serialize, out: &mut impl io::Write) -> io::Result<usize> {
+    bincode::serde::encode_into_std_write(value, out, standard()).map_err(io::Error::other)
 }
 
 /// Its length in four bytes, little-endian, and then the value.
 pub(crate) fn frame(value: &impl Serialize) -> Vec<u8> {
     let mut frame = vec![0; 4];
-    encode(value, &mut frame);
+    write(value, &mut frame).expect("these types have known lengths, and memory takes any write");
     let len = u32::try_from(frame.len() - 4).unwrap_or(u32::MAX);
     frame[..4].copy_from_slice(&len.to_le_bytes());
     frame

@@ -35,10 +35,11 @@ pub(super) struct Field<T>(pub T);
 
 impl<T: Serialize> codeq::Encode for Field<T> {
     fn encode<W: Write>(&self, mut out: W) -> io::Result<usize> {
-        let frame = codec::frame(&self.0);
-        out.write_all(&[!frame[0], !frame[1], !frame[2], !frame[3]])?;
-        out.write_all(&frame)?;
-        Ok(4 + frame.len())
+        // Measured first, so that a large value is not copied twice.
+        let len = codec::write(&self.0, &mut io::sink())?;
+        let stored_len = u32::try_from(len).map_err(io::Error::other)?;
+        out.write_all([!stored_len, stored_len].map(u32::to_le_bytes).as_flattened())?;
+        Ok(8 + codec::write(&self.0, &mut out)?)
     }
 }
 

@@ -9,8 +9,8 @@ use raft_log::RaftLog;
 use super::records::Records;
 use crate::raft_types::{Entry, LogId, Types, Vote, size_of_payload};
 
-/// So much stays after it is synced, for the machine and the followers to read.
-const KEPT_BYTES: u64 = 1 << 20;
+/// Up to so much stays after it is synced, for the machine and the followers to read.
+const KEPT_BYTES: u64 = 2 << 20;
 
 pub(super) struct Tail {
     pub vote: Option<Vote>,
@@ -116,13 +116,11 @@ impl Tail {
     /// The oldest `count` of the unsynced entries are on disk.
     pub(super) fn synced(&mut self, count: usize) {
         self.unsynced -= count;
-        while self.entries.len() > self.unsynced {
-            let without = self.bytes - size_of_payload(&self.entries[0].payload);
-            if without < KEPT_BYTES {
-                break;
-            }
-            self.bytes = without;
-            self.entries.pop_front();
+        while self.entries.len() > self.unsynced
+            && self.bytes > KEPT_BYTES
+            && let Some(gone) = self.entries.pop_front()
+        {
+            self.bytes -= size_of_payload(&gone.payload);
         }
     }
 }
