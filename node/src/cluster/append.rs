@@ -71,10 +71,15 @@ impl NetStreamAppend<Types> for Peer {
     {
         let peer = &*self;
         Box::pin(async move {
+            let Some(mut request) = requests.next().await else {
+                return Ok(stream::empty().boxed());
+            };
             if !peer.sends_heartbeats {
-                return peer.replicate(requests).await;
+                return match peer.network.links.shorten(peer.id, &mut request) {
+                    Some(known) => Ok(stream::iter([Ok(Ok(Some(known)))]).boxed()),
+                    None => peer.replicate(stream::iter([request]).chain(requests)).await,
+                };
             }
-            let Some(request) = requests.next().await else { return Ok(stream::empty().boxed()) };
             let answer = tokio::select! {
                 biased;
                 answer = peer.heartbeat(&request) => answer,

@@ -9,15 +9,17 @@ use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared, select_ok};
+use openraft::raft::AppendEntriesRequest;
 use quinn::{Connection, Endpoint};
 use tokio::time::{sleep, timeout};
 use tuplespace::{BoxError, Error};
 use tuplespace_quic::{CloseCode, NODE_NAME, closed, look_up, prefetch, transport};
 
 use super::Timing;
+use super::head_start::HeadStart;
 use super::messages::{self, About, Envelope, Order, Refusal};
 use crate::auth::{Certificate, Keyring, Keys};
-use crate::raft_types::{LogId, Member, Membership, NodeId, Vote};
+use crate::raft_types::{LogId, Member, Membership, NodeId, Types, Vote};
 use crate::threads::lock;
 
 const KEEP_ALIVE: Duration = Duration::from_millis(300);
@@ -60,6 +62,7 @@ struct Contact {
     trouble: Option<String>,
     /// The last entry that it has acknowledged, and to which leader.
     acknowledged: Option<(Vote, LogId)>,
+    head_start: Option<HeadStart>,
 }
 
 impl Contact {
@@ -204,9 +207,23 @@ impl Links {
         });
     }
 
+    pub(super) fn set_head_start(&self, id: NodeId, head_start: Option<HeadStart>) {
+        self.with(id, |contact| contact.head_start = head_start);
+    }
+
+    /// As [`HeadStart::shorten`].
+    pub(super) fn shorten(
+        &self,
+        id: NodeId,
+        request: &mut AppendEntriesRequest<Types>,
+    ) -> Option<LogId> {
+        self.with(id, |contact| contact.head_start.as_mut()?.shorten(request)).flatten()
+    }
+
     /// Raft sends such a member the entries again, without a word.
     pub(super) fn note_missing(&self, id: NodeId, leader: Vote, entry: LogId) {
         let had_it = |contact: &mut Contact| {
+            contact.head_start = None;
             contact.acknowledged.take_if(|(to, last)| *to == leader && entry <= *last)
         };
         if let Some((_, last)) = self.with(id, had_it).flatten() {

@@ -7,6 +7,7 @@ mod append;
 mod compaction;
 mod election;
 mod founding;
+mod head_start;
 mod health;
 mod leader;
 mod links;

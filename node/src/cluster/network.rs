@@ -18,6 +18,7 @@ use serde::de::DeserializeOwned;
 use tuplespace::BoxError;
 
 use super::Timing;
+use super::head_start::HeadStart;
 use super::links::Links;
 use super::messages::{self, Addressee, Envelope, Message, PIECE_BYTES, Receiver, Sender};
 use crate::planted::Bug;
@@ -119,7 +120,9 @@ impl NetVote<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask(Message::Vote(request)).await
+        let response = self.ask(Message::Vote(request.clone())).await?;
+        self.network.links.set_head_start(self.id, HeadStart::of(&request, &response));
+        Ok(response)
     }
 
     async fn pre_vote(

@@ -12,8 +12,8 @@ use crate::threads::lock;
 /// The requests in a batch weigh no more than this, unless they are all one client's.
 const BATCH_BYTES: u32 = 4 << 20;
 
-/// The most that a batch sends to a follower, which takes 0.4 s at 10 Mbit/s.
-pub(super) const PART_BYTES: u64 = 512 << 10;
+/// The most that a batch sends to a follower, which takes 0.2 s at 10 Mbit/s.
+pub(super) const PART_BYTES: u64 = 256 << 10;
 
 /// The room in a batch that requests of this weight need, if they send `bytes` to a follower.
 pub(super) fn room_for(weight: u64, bytes: u64) -> u64 {

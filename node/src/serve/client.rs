@@ -88,11 +88,12 @@ impl Client<'_> {
         if !self.host.has_followers() || Bug::StarvesHeartbeats.is_planted() {
             return Ok((Input::Requests(self.id, turn), weight));
         }
-        // The weight is never less than the length.
-        if weight > PART_BYTES {
+        // It takes no more in the log than in memory.
+        let mut len = turn.iter().map(Request::weight).sum();
+        if len > PART_BYTES {
             Input::encode_requests(self.id, &turn, &mut stored);
+            len = stored.len() as u64;
         }
-        let len = if weight > PART_BYTES { stored.len() as u64 } else { weight };
         if len <= PART_BYTES || self.host.machine.format() < PARTS_AND_REVOCATIONS {
             return Ok((Input::Requests(self.id, turn), room_for(weight, len)));
         }

@@ -31,7 +31,7 @@ use crate::raft_types::{Entry, LogId, Types, Vote};
 use crate::threads::{lock, unblock};
 
 /// About the most that is read, and so sent to a follower, at a time.
-const READ_BYTES: u64 = 512 << 10;
+const READ_BYTES: u64 = 1 << 20;
 
 /// Space is freed by whole chunks, and each has a file open.
 const CHUNK_BYTES: (u64, u64) = (1 << 20, 8 << 20);

@@ -161,6 +161,16 @@ fn u4_members_in_distant_regions_serve_reads_and_fail_over() -> Outcome {
 }
 
 #[test]
+fn u4_a_new_leader_with_a_long_log_of_large_entries_serves_in_time_on_a_slow_link() -> Outcome {
+    let mut fleet = Fleet::with(|serve, _| _ = serve.args(["--snapshot-after", "1GiB"]));
+    churn(&fleet.space(), 40);
+    let (leader, mut witness) = (fleet.settled().number("leader").unwrap(), Witness::of(&fleet));
+    cap(&mut fleet, 10);
+    fleet.kill(leader);
+    Ok(witness.check()?)
+}
+
+#[test]
 fn u4_a_leader_whom_only_a_minority_hears_does_not_keep_the_rest_from_choosing_another() -> Outcome
 {
     let mut fleet = Fleet::start();
