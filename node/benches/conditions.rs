@@ -76,17 +76,21 @@ fn measure(condition: Condition, options: &'static [&'static str]) {
     fleet.heal();
 }
 
+/// An argument chooses the rows whose names contain it.
 fn main() {
+    let syncs = [10, 100, 350, 1000, 2000, 6000].map(Condition::SyncMillis);
+    let links = [100, 10, 2].map(Condition::Megabits);
+    let trips = [50, 150, 300, 1200].map(Condition::RoundTripMillis);
+    let plain = [&syncs[..], &links, &trips].concat().into_iter().map(|row| (row, &[][..]));
+    let timed = [
+        (trips[2], &["--election-timeout", "1500ms"][..]),
+        (trips[3], &["--election-timeout", "6s"]),
+    ];
+    let wanted = std::env::args().nth(1).filter(|name| name != "--bench").unwrap_or_default();
     println!("| | A put | One of 2 MB | Elections | Lease kept | Failover | Lease kept |");
-    for millis in [10, 100, 350, 1000, 2000, 6000] {
-        measure(Condition::SyncMillis(millis), &[]);
+    for (condition, options) in plain.chain(timed) {
+        if format!("{condition:?}").contains(&wanted) {
+            measure(condition, options);
+        }
     }
-    for megabits in [100, 10, 2] {
-        measure(Condition::Megabits(megabits), &[]);
-    }
-    for millis in [50, 150, 300, 600, 1200] {
-        measure(Condition::RoundTripMillis(millis), &[]);
-    }
-    measure(Condition::RoundTripMillis(300), &["--election-timeout", "1500ms"]);
-    measure(Condition::RoundTripMillis(1200), &["--election-timeout", "6s"]);
 }

@@ -165,7 +165,7 @@ fn u4_a_new_leader_with_a_long_log_of_large_entries_serves_in_time_on_a_slow_lin
     let mut fleet = Fleet::with(|serve, _| _ = serve.args(["--snapshot-after", "1GiB"]));
     churn(&fleet.space(), 40);
     let (leader, mut witness) = (fleet.settled().number("leader").unwrap(), Witness::of(&fleet));
-    cap(&mut fleet, 10);
+    cap(&mut fleet, 3);
     fleet.kill(leader);
     Ok(witness.check()?)
 }
