@@ -24,6 +24,7 @@ mod matmul;
 mod monitors;
 mod operations;
 mod properties;
+mod queue;
 mod rpc;
 mod steps;
 mod streams;

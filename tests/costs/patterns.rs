@@ -1,21 +1,27 @@
 //! The rows for patterns.
 
 use std::iter;
+use std::time::Duration;
 
 use tuplespace::patterns::bag::Bag;
 use tuplespace::patterns::barrier::Barrier;
 use tuplespace::patterns::channel::Channel;
 use tuplespace::patterns::graph::{Graph, Worker};
+use tuplespace::patterns::keyed::KeyedLock;
 use tuplespace::patterns::monitor::Monitor;
 use tuplespace::patterns::mutex::Mutex;
+use tuplespace::patterns::queue::Queue;
+use tuplespace::patterns::rate::RateLimiter;
 use tuplespace::patterns::rpc::Service;
 use tuplespace::patterns::rwlock::RwLock;
 use tuplespace::patterns::semaphore::Semaphore;
 use tuplespace::patterns::signal::Signal;
-use tuplespace::{Result, Template, Timed, Wait, template};
+use tuplespace::{Result, Template, Timed, Tuple, Wait, template};
 
 use crate::crowd::Crowd;
 use crate::{Case, once, rounds};
+
+const AGES: Duration = Duration::from_secs(3600);
 
 fn hand_over<'a, G: 'a>(n: i64, acquire: impl Fn(i64) -> Timed<'a, G>) -> Result<usize> {
     let mut guard = Some(acquire(0).wait()?);
@@ -31,6 +37,46 @@ pub const CASES: &[Case] = &[
     ("A mutex's hand-over", "Waiters", |space, n| {
         let mutex = Mutex::open(space, "m").wait()?;
         hand_over(n, |_| mutex.lock())
+    }),
+    (
+        "A queue's job, from `add` to its result",
+        "Jobs with a priority, and as many without",
+        |space, n| {
+            let queue = Queue::new(space, "q");
+            (1..n).try_for_each(|i| queue.add(i).priority(-i).wait().map(drop))?;
+            queue.add_all(0..n).wait()?;
+            rounds(|| {
+                queue.add(0).priority(1).wait()?;
+                (0..2).try_for_each(|_| queue.next_job().wait()?.finish(None::<Tuple>).wait())
+            })
+        },
+    ),
+    ("A queue's job, from `add` to its result", "Idle workers", |space, n| {
+        let queue = Queue::new(space, "q");
+        let mut workers = Crowd::waiting(n, |_| queue.next_job())?;
+        rounds(|| queue.add(0).wait().and_then(|_| workers.next()?.finish(None::<Tuple>).wait()))
+    }),
+    ("Asking whether a queue is idle", "Resting jobs, of this queue and of another", |space, n| {
+        let queues = ["other", "q"].map(|name| Queue::new(space, name).backoff(AGES));
+        for queue in &queues {
+            queue.add_all(0..n).wait()?;
+            (0..n).try_for_each(|_| queue.next_job().wait()?.fail("no").wait())?;
+        }
+        rounds(|| queues[1].is_idle().wait().map(drop))
+    }),
+    ("A keyed lock's hand-over", "Waiters", |space, n| {
+        let locks = KeyedLock::new(space, "l");
+        hand_over(n, |_| locks.lock(1))
+    }),
+    ("A keyed lock and its release", "Keys that are held", |space, n| {
+        let locks = KeyedLock::new(space, "l");
+        let _held = (0..n).map(|key| locks.lock(key).wait()).collect::<Result<Vec<_>>>()?;
+        rounds(|| locks.lock(n).wait()?.unlock().wait())
+    }),
+    ("A rate limiter's turn", "Turns within its period", |space, n| {
+        let limiter = RateLimiter::new(space, "r", 2 * n as usize, AGES)?;
+        (0..n).try_for_each(|_| limiter.acquire().wait())?;
+        rounds(|| limiter.acquire().wait())
     }),
     ("A semaphore's hand-over", "Waiters", |space, n| {
         let semaphore = Semaphore::open(space, "s", 2).wait()?;

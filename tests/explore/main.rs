@@ -11,6 +11,7 @@ mod locks;
 mod long;
 mod monitors;
 mod mutual_exclusion;
+mod queue;
 mod races;
 mod rpc;
 #[path = "../support/mod.rs"]

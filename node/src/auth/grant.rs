@@ -1,6 +1,7 @@
 //! Who may do what. It is settled before an input is made, so that a log need not carry grants.
 
-use tuplespace_core::wire::{Action, Request};
+use tuplespace_core::engine::Command;
+use tuplespace_core::wire::Request;
 use tuplespace_core::{Error, Result};
 
 /// What a client's credentials allow.
@@ -27,12 +28,14 @@ impl Grant {
 
     /// Turns a request that is not allowed into one that will be refused.
     pub(crate) fn screen(&self, request: &mut Request) {
-        if let (false, Ok(Action::Call { command, .. })) = (self.may_write, &request.action)
-            && command.writes()
-        {
-            let reason = format!("the credentials {:?} may only read", self.name);
-            request.action = Err(Error::Denied(reason));
-        }
+        let reason = match request.command() {
+            Some(command) if !self.may_write && command.writes() => "may only read",
+            Some(Command::Evict(_)) if !self.may_administer => {
+                "are not an admin's, and may end no other session"
+            }
+            _ => return,
+        };
+        request.action = Err(Error::Denied(format!("the credentials {:?} {reason}", self.name)));
     }
 
     pub(crate) fn covers(&self, space: &str) -> bool {

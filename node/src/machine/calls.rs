@@ -149,6 +149,13 @@ impl Space {
     ) -> Option<Result<Reply>> {
         self.operations += 1;
         let session = &self.sessions[&id.client];
+        if session.is_evicted && !command.only_ends() {
+            return Some(Err(Error::LeaseLost));
+        }
+        // The machine has seen to it.
+        if matches!(command, Command::Evict(_)) {
+            return Some(Ok(Reply::Done));
+        }
         if session.weight > MAX_CLIENT_BYTES && !self.is_exempt(&command, session.weight) {
             return Some(Err(Limit::ClientBytes.into()));
         }
@@ -193,6 +200,14 @@ impl Space {
             }
             Call::Answered(Err(_)) => {}
         }
+    }
+
+    /// Tells a client that all it holds is lost, and keeps that from others until it has let go.
+    pub(super) fn evict(&mut self, client: ClientId) {
+        let Some(session) = self.sessions.get_mut(&client) else { return };
+        session.is_evicted = true;
+        self.engine.interrupt(client);
+        self.deliver();
     }
 
     /// Ends sessions. A reply that its client may have got stands, and an offer goes back.

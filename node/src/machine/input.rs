@@ -55,10 +55,9 @@ pub(crate) enum Submission {
         peer: Weak<dyn Peer>,
         greeted: oneshot::Sender<Result<(ClientId, Welcome)>>,
     },
-    /// `renewed` hears false if the session has ended.
     Beat {
         input: Input,
-        renewed: oneshot::Sender<bool>,
+        renewed: oneshot::Sender<Renewal>,
     },
     /// Or an assembly of them.
     Requests {
@@ -80,6 +79,15 @@ impl Submission {
         | Self::Part { input, .. }) = self;
         input
     }
+}
+
+/// What comes of a beat.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Renewal {
+    Granted,
+    /// The session has been evicted, and lasts only until its goodbye or the end of its lease.
+    Withheld,
+    Ended,
 }
 
 /// How a session stands after some of its requests.

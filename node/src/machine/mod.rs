@@ -29,12 +29,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use tuplespace_core::engine::{ClientId, Engine, Rules, Time};
+use tuplespace_core::engine::{ClientId, Command, Engine, Rules, Time};
 use tuplespace_core::wire::{Beat, Features, Request, Welcome};
 use tuplespace_core::{Error, Limits, Result, Text};
 
 use self::input::{Admitted, Output};
-pub(crate) use self::input::{Input, Peer, Submission, TurnEnd};
+pub(crate) use self::input::{Input, Peer, Renewal, Submission, TurnEnd};
 use self::lanes::{LaneId, Lanes, Shift};
 use self::parts::Staged;
 pub(crate) use self::parts::{Assembly, Part};
@@ -92,6 +92,8 @@ struct Lease {
     space: Text,
     duration: Duration,
     expires: Time,
+    /// If so, nothing renews it. Ending it at once would pass its locks on while their holder still runs.
+    is_evicted: bool,
 }
 
 struct Named {
@@ -202,6 +204,7 @@ impl Machine {
         peer: Option<Weak<dyn Peer>>,
     ) -> Result<(ClientId, Welcome)> {
         let client = match self.keys.get(&admitted.key) {
+            Some(client) if self.leases[client].is_evicted => return Err(Error::LeaseLost),
             Some(client) if self.leases[client].space == admitted.space => *client,
             Some(_) => return Err(Error::Invalid("the session is in another space".into())),
             None if admitted.resume => return Err(Error::LeaseLost),
@@ -233,31 +236,50 @@ impl Machine {
         }
         self.last_client += 1;
         let client = ClientId(self.last_client);
-        self.remember(client, Lease { key, space, duration: lease, expires: self.now });
+        self.remember(
+            client,
+            Lease { key, space, duration: lease, expires: self.now, is_evicted: false },
+        );
         self.order(self.lane_of(client), Order::Open(client, label));
         Ok(client)
     }
 
-    /// Returns whether there is such a session.
-    fn beat(&mut self, client: ClientId, Beat(acks): Beat) -> bool {
+    fn beat(&mut self, client: ClientId, Beat(acks): Beat) -> Renewal {
         if !acks.is_empty() {
             self.order(self.lane_of(client), Order::Acknowledge(client, acks));
         }
         self.renew(client)
     }
 
-    fn renew(&mut self, client: ClientId) -> bool {
-        let Some(lease) = self.leases.get_mut(&client) else { return false };
+    fn renew(&mut self, client: ClientId) -> Renewal {
+        let Some(lease) = self.leases.get_mut(&client) else { return Renewal::Ended };
+        if lease.is_evicted {
+            return Renewal::Withheld;
+        }
         self.expiries.remove(&(lease.expires, client));
         lease.expires = self.now.plus(lease.duration);
-        self.expiries.insert((lease.expires, client))
+        self.expiries.insert((lease.expires, client));
+        Renewal::Granted
     }
 
     fn requests(&mut self, client: ClientId, requests: Vec<Request>, requester: Option<Requester>) {
         let Some(lane) = self.lane_of(client) else {
             return requester.into_iter().for_each(|requester| _ = requester.done.send(None));
         };
+        for request in &requests {
+            if let Some(Command::Evict(session)) = request.command() {
+                self.evict(ClientId(*session), lane);
+            }
+        }
         self.order(Some(lane), Order::Requests(client, requests, requester));
+    }
+
+    /// A client can evict only those in its own space, which has this `lane`.
+    fn evict(&mut self, client: ClientId, lane: LaneId) {
+        if self.lane_of(client) == Some(lane) {
+            self.leases.entry(client).and_modify(|lease| lease.is_evicted = true);
+            self.order(Some(lane), Order::Evict(client));
+        }
     }
 
     fn remember(&mut self, client: ClientId, lease: Lease) {

@@ -6,7 +6,7 @@ use tokio::sync::oneshot;
 use tuplespace_core::engine::{CallId, Caller, ClientId, Command, Counts, Listed, Reply};
 use tuplespace_core::limits::MAX_CLIENT_BYTES;
 use tuplespace_core::wire::{Action, Outgoing, Request, report_weight};
-use tuplespace_core::{Limit, Map, Result, Text, Tuple, tuple};
+use tuplespace_core::{Error, Limit, Map, Result, Text, Tuple, tuple};
 
 use super::space::Summary;
 use super::{Machine, Space, TurnEnd};
@@ -82,9 +82,17 @@ impl Space {
         let id = CallId { client, number: request.number };
         let Ok(Action::Call { command, .. }) = request.action else { return None };
         let answer = match command {
+            _ if self.sessions.get(&client)?.is_evicted => Err(Error::LeaseLost),
             Command::Status => Ok(self.status(requester.overview.as_ref()?)),
             Command::Inspect => self.report(Listed::ALL),
             Command::InspectUpTo(most) => self.report(most),
+            Command::Holders { ref template, session }
+                if command.validate(self.engine.limits(), client).is_ok() =>
+            {
+                self.engine.advance(self.now);
+                let labels = |client| self.sessions.get(&client).map(|session| &*session.label);
+                Ok(self.engine.holders(template, session, &labels))
+            }
             _ => {
                 self.operations += 1;
                 self.engine.apply(self.now, Caller { id, label: None }, command)?

@@ -23,6 +23,8 @@ pub(crate) struct Session {
     pub held: BTreeMap<u64, u64>,
     /// The sum of all the weights.
     pub weight: u64,
+    /// As its lease says.
+    pub is_evicted: bool,
     /// These two are no part of the state. The peer is its latest connection to this node.
     pub kept: Kept,
     pub peer: Option<Weak<dyn Peer>>,
@@ -144,7 +146,16 @@ impl Call {
 impl Session {
     pub(super) fn new(label: Text) -> Self {
         let (calls, held) = Default::default();
-        Self { label, last_number: 0, calls, held, weight: 0, kept: Kept::default(), peer: None }
+        Self {
+            label,
+            last_number: 0,
+            calls,
+            held,
+            weight: 0,
+            is_evicted: false,
+            kept: Kept::default(),
+            peer: None,
+        }
     }
 
     pub(super) fn calls(&self) -> impl ExactSizeIterator<Item = (u64, &Call)> {

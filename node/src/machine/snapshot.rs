@@ -143,23 +143,24 @@ impl Snapshot {
         self.spaces.values().map(count).sum()
     }
 
-    /// Without what format 1 cannot hold, all of which ends with its client anyway. So every release
+    /// Without sessions, which a restore would end anyway. What is left fits format 1, so every release
     /// can take and restore a backup.
     pub(crate) fn for_backup(mut self) -> Self {
         self.rules = Rules::FIRST;
-        self.staged.clear();
-        self.clients.retain(|_, (_, session)| session.is_some());
-        // Of the calls, a restore needs only the offers.
-        for session in self.clients.values_mut().flat_map(|(_, session)| session) {
-            session.calls.retain(|_, (call, _)| matches!(call, Call::Offered(_)));
-        }
-        let watches = self.spaces.values_mut().flat_map(|image| &mut image.watches);
-        watches.for_each(|(_, watch)| watch.unlisted = None);
+        self.desert();
         self
     }
 
     /// What is left once every session has ended, or `None` if no machine could have made this.
     pub(crate) fn deserted(mut self) -> Option<Self> {
+        self.desert();
+        let is_sound =
+            |(name, image): (&Text, &mut Image)| image.is_sound() && check_space_name(name).is_ok();
+        let highest = self.now.0.max(self.fence_floor).max(self.last_client);
+        (self.spaces.iter_mut().all(is_sound) && highest < 1 << 62).then_some(self)
+    }
+
+    fn desert(&mut self) {
         self.staged.clear();
         let mut offers = BTreeMap::<_, Vec<_>>::new();
         for (lease, session) in mem::take(&mut self.clients).into_values() {
@@ -172,9 +173,7 @@ impl Snapshot {
         }
         for (name, image) in &mut self.spaces {
             image.desert(offers.remove(name).into_iter().flatten());
-            (image.is_sound() && check_space_name(name).is_ok()).then_some(())?;
         }
-        (self.now.0.max(self.fence_floor).max(self.last_client) < 1 << 62).then_some(self)
     }
 
     /// The machine as it was.

@@ -29,6 +29,7 @@ pub(super) enum Order {
     /// Only the leader has a requester, and answers the probes.
     Requests(ClientId, Vec<Request>, Option<Requester>),
     End(Vec<ClientId>),
+    Evict(ClientId),
     Settings {
         limits: Limits,
         fence_floor: u64,
@@ -137,6 +138,7 @@ impl Space {
                     .extend(requester.map(|requester| Output::TurnEnd(requester.done, end)));
             }
             Order::End(clients) => self.end(&clients),
+            Order::Evict(client) => self.evict(client),
             Order::Settings { limits, fence_floor } => self.engine.configure(&limits, fence_floor),
             Order::Rules(rules) => self.engine.set_rules(rules),
             Order::Shed(keep) => {

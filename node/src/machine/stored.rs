@@ -6,7 +6,9 @@ use std::collections::BTreeMap;
 use std::io::{self, BufRead, Read as _};
 use std::sync::Arc;
 
-use tuplespace_core::engine::image::{Blocked, Claim, Entry, Image, Pending, Unlisted, Watch};
+use tuplespace_core::engine::image::{
+    Blocked, Claim, Entry, Image, Origin, Pending, Unlisted, Watch,
+};
 use tuplespace_core::engine::{CallId, ClaimId, ClientId, Room, Rules, Seq, Time, weight};
 use tuplespace_core::wire::{
     Malformed, Read, Reader, Regexes, Request, Wire, wire_as, wire_enum, wire_struct,
@@ -48,14 +50,14 @@ wire_enum!(Revocation {
 const REQUESTS: u8 = 1;
 const CRAMPED_REQUESTS: u8 = 7;
 
-wire_struct!(Lease { key, space, duration, expires });
+wire_struct!(Lease { key, space, duration, expires } without { is_evicted });
 
 /// A session with its lease, whose fields alternate.
 struct Client(Lease, Session);
 
 impl Wire for Client {
     fn write(&self, out: &mut Vec<u8>) {
-        let Self(Lease { key, space, duration, expires }, session) = self;
+        let Self(Lease { key, space, duration, expires, .. }, session) = self;
         ((key.clone(), space.clone()), session.label.clone()).write(out);
         ((*duration, *expires), session.last_number).write(out);
         session.calls.write(out);
@@ -68,7 +70,7 @@ impl Wire for Client {
         let ((duration, expires), last_number) = Wire::read(input)?;
         let ((calls, held), weight) = Wire::read(input)?;
         let session = Session { last_number, calls, held, weight, ..Session::new(label) };
-        Ok(Self(Lease { key, space, duration, expires }, session))
+        Ok(Self(Lease { key, space, duration, expires, is_evicted: false }, session))
     }
 }
 
@@ -159,8 +161,14 @@ enum Record {
     Ended(ClientId, Lease),
     /// Those from here on came with format 3. This is a client's next part, with its turn.
     Part(ClientId, u64, Arc<[u8]>),
-    /// These follow `End`, where older releases do not look. So a backup of format 1 can have them.
+    /// Of the claim before it.
+    Origin(Origin),
+    /// Of the session before it.
+    Evicted(ClientId),
+    /// These two follow `End`, where older releases do not look. So a backup of format 1 can have them.
     Revoked(Revocation),
+    /// The key of the tuple at this position in the space. In format 3 a tuple has its key with it.
+    Key(Text, usize, Text),
 }
 
 wire_enum!(Record {
@@ -179,6 +187,9 @@ wire_enum!(Record {
     12 => Ended(client, lease),
     13 => Part(client, turn, bytes),
     14 => Revoked(revocation),
+    15 => Origin(origin),
+    16 => Evicted(client),
+    17 => Key(space, position, key),
 });
 
 fn records_of((name, image): (Text, Image)) -> impl Iterator<Item = Record> {
@@ -196,7 +207,10 @@ fn records_of((name, image): (Text, Image)) -> impl Iterator<Item = Record> {
         .chain(pages)
         .chain(image.delayed.into_iter().map(|(when, pending)| Record::Delayed(when, pending)))
         .chain(image.leases.into_iter().map(|id| Record::Lease(id.client, id)))
-        .chain(image.claims.into_iter().map(|(id, claim)| Record::Claim(id.call.client, id, claim)))
+        .chain(image.claims.into_iter().flat_map(|(id, mut claim)| {
+            let origin = claim.origin.take().map(|origin| Record::Origin(*origin));
+            [Record::Claim(id.call.client, id, claim)].into_iter().chain(origin)
+        }))
         .chain(image.watches.into_iter().flat_map(|(id, mut watch)| {
             let unlisted = watch.unlisted.take().map(|unlisted| Record::Unlisted(*unlisted));
             [Record::Watch(id.client, id, watch)].into_iter().chain(unlisted)
@@ -212,11 +226,29 @@ fn records_of((name, image): (Text, Image)) -> impl Iterator<Item = Record> {
 impl Snapshot {
     /// Writes its records, each after its length in 8 bytes. Machines that are alike write the same.
     pub(crate) fn write_to(self, out: &mut impl io::Write) -> io::Result<()> {
-        let Self { now, limits, rules, fence_floor, last_client, spaces, clients, staged, revoked } =
-            self;
-        let clients = clients.into_iter().map(|(client, (lease, session))| match session {
-            Some(session) => Record::Session(client, Client(lease, session)),
-            None => Record::Ended(client, lease),
+        let Self {
+            now,
+            limits,
+            rules,
+            fence_floor,
+            last_client,
+            mut spaces,
+            clients,
+            staged,
+            revoked,
+        } = self;
+        let clients = clients.into_iter().flat_map(|(client, (lease, session))| {
+            let evicted = lease.is_evicted.then_some(Record::Evicted(client));
+            let record = match session {
+                Some(session) => Record::Session(client, Client(lease, session)),
+                None => Record::Ended(client, lease),
+            };
+            [record].into_iter().chain(evicted)
+        });
+        let apart = spaces.iter_mut().filter(|_| rules.format == 1);
+        let keys = Vec::from_iter(apart.map(|(name, image)| (name.clone(), image.take_keys())));
+        let keys = keys.into_iter().flat_map(|(name, keys)| {
+            keys.into_iter().map(move |(position, key)| Record::Key(name.clone(), position, key))
         });
         let parts = staged.into_iter().flat_map(|(client, Staged { turn, parts })| {
             parts.into_iter().map(move |bytes| Record::Part(client, turn, bytes))
@@ -229,6 +261,7 @@ impl Snapshot {
             .chain(parts)
             .chain([Record::End])
             .chain(revoked.into_iter().map(Record::Revoked))
+            .chain(keys)
             .try_for_each(|record| {
                 bytes.clear();
                 record.write(&mut bytes);
@@ -273,6 +306,16 @@ impl Snapshot {
                     let (_, watch) = image.watches.last_mut().ok_or_else(misplaced)?;
                     watch.unlisted = Some(Box::new(unlisted));
                 }
+                (Record::Origin(origin), Some(image)) => {
+                    let (_, claim) = image.claims.last_mut().ok_or_else(misplaced)?;
+                    claim.origin = Some(Box::new(origin));
+                }
+                (Record::Evicted(client), _) => {
+                    let (lease, session): &mut (Lease, Option<Session>) =
+                        clients.get_mut(&client).ok_or_else(misplaced)?;
+                    lease.is_evicted = true;
+                    session.iter_mut().for_each(|session| session.is_evicted = true);
+                }
                 (Record::Session(client, Client(lease, session)), _) => {
                     clients.insert(client, (lease, Some(session)));
                 }
@@ -289,12 +332,20 @@ impl Snapshot {
                 _ => return Err(misplaced()),
             }
         }
-        let mut revoked = Revocations::new();
+        let (mut revoked, mut keys) = (Revocations::new(), BTreeMap::<_, Vec<_>>::new());
         while let Some(record) = next()? {
-            let Record::Revoked(revocation) = record else { return Err(misplaced()) };
-            revoked.insert(revocation);
+            match record {
+                Record::Revoked(revocation) => _ = revoked.insert(revocation),
+                Record::Key(space, position, key) => {
+                    keys.entry(space).or_default().push((position, key))
+                }
+                _ => return Err(misplaced()),
+            }
         }
-        let spaces = spaces.into_iter().collect();
+        let mut spaces = BTreeMap::from_iter(spaces);
+        for (name, keys) in keys {
+            spaces.get_mut(&name).ok_or_else(misplaced)?.give_keys(keys);
+        }
         Ok(Self { now, limits, rules, fence_floor, last_client, spaces, clients, staged, revoked })
     }
 }

@@ -119,6 +119,8 @@ impl Host {
             let batcher = self.availability.borrow().batcher.clone();
             batcher.inspect(|batcher| batcher.submit(Submission::Input(self.machine.own_rules())));
             self.machine.has_format(FORMAT).await;
+            // The clients connect again, and learn what they may now use.
+            self.availability.send_modify(|_| {});
         }
         std::future::pending().await
     }

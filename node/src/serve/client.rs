@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use quinn::SendStream;
 use tokio::sync::oneshot;
 use tuplespace_core::engine::{ClientId, Command};
-use tuplespace_core::wire::{Beat, MAX_CONTROL_FRAME, Request};
+use tuplespace_core::wire::{Beat, Features, MAX_CONTROL_FRAME, Request};
 use tuplespace_quic::{Frames, random};
 
 use super::Host;
@@ -18,7 +18,7 @@ use super::outbox::Outbox;
 use super::turn::Turns;
 use crate::auth::Grant;
 use crate::machine::{
-    Assembly, Input, PARTS_AND_REVOCATIONS, Part, Requester, Submission, TurnEnd,
+    Assembly, Input, PARTS_AND_REVOCATIONS, Part, Renewal, Requester, Submission, TurnEnd,
 };
 use crate::planted::Bug;
 
@@ -55,7 +55,7 @@ impl Client<'_> {
             intake.wait(&requests).await?;
             self.outbox.has_room().await;
             intake.top_up(&mut requests).await?;
-            requests.iter_mut().for_each(|request| self.grant.screen(request));
+            requests.iter_mut().for_each(|request| self.screen(request));
             let (turn, mut rest) = turns.begin(requests).await.ok_or_else(Closing::ended)?;
             let began = Instant::now();
             let TurnEnd { deferred, account } = self.submit(turn).await?;
@@ -65,6 +65,16 @@ impl Client<'_> {
             if !requests.is_empty() && began.elapsed() > LONG_TURN {
                 tokio::time::sleep((began.elapsed() / 4).min(LONG_TURN)).await;
             }
+        }
+    }
+
+    /// A command that some member does not know must not get into the log, whatever its client was told.
+    fn screen(&self, request: &mut Request) {
+        self.grant.screen(request);
+        if let Some(command) = request.command().filter(|command| command.format() > 1)
+            && let Err(refusal) = Features::of_format(self.host.machine.format()).check(command)
+        {
+            request.action = Err(refusal);
         }
     }
 
@@ -122,10 +132,11 @@ impl Client<'_> {
             let input = Input::Beat(self.id, Beat(acks));
             let (renewed, renewal) = oneshot::channel();
             self.batcher.submit(Submission::Beat { input, renewed });
-            if !renewal.await.map_err(|_| Closing::moved())? {
-                return Err(Closing::ended());
+            match renewal.await.map_err(|_| Closing::moved())? {
+                Renewal::Granted => echoes.write_all(&vec![0; 4 * count]).await?,
+                Renewal::Withheld => {}
+                Renewal::Ended => return Err(Closing::ended()),
             }
-            echoes.write_all(&vec![0; 4 * count]).await?;
         }
     }
 }

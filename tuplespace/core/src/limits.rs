@@ -9,6 +9,7 @@ pub(crate) const MAX_REQUEST_BYTES: usize = 64 << 20;
 pub const MAX_CLIENT_BYTES: u64 = 256 << 20;
 /// How far past its limit a space goes for a put that may overdraw.
 pub(crate) const OVERDRAFT_BYTES: u64 = 16 << 20;
+pub(crate) const MAX_KEY_BYTES: usize = 4 << 10;
 pub(crate) const MAX_REGEXES: usize = 64;
 pub(crate) const MAX_REGEX_SOURCE: usize = 4 << 10;
 pub(crate) const MAX_REGEX_COMPILED: usize = 1 << 20;

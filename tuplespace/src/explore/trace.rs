@@ -16,12 +16,24 @@ pub(super) fn command(command: &Command) -> String {
         Command::Cancel(_) => "stop waiting".into(),
         Command::Undo(_) => "drop an answer unseen".into(),
         Command::Release(_) => "release a claim".into(),
+        Command::Rest(_, time) => format!("release a claim after {time:?}"),
+        Command::Unclaim(_) => "give a claim back".into(),
+        Command::PutUnique { key, step } => format!("{step} unless there is the key {key:?}"),
+        Command::CountUnfinished { template, .. } => format!("count unfinished {template}"),
+        Command::ReadDelayed { template, .. } => format!("read delayed {template}"),
+        Command::ClaimDelayed { template, .. } => format!("claim delayed {template}"),
+        Command::Purge => "discard every tuple".into(),
+        Command::Evict(_) => "end a session".into(),
         Command::Extend(_, time) => format!("extend a claim by {time:?}"),
         Command::OpenLease => "open a lease".into(),
         Command::EndLease(_) => "end a lease".into(),
         Command::NextEvents { .. } => "ask for events".into(),
         Command::Unwatch(_) => "end a watch".into(),
-        Command::Inspect | Command::InspectUpTo(_) | Command::Status => "inspect".into(),
+        Command::Inspect
+        | Command::InspectUpTo(_)
+        | Command::Status
+        | Command::Tags
+        | Command::Holders { .. } => "inspect".into(),
         Command::Disconnect => "disconnect".into(),
         Command::Close => "close the space".into(),
     }

@@ -3,7 +3,7 @@
 //! Each module opens with the tuples that it uses, its invariant and what a crash does. They use
 //! only the crate's public API, so you could have written them yourself.
 //!
-//! The locks, barriers, channels, services and monitors have these things in common:
+//! Barriers, channels, services, monitors and all locks but the keyed one have these things in common:
 //!
 //! - Opening finds one by name, or makes it. It leaves the tuple `(kind, name, id, settings)`, and
 //!   all its other tuples carry that `id`. Opening the name with other settings is an
@@ -21,10 +21,13 @@ mod door;
 mod failures;
 pub mod graph;
 mod instance;
+pub mod keyed;
 pub mod matmul;
 pub mod monitor;
 pub mod mutex;
 mod polling;
+pub mod queue;
+pub mod rate;
 pub mod rpc;
 pub mod rwlock;
 pub mod semaphore;

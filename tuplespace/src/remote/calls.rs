@@ -205,7 +205,7 @@ impl Calls {
     fn encode(&self, label: Option<&Text>, command: Command) -> Result<Vec<u8>> {
         // Before encoding, which would follow a tuple however deep or large it is.
         command.validate(&self.limits, self.client)?;
-        let command = self.features.command(command);
+        let command = self.features.command(command)?;
         let frame = Action::Call { label: label.cloned(), command }.to_frame(self.last_number + 1);
         if frame.len() - 4 > MAX_REQUEST_FRAME {
             return Err(Limit::RequestBytes.into());

@@ -179,6 +179,10 @@ impl Driver for Remote {
         Some(Box::pin(tokio::time::sleep(duration.min(FOREVER))))
     }
 
+    fn space_bytes(&self) -> u64 {
+        self.shared.lock().limits().space_bytes
+    }
+
     fn now(&self) -> Instant {
         Instant::now()
     }

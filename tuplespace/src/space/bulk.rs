@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use futures_core::Stream;
-use tuplespace_core::engine::{Command, Reply, Seq};
+use tuplespace_core::engine::{Command, Seq};
 
 use super::fetch::Fetch;
 use super::{Op, Space, reply};
@@ -30,10 +30,16 @@ impl Space {
 
     /// The number of matches. Claimed and delayed tuples match nothing.
     pub fn count(&self, template: impl Into<Template>) -> Op<'_, usize> {
-        self.op(Command::Count(template.into()), |_, reply| match reply {
-            Reply::Count(count) => Ok(count),
-            _ => Err(reply::unexpected()),
-        })
+        self.op(Command::Count(template.into()), reply::count)
+    }
+
+    /// As [`count`](Self::count), with the matches that are claimed or [rest](crate::Claim::release_after),
+    /// at one instant. It stops counting at `enough`. Delayed tuples are still left out.
+    ///
+    /// # Errors
+    /// [`Error::Denied`] on a node that is older than format 3.
+    pub fn count_unfinished(&self, template: impl Into<Template>, enough: usize) -> Op<'_, usize> {
+        self.op(Command::CountUnfinished { template: template.into(), enough }, reply::count)
     }
 }
 
@@ -67,11 +73,7 @@ impl Cursor {
         if page_size == 0 {
             return Err(Error::Invalid("the page size is zero".into()));
         }
-        let page = |_: &Space, reply| match reply {
-            Reply::Page { tuples, next } => Ok((tuples, next)),
-            _ => Err(reply::unexpected()),
-        };
-        space.op(Command::ReadPage { template, from, limit: page_size }, page).await
+        space.op(Command::ReadPage { template, from, limit: page_size }, reply::page).await
     }
 
     fn pass(&mut self, (tuples, next): Page) -> Option<Vec<Tuple>> {

@@ -136,8 +136,38 @@ impl Claim {
     ///
     /// # Errors
     /// [`Error::ClaimLost`] if it was not. Whoever holds the tuple now is not affected.
-    pub async fn release(mut self) -> Result<()> {
-        self.space.op(Command::Release(self.id), reply::nothing).await?;
+    pub async fn release(self) -> Result<()> {
+        self.end_with(Command::Release).await
+    }
+
+    /// As [`release`](Self::release), but the tuple *rests* for `delay` first: it stays hidden, whatever
+    /// becomes of this handle, and then returns to its old place.
+    ///
+    /// On a node that is older than format 3, the rest ends with this handle's session.
+    ///
+    /// # Errors
+    /// [`Error::ClaimLost`] if it is too late.
+    ///
+    /// # Cancel safety
+    /// If dropped, the tuple either rests or returns at once.
+    pub async fn release_after(self, delay: Duration) -> Result<()> {
+        self.end_with(move |id| Command::Rest(id, delay)).await
+    }
+
+    /// As [`release`](Self::release), but this attempt is not counted. For a failure that is not the
+    /// tuple's, such as a shutdown. A node that is older than format 3 counts it all the same.
+    ///
+    /// # Errors
+    /// [`Error::ClaimLost`] if it is too late.
+    ///
+    /// # Cancel safety
+    /// If dropped, the tuple returns, and the attempt may be counted.
+    pub async fn give_back(self) -> Result<()> {
+        self.end_with(Command::Unclaim).await
+    }
+
+    async fn end_with(mut self, command: impl FnOnce(ClaimId) -> Command) -> Result<()> {
+        self.space.op(command(self.id), reply::nothing).await?;
         self.ended = true;
         Ok(())
     }

@@ -65,6 +65,11 @@ pub(crate) trait Driver: Send + Sync {
         None
     }
 
+    /// How much the space may hold.
+    fn space_bytes(&self) -> u64 {
+        u64::MAX
+    }
+
     fn now(&self) -> Instant;
 
     /// A name that no other client of the space will ever get.

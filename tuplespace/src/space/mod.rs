@@ -1,5 +1,6 @@
 //! The handle that programs use, and the driver that runs a space inside one process.
 
+mod admin;
 mod budget;
 mod bulk;
 mod claim;
@@ -209,12 +210,6 @@ impl Space {
     /// A string that no other call of this on the space returns, for naming tuples of your own.
     pub fn unique_id(&self) -> String {
         self.0.driver.unique_id()
-    }
-
-    /// What a node says of itself and of the spaces that this client may see, for `linda status`.
-    #[doc(hidden)]
-    pub fn status(&self) -> Op<'_, Vec<Tuple>> {
-        self.op(Command::Status, reply::tuples)
     }
 
     fn post(&self, command: Command) {

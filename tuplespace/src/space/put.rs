@@ -76,6 +76,13 @@ impl Put {
         self
     }
 
+    /// The tuple may take a full space up to 16 MiB past its limit, if every put of its step may. For a
+    /// small note without which the space could not be emptied.
+    pub fn overdraw(mut self) -> Self {
+        self.0.options.overdraw = true;
+        self
+    }
+
     /// The tuple gets the lease and the expiry of the step's match number `index`, if it has any,
     /// even if the lease is somebody else's. Replaces [`leased`](Self::leased).
     pub fn inherit(mut self, index: usize) -> Self {

@@ -27,6 +27,17 @@ pub(super) fn tuples(_: &Space, reply: Reply) -> Result<Vec<Tuple>> {
     }
 }
 
+/// Some tuples, and where the next page starts.
+pub(super) fn page(_: &Space, reply: Reply) -> Result<(Vec<Tuple>, u64)> {
+    let Reply::Page { tuples, next } = reply else { return Err(unexpected()) };
+    Ok((tuples, next))
+}
+
+pub(super) fn count(_: &Space, reply: Reply) -> Result<usize> {
+    let Reply::Count(count) = reply else { return Err(unexpected()) };
+    Ok(count)
+}
+
 pub(super) fn outcome(space: &Space, reply: Reply) -> Result<Outcome> {
     let Reply::Fired(fired) = reply else { return Err(unexpected()) };
     Ok(Outcome::new(space, fired))

@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::{Bound, RangeBounds};
 use std::time::Duration;
 
-use tuplespace_core::engine::{self, Count, Fired, Guard, Mode, Patience, Reply};
+use tuplespace_core::engine::{self, Body, Command, Count, Fired, Guard, Mode, Patience, Reply};
 
 use super::op::Request;
 use super::{Blocking, Claim, Op, Put, Space, matched, reply};
@@ -210,6 +210,16 @@ impl Space {
         })
     }
 
+    /// Whether the step's puts would fit if the space were empty.
+    #[doc(hidden)]
+    pub fn could_hold(&self, step: &Step) -> bool {
+        let weight = |put: &engine::Put| match &put.body {
+            Body::Whole(tuple) => engine::weight(tuple),
+            Body::Parts(_) => 0,
+        };
+        step.0.puts.iter().map(weight).sum::<u64>() <= self.0.driver.space_bytes()
+    }
+
     /// Puts `tuple` unless something matches `template`, and returns whether it did.
     pub fn put_if_absent(
         &self,
@@ -218,6 +228,25 @@ impl Space {
     ) -> Op<'_, bool> {
         let step = Step::new().absent(template).put(tuple);
         self.op(run([step], Patience::None), |_, reply| Ok(reply != Reply::NoMatch))
+    }
+
+    /// Puts `tuple` unless a tuple of this space has `key`, and returns whether it did.
+    ///
+    /// A tuple keeps its key while it is delayed, visible, claimed or resting. The key is free again once
+    /// the tuple is gone in any way.
+    ///
+    /// # Errors
+    /// As for [`out`](Self::out). [`Invalid`](crate::Error::Invalid) if the key has more than 4 KiB, and
+    /// [`Denied`](crate::Error::Denied) on a node that is older than format 3.
+    ///
+    /// # Cancel safety
+    /// If dropped, it may have happened.
+    pub fn put_unique(&self, key: &str, tuple: impl Into<Put>) -> Op<'_, bool> {
+        let step = Box::new(Step::new().put(tuple).0);
+        self.op(
+            Command::PutUnique { key: key.into(), step },
+            |_, reply| Ok(reply != Reply::NoMatch),
+        )
     }
 
     /// Adds `delta` to the last field of a match, waiting until there is one, and returns the value

@@ -20,7 +20,12 @@ fn fixture(name: &str) -> String {
     format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
-fn read_log(format: u32) -> Log {
+/// Those of every format, and one more for the commands that format 3 adds.
+fn logs() -> impl Iterator<Item = String> {
+    (1..=FORMAT).map(|format| format.to_string()).chain(["3-jobs".into()])
+}
+
+fn read_log(format: &str) -> Log {
     let (bytes, regexes) =
         (fs::read(fixture(&format!("log-v{format}"))).unwrap(), Regexes::default());
     let mut input = Reader::stored(&bytes, &regexes);
@@ -72,14 +77,14 @@ fn hashes(log: &[(Time, Vec<u8>)]) -> String {
     lines
 }
 
-fn released_hashes(format: u32) -> String {
+fn released_hashes(format: &str) -> String {
     fs::read_to_string(fixture(&format!("log-v{format}.hashes"))).unwrap()
 }
 
 #[test]
 fn a_log_of_any_format_replays_to_the_same_replies_and_state() {
-    for format in 1..=FORMAT {
-        let (got, wanted) = (hashes(&read_log(format)), released_hashes(format));
+    for format in logs() {
+        let (got, wanted) = (hashes(&read_log(&format)), released_hashes(&format));
         let differs = got.lines().zip(wanted.lines()).position(|(got, wanted)| got != wanted);
         assert_eq!((differs, got.len()), (None, wanted.len()), "format {format}");
     }
@@ -87,10 +92,10 @@ fn a_log_of_any_format_replays_to_the_same_replies_and_state() {
 
 #[test]
 fn a_log_of_format_1_gives_other_replies_under_newer_rules() {
-    let mut log = read_log(1);
+    let mut log = read_log("1");
     log.truncate(1000);
     log[0].1.splice(..0, encode(&[Input::Rules(Rules::LATEST)]));
-    let (got, wanted) = (hashes(&log), released_hashes(1));
+    let (got, wanted) = (hashes(&log), released_hashes("1"));
     assert!(got.lines().zip(wanted.lines()).any(|(got, wanted)| got[..16] != wanted[..16]));
 }
 
@@ -99,6 +104,9 @@ fn a_log_of_format_1_gives_other_replies_under_newer_rules() {
 fn write_fixtures() {
     let (log, mut bytes) = (record(2, 2000), Vec::new());
     log.iter().for_each(|batch| batch.write(&mut bytes));
-    fs::write(fixture(&format!("log-v{FORMAT}")), bytes).unwrap();
-    fs::write(fixture(&format!("log-v{FORMAT}.hashes")), hashes(&log)).unwrap();
+    let paths = logs().map(|format| fixture(&format!("log-v{format}")));
+    for path in paths.filter(|path| !fs::exists(path).unwrap()) {
+        fs::write(&path, &bytes).unwrap();
+        fs::write(path + ".hashes", hashes(&log)).unwrap();
+    }
 }

@@ -358,6 +358,9 @@ fn no_damage_to_a_snapshot_makes_restoring_it_panic() {
         _ = rig.send(client, call(run(putting(tuple![1], delayed.clone()), Patience::None)))
     });
     rig.send(client, wait_for(Mode::Claim { hold_for: Some(LEASE) }));
+    let number = rig.send(client, wait_for(Mode::Claim { hold_for: None }));
+    let claim = tuplespace_core::engine::ClaimId { call: CallId { client, number }, index: 0 };
+    assert_eq!(rig.ask(client, call(Command::Rest(claim, LEASE))), Ok(Reply::Done));
     let (intact, mut restored) = (rig.replica.stored(), 0);
     for (at, bit) in (0..intact.len()).flat_map(|at| (0..8).map(move |bit| (at, bit))) {
         let mut bytes = intact.clone();
@@ -478,6 +481,58 @@ fn a_backup_has_nothing_that_format_1_lacks() {
     };
     assert_eq!(is_newer(rig.replica.snapshot()), [true; 3]);
     assert_eq!(is_newer(rig.replica.snapshot().for_backup()), [false; 3]);
+}
+
+#[test]
+fn an_evicted_holder_is_told_and_keeps_its_claim_until_its_goodbye_or_the_end_of_its_lease() {
+    for says_goodbye in [true, false] {
+        let mut rig = Rig::new();
+        let [holder, next, admin] = rig.open(["a", "b", "c"]);
+        let stranger = rig.hello("d", "other", false).unwrap();
+        let claim = || wait_for(Mode::Claim { hold_for: None });
+        rig.send(holder, put());
+        rig.send(holder, claim());
+        let (blocked, waiting) = (rig.send(holder, wait_for(Mode::Read)), rig.send(next, claim()));
+        rig.send(stranger, call(Command::Evict(holder.0)));
+        assert!(!rig.replies.contains_key(&blocked));
+        assert_eq!(rig.ask(admin, call(Command::Evict(holder.0))), Ok(Reply::Done));
+        assert_eq!(rig.replies[&blocked].1, Err(Error::LeaseLost));
+        assert_eq!(rig.ask(holder, put()), Err(Error::LeaseLost));
+        assert_eq!(rig.ask(holder, call(Command::Tags)), Err(Error::LeaseLost));
+        assert_eq!(rig.hello("a", "s", true), Err(Error::LeaseLost));
+        assert!(!rig.replies.contains_key(&waiting));
+        if says_goodbye {
+            rig.send(holder, Action::Goodbye);
+        } else {
+            rig.outlive(&[holder, next]);
+        }
+        assert_eq!(tuples_of(rig.replies[&waiting].1.clone()), [tuple!["t"]]);
+    }
+}
+
+#[test]
+fn a_backup_keeps_keys_and_rests_in_format_1() {
+    let mut rig = Rig::new();
+    let [client] = rig.open(["a"]);
+    let unique = |key: &str, delay| {
+        let step = Box::new(putting(tuple!["t"], PutOptions { delay, ..PutOptions::default() }));
+        call(Command::PutUnique { key: key.into(), step })
+    };
+    let keys = [("rests", 0), ("claimed", 0), ("visible", 0), ("delayed", 9)];
+    keys.iter().for_each(|(key, leases)| _ = rig.send(client, unique(key, LEASE * *leases)));
+    let [number, _] = [(); 2].map(|()| rig.send(client, wait_for(Mode::Claim { hold_for: None })));
+    let claim = tuplespace_core::engine::ClaimId { call: CallId { client, number }, index: 0 };
+    rig.send(client, call(Command::Rest(claim, 9 * LEASE)));
+    let backup = read(&bytes_of(rig.replica.snapshot().for_backup())).unwrap();
+    assert_eq!(backup.format(), 1);
+    rig.replica.machine.replace(backup.deserted().unwrap().thaw(&rig.replica.machine.memory));
+    rig.apply(Input::Rules(Rules::LATEST));
+    let [client] = rig.open(["b"]);
+    for (key, _) in keys {
+        assert_eq!(rig.ask(client, unique(key, Duration::ZERO)), Ok(Reply::NoMatch), "{key}");
+    }
+    let tags = Reply::Page { tuples: vec![tuple!["t", 2, 0, 2]], next: 0 };
+    assert_eq!(rig.ask(client, call(Command::Tags)), Ok(tags));
 }
 
 #[test]

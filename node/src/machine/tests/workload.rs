@@ -162,13 +162,29 @@ impl Workload {
     }
 
     fn command(&mut self, nth: usize) -> Command {
-        let is_claim = |command: &Command| format!("{command:?}").contains("hold_for");
+        let is_claim = |command: &Command| {
+            format!("{command:?}").contains("hold_for")
+                || matches!(command, Command::ClaimDelayed { .. })
+        };
         let claim = ClaimId { call: self.recent(nth, is_claim), index: 0 };
         let lease = self.recent(nth, |command| *command == Command::OpenLease);
         let watch = self.recent(nth, |command| matches!(command, Command::Watch(_)));
         let patience = [Patience::None, Patience::For(self.time()), Patience::Forever];
         let patience = patience[self.random.usize(..3)];
-        match self.random.u8(..40) {
+        match self.random.u8(..47) {
+            40 | 41 => Command::Rest(claim, 4 * self.time()),
+            42 => Command::Unclaim(claim),
+            43 | 44 => {
+                let put = Put {
+                    options: PutOptions { delay: self.time(), ..PutOptions::default() },
+                    ..tuple!["a", 1].into()
+                };
+                let step = Box::new(Step { puts: vec![put], ..Step::default() });
+                Command::PutUnique { key: self.random.u8(..3).to_string().into(), step }
+            }
+            45 => Command::ClaimDelayed { template: self.template(), from: 0 },
+            46 if self.random.bool() => Command::Purge,
+            46 => Command::Evict(self.clients[self.random.usize(..self.clients.len())].0.0),
             0 => Command::TakeMany { query: self.template().least(1), limit: 3 },
             1 => Command::TakeMany { query: Template::any().into(), limit: 2_000 },
             2 => Command::Release(claim),

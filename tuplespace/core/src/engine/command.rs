@@ -6,8 +6,8 @@ use super::{
     Body, CallId, ClaimId, ClientId, Event, Guard, Held, LeaseId, Listed, Mode, Put, PutOptions,
     Query, Report, Seq, Step, Tag, Terms, WatchId, sole_tag, tag_of,
 };
-use crate::limits::MAX_SELECT_STEPS;
-use crate::{Error, Limit, Limits, Result, Template, Tuple};
+use crate::limits::{MAX_KEY_BYTES, MAX_SELECT_STEPS};
+use crate::{Error, Limit, Limits, Result, Template, Text, Tuple};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Command {
@@ -31,6 +31,40 @@ pub enum Command {
     /// Gives back what a reply carried, because the caller never saw it.
     Undo(Reply),
     Release(ClaimId),
+    /// Releases the claim after this long. The tuple rests meanwhile.
+    Rest(ClaimId, Duration),
+    /// Releases the claim without counting an attempt.
+    Unclaim(ClaimId),
+    /// The step is one put, which is made unless a tuple has the key.
+    PutUnique {
+        key: Text,
+        step: Box<Step>,
+    },
+    /// As `Count`, with the matches that are claimed or rest.
+    CountUnfinished {
+        template: Template,
+        enough: usize,
+    },
+    /// A page of the matches that are delayed or rest. It may be empty; after the last, `next` is 0.
+    ReadDelayed {
+        template: Template,
+        from: u64,
+        limit: usize,
+    },
+    /// Claims such a page of at most 64.
+    ClaimDelayed {
+        template: Template,
+        from: u64,
+    },
+    /// How many tuples of each tag are visible, claimed and delayed.
+    Tags,
+    /// The claimed and visible matches with who holds each, or only those of one session.
+    Holders {
+        template: Template,
+        session: Option<u64>,
+    },
+    /// Discards every tuple, unless a claim or lease is held.
+    Purge,
     Extend(ClaimId, Duration),
     OpenLease,
     EndLease(LeaseId),
@@ -48,12 +82,31 @@ pub enum Command {
     InspectUpTo(Listed),
     /// For the node around the engine.
     Status,
+    /// For the node too, which stops renewing this session.
+    Evict(u64),
     /// Ends all that the client has: its blocked calls, watches, leases and claims.
     Disconnect,
     Close,
 }
 
 impl Command {
+    /// The first format in whose log it may stand.
+    pub fn format(&self) -> u32 {
+        match self {
+            Self::Rest(..)
+            | Self::Unclaim(_)
+            | Self::PutUnique { .. }
+            | Self::CountUnfinished { .. }
+            | Self::ReadDelayed { .. }
+            | Self::ClaimDelayed { .. }
+            | Self::Tags
+            | Self::Holders { .. }
+            | Self::Purge
+            | Self::Evict(_) => 3,
+            _ => 1,
+        }
+    }
+
     pub fn set_patience(&mut self, new: Patience) {
         if let Self::Run { patience, .. } | Self::NextEvents { patience, .. } = self {
             *patience = new;
@@ -85,7 +138,8 @@ impl Command {
                 is_timed(*patience) || steps.iter().any(Step::is_timed)
             }
             Self::NextEvents { patience, .. } => is_timed(*patience),
-            Self::Extend(..) => true,
+            Self::PutUnique { step, .. } => step.is_timed(),
+            Self::Extend(..) | Self::Rest(..) => true,
             _ => false,
         }
     }
@@ -100,6 +154,7 @@ impl Command {
             Self::TakeMany { query, .. } => spans_tags(&query.template),
             Self::ReadPage { template, limit, .. } => spans_tags(template) || *limit != usize::MAX,
             Self::Watch(template) => spans_tags(template),
+            Self::ReadDelayed { .. } => true,
             _ => false,
         }
     }
@@ -125,17 +180,41 @@ impl Command {
             }
             Self::Run { steps, .. } => steps.iter().try_for_each(|step| step.validate(limits)),
             Self::TakeMany { query, .. } => query.validate(limits),
-            Self::ReadPage { template, .. } | Self::Count(template) | Self::Watch(template) => {
-                Ok(template.check_size(limits.tuple_bytes)?)
+            Self::PutUnique { key, .. } if key.len() > MAX_KEY_BYTES => {
+                Err(Error::Invalid(format!("a unique key has at most {MAX_KEY_BYTES} bytes")))
             }
-            _ => Ok(()),
+            Self::PutUnique { step, .. } if self.only_puts() && step.puts.len() == 1 => {
+                step.validate(limits)
+            }
+            Self::PutUnique { .. } => Err(Error::Invalid("a unique key goes with one put".into())),
+            _ => self
+                .template()
+                .map_or(Ok(()), |template| Ok(template.check_size(limits.tuple_bytes)?)),
+        }
+    }
+
+    /// That of a command which has one, and no steps.
+    fn template(&self) -> Option<&Template> {
+        match self {
+            Self::TakeMany { query: Query { template, .. }, .. }
+            | Self::ReadPage { template, .. }
+            | Self::Count(template)
+            | Self::CountUnfinished { template, .. }
+            | Self::ReadDelayed { template, .. }
+            | Self::ClaimDelayed { template, .. }
+            | Self::Holders { template, .. }
+            | Self::Watch(template) => Some(template),
+            _ => None,
         }
     }
 
     /// The claims and leases without which the command fails.
     pub fn needs(&self) -> impl Iterator<Item = Held> {
         let own = match self {
-            Self::Release(claim) | Self::Extend(claim, _) => Some(Held::Claim(*claim)),
+            Self::Release(claim)
+            | Self::Rest(claim, _)
+            | Self::Unclaim(claim)
+            | Self::Extend(claim, _) => Some(Held::Claim(*claim)),
             Self::EndLease(lease) => Some(Held::Lease(*lease)),
             _ => None,
         };
@@ -156,12 +235,9 @@ impl Command {
         match self {
             Self::Run { steps, .. } => steps.iter().map(of_step).max().unwrap_or(Effect::None),
             Self::TakeMany { .. } => Effect::Takes,
-            Self::ReadPage { .. }
-            | Self::Count(_)
-            | Self::NextEvents { .. }
-            | Self::Inspect
-            | Self::InspectUpTo(_)
-            | Self::Status => Effect::None,
+            Self::PutUnique { .. } | Self::Purge | Self::Evict(_) => Effect::Lasting,
+            Self::NextEvents { .. } => Effect::None,
+            _ if self.is_probe() => Effect::None,
             _ => Effect::Leased,
         }
     }
@@ -172,6 +248,10 @@ impl Command {
             Self::Run { patience: Patience::None, .. } => self.effect() == Effect::None,
             Self::ReadPage { .. }
             | Self::Count(_)
+            | Self::CountUnfinished { .. }
+            | Self::ReadDelayed { .. }
+            | Self::Tags
+            | Self::Holders { .. }
             | Self::Inspect
             | Self::InspectUpTo(_)
             | Self::Status => true,
@@ -194,7 +274,15 @@ impl Command {
 
     /// Whether all that it does is to end or prolong something that its client holds.
     pub fn only_ends(&self) -> bool {
-        matches!(self, Self::Release(_) | Self::Extend(..) | Self::EndLease(_) | Self::Unwatch(_))
+        matches!(
+            self,
+            Self::Release(_)
+                | Self::Rest(..)
+                | Self::Unclaim(_)
+                | Self::Extend(..)
+                | Self::EndLease(_)
+                | Self::Unwatch(_)
+        )
     }
 
     /// Whether it puts tuples whatever the space holds, and removes none.
@@ -202,22 +290,17 @@ impl Command {
         matches!(self.steps(), [step] if step.guards.is_empty() && step.clears.is_empty())
     }
 
-    pub(super) fn each_template(&self, mut visit: impl FnMut(&Template)) {
-        match self {
-            Self::TakeMany { query: Query { template, .. }, .. }
-            | Self::ReadPage { template, .. }
-            | Self::Count(template)
-            | Self::Watch(template) => visit(template),
-            _ => self
-                .steps()
-                .iter()
-                .flat_map(|step| step.templates().chain(&step.clears))
-                .for_each(visit),
-        }
+    pub(super) fn each_template(&self, visit: impl FnMut(&Template)) {
+        let of_steps = self.steps().iter().flat_map(|step| step.templates().chain(&step.clears));
+        self.template().into_iter().chain(of_steps).for_each(visit);
     }
 
     pub(super) fn steps(&self) -> &[Step] {
-        if let Self::Run { steps, .. } = self { steps } else { &[] }
+        match self {
+            Self::Run { steps, .. } => steps,
+            Self::PutUnique { step, .. } => std::slice::from_ref(step),
+            _ => &[],
+        }
     }
 }
 

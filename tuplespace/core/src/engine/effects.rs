@@ -13,7 +13,7 @@ use super::{
     Step, Terms, refuse_unless,
 };
 use crate::limits::OVERDRAFT_BYTES;
-use crate::{Error, Limit, Result, Tuple, Value};
+use crate::{Error, Limit, Result, Text, Tuple, Value};
 
 const MANY_TAGS: usize = 1024;
 
@@ -48,6 +48,20 @@ impl Engine {
         Ok(Fired { step: index, matches, reversible: step.only_matches() })
     }
 
+    /// Makes the step's one put unless a tuple has `key`, and returns whether it did.
+    pub(super) fn put_unique(&mut self, key: Text, step: &Step) -> Result<bool> {
+        if self.keys.contains_key(&key) {
+            return Ok(false);
+        }
+        let (put, hits) = (&step.puts[0], Hits::new());
+        let mut pending = self.prepare(put, &hits)?;
+        self.check_room(weight(&pending.entry.tuple), step, &hits, &BTreeMap::new())?;
+        self.check_memory([&pending.entry.tuple].into_iter(), step)?;
+        pending.entry.terms.get_or_insert_default().key = Some(key);
+        self.admit(pending, put.options.delay);
+        Ok(true)
+    }
+
     pub(super) fn take_many(&mut self, query: &Query, limit: usize) -> Fired {
         let hits = self.tuples.find(query, 0, limit);
         self.tuples.expect_removals(&query.template, hits.len());
@@ -60,8 +74,9 @@ impl Engine {
         for Match { tuple, grip } in fired.matches {
             match grip {
                 Grip::Taken { seq, terms } if fired.reversible => {
-                    self.charge(&tuple);
-                    self.restore(seq, Entry { tuple, terms });
+                    let entry = Entry { tuple, terms };
+                    self.charge(&entry);
+                    self.restore(seq, entry);
                 }
                 Grip::Claimed { id, .. } => self.unclaim(id),
                 Grip::Taken { .. } | Grip::Read => {}
@@ -83,7 +98,7 @@ impl Engine {
             Owner::Lease(lease) => Terms { lease: Some(lease), ..Terms::default() }.boxed(),
             Owner::LikeMatch(index) => {
                 let model = self.tuples.get(&hits[index].tuple, hits[index].seq)?;
-                Terms { attempts: 0, ..model.terms() }.boxed()
+                Terms { attempts: 0, key: None, ..model.terms() }.boxed()
             }
         });
         Ok(Pending { entry: Entry { tuple, terms }, ttl: put.options.ttl })
@@ -149,16 +164,16 @@ impl Engine {
             Mode::Claim { hold_for } => {
                 let entry = self.hide(tag_of(&hit.tuple), hit.seq, Event::Taken);
                 let id = ClaimId { call: caller.id, index };
-                let grip = self.claim(id, caller.label.clone(), hit.seq, entry, hold_for);
+                let grip = self.claim(id, caller.label.clone(), hit.seq, entry, hold_for, None);
                 Match { tuple: hit.tuple, grip }
             }
         }
     }
 
     fn take(&mut self, Hit { seq, tuple }: Hit) -> Match {
-        let Entry { tuple, terms } = self.hide(tag_of(&tuple), seq, Event::Taken);
-        self.refund(&tuple);
-        Match { tuple, grip: Grip::Taken { seq, terms } }
+        let entry = self.hide(tag_of(&tuple), seq, Event::Taken);
+        self.refund(&entry);
+        Match { tuple: entry.tuple, grip: Grip::Taken { seq, terms: entry.terms } }
     }
 }
 

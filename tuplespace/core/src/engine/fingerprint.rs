@@ -69,9 +69,11 @@ impl Engine {
         (self.now, self.closed, self.last_fence, exact(next_seq)).hash(state);
         list(
             state,
-            self.claims.iter().map(|(id, claim)| (id, claim.fence, claim.deadline, claim.since)),
+            self.claims
+                .iter()
+                .map(|(id, claim)| (id, claim.fence, claim.deadline, claim.since, &claim.origin)),
         );
-        list(state, self.timers.delays().map(|(due, ticket)| (due, &self.delayed[&ticket])));
+        list(state, self.timers.delays().map(|(due, ticket)| (due, &self.delayed[&ticket].1)));
         list(state, self.leases.ids());
         list(state, self.watches.iter());
         let waiters = self.waiters.iter().sorted_by_key(|waiter| waiter.ticket);

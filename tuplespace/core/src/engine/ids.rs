@@ -31,6 +31,11 @@ pub type Seq = u64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClientId(pub u64);
 
+impl ClientId {
+    /// Has the claims on the tuples that rest.
+    pub(super) const NOBODY: Self = Self(u64::MAX);
+}
+
 /// One command. The client picks the number, and never uses one twice.
 ///
 /// What a command leaves behind (a waiter, lease or watch) goes by the same id.
@@ -60,6 +65,15 @@ pub struct ClaimId {
 }
 
 impl ClaimId {
+    /// Of the tuple that rests under this ticket.
+    pub(super) fn resting(ticket: u64) -> Self {
+        Self { call: CallId { client: ClientId::NOBODY, number: ticket }, index: 0 }
+    }
+
+    pub(super) fn is_resting(self) -> bool {
+        self.call.client == ClientId::NOBODY
+    }
+
     pub(super) fn all_of(client: ClientId) -> RangeInclusive<Self> {
         let (first, last) = CallId::all_of(client).into_inner();
         Self { call: first, index: 0 }..=Self { call: last, index: usize::MAX }

@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 pub use super::backlog::{Unlisted, Watch};
-pub use super::claims::Claim;
+pub use super::claims::{Claim, Origin};
 use super::guards::first_ready;
 pub use super::journal::Copying;
 pub use super::lifetime::Pending;
 pub use super::store::Entry;
 pub use super::waiters::{Blocked, Wants};
 use super::{ClaimId, Engine, Fired, Grip, LeaseId, Match, Rules, Seq, Time, WatchId};
-use crate::Limits;
+use crate::{Limits, Text};
 
 /// Every list has a fixed order, so that engines which are alike have equal images.
 #[derive(Debug, Default)]
@@ -39,7 +39,7 @@ impl Engine {
             last_fence: self.last_fence,
             last_ticket: self.last_ticket,
             visible: Vec::new(),
-            delayed: delays.map(|key| (key, self.delayed[&key.1].clone())).collect(),
+            delayed: delays.map(|key| (key, self.delayed[&key.1].1.clone())).collect(),
             leases: self.leases.ids().collect(),
             claims: Vec::from_iter(self.claims.clone()),
             watches: Vec::from_iter(self.watches.clone()),
@@ -55,15 +55,15 @@ impl Engine {
         engine.tuples.buckets.resume_at(image.next_seq);
         image.leases.into_iter().for_each(|lease| engine.open_lease(lease));
         for (seq, entry) in image.visible {
-            engine.charge(&entry.tuple);
+            engine.charge(&entry);
             engine.show(seq, entry);
         }
         for ((due, ticket), pending) in image.delayed {
-            engine.charge(&pending.entry.tuple);
+            engine.charge(&pending.entry);
             engine.delay(pending, due, ticket);
         }
         for (id, claim) in image.claims {
-            engine.charge(&claim.entry.tuple);
+            engine.charge(&claim.entry);
             engine.keep_claim(id, claim);
         }
         image.watches.into_iter().for_each(|(id, watch)| engine.open_watch(id, watch));
@@ -92,25 +92,67 @@ impl Image {
                 }
             }
         }
-        self.visible.extend(self.claims.drain(..).map(|(id, claim)| {
-            (claim.seq, if unseen.contains(&id) { claim.entry } else { claim.into_attempted() })
-        }));
+        for (id, mut claim) in std::mem::take(&mut self.claims) {
+            match claim.origin.take().map(|origin| *origin) {
+                None if id.is_resting() => self.claims.push((id, claim)),
+                None if unseen.contains(&id) => self.visible.push((claim.seq, claim.entry)),
+                None => self.visible.push((claim.seq, claim.into_attempted())),
+                Some(Origin::Delayed { due, ticket, ttl }) => {
+                    self.delayed.push(((due, ticket), Pending { entry: claim.entry, ttl }));
+                }
+                Some(Origin::Resting { due, ticket }) => {
+                    self.claims.push((ClaimId::resting(ticket), claim.into_resting(due)));
+                }
+            }
+        }
         self.visible.retain(|(_, entry)| entry.terms().lease.is_none());
         self.visible.sort_by_key(|(seq, _)| *seq);
         self.delayed.retain(|(_, pending)| pending.entry.terms().lease.is_none());
+        self.delayed.sort_by_key(|(when, _)| *when);
+        self.claims.retain(|(_, claim)| claim.entry.terms().lease.is_none());
+        self.claims.sort_by_key(|(id, _)| *id);
         (self.leases, self.watches, self.waiters) = Default::default();
     }
 
     /// Whether an image without clients, which may come from anywhere, can be thawed.
-    pub fn is_sound(&self) -> bool {
-        let tickets = BTreeSet::from_iter(self.delayed.iter().map(|((_, ticket), _)| *ticket));
-        let mut entries = (self.visible.iter().map(|(_, entry)| entry))
-            .chain(self.delayed.iter().map(|(_, pending)| &pending.entry));
+    pub fn is_sound(&mut self) -> bool {
+        let delayed = self.delayed.iter().map(|((_, ticket), _)| *ticket);
+        let resting = self.claims.iter().map(|(id, _)| id.call.number);
+        let tickets = BTreeSet::from_iter(delayed.chain(resting));
+        let places = BTreeSet::from_iter(self.claims.iter().map(|(_, claim)| claim.seq));
+        let rests = |(id, claim): &(ClaimId, Claim)| id.index == 0 && claim.deadline.is_some();
         self.next_seq.max(self.last_fence).max(self.last_ticket) < MAX_COUNTER
             && self.visible.is_sorted_by(|a, b| a.0 < b.0)
-            && self.visible.last().is_none_or(|(seq, _)| *seq < self.next_seq)
-            && tickets.len() == self.delayed.len()
+            && self.visible.iter().all(|(seq, _)| *seq < self.next_seq && !places.contains(seq))
+            && self.claims.iter().all(rests)
+            && places.len() == self.claims.len()
+            && places.last().is_none_or(|seq| *seq < self.next_seq)
+            && tickets.len() == self.delayed.len() + self.claims.len()
             && tickets.last().is_none_or(|ticket| *ticket <= self.last_ticket)
-            && entries.all(|entry| entry.tuple.measure(u64::MAX).is_ok())
+            && self.entries().all(|entry| entry.tuple.measure(u64::MAX).is_ok())
+    }
+
+    /// Removes the tuples' keys. Each comes with its tuple's position in the image.
+    pub fn take_keys(&mut self) -> Vec<(usize, Text)> {
+        let take = |(position, entry): (_, &mut Entry)| {
+            Some((position, entry.terms.as_mut()?.key.take()?))
+        };
+        self.entries().enumerate().filter_map(take).collect()
+    }
+
+    /// Undoes [`take_keys`](Self::take_keys).
+    pub fn give_keys(&mut self, keys: Vec<(usize, Text)>) {
+        let mut keys = keys.into_iter().peekable();
+        for (position, entry) in self.entries().enumerate() {
+            if let Some((_, key)) = keys.next_if(|(of, _)| *of == position) {
+                entry.terms.get_or_insert_default().key = Some(key);
+            }
+        }
+    }
+
+    fn entries(&mut self) -> impl Iterator<Item = &mut Entry> {
+        (self.visible.iter_mut().map(|(_, entry)| entry))
+            .chain(self.delayed.iter_mut().map(|(_, pending)| &mut pending.entry))
+            .chain(self.claims.iter_mut().map(|(_, claim)| &mut claim.entry))
     }
 }

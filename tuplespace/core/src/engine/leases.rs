@@ -38,6 +38,15 @@ impl Leases {
         self.open.range(LeaseId::all_of(client)).map(|(lease, _)| *lease).collect()
     }
 
+    /// Where the visible tuples of the client's leases are.
+    pub(super) fn visible_of(&self, client: ClientId) -> impl Iterator<Item = (Seq, &Tag)> {
+        let owned = self.open.range(LeaseId::all_of(client)).flat_map(|(_, owned)| owned);
+        owned.filter_map(|owned| match owned {
+            Owned::Visible(seq, tag) => Some((*seq, tag)),
+            Owned::Delayed(..) => None,
+        })
+    }
+
     pub(super) fn attach(&mut self, entry: &Entry, owned: impl FnOnce() -> Owned) {
         self.owned += usize::from(self.owner_of(entry).is_some_and(|lease| lease.insert(owned())));
     }

@@ -10,7 +10,7 @@ use super::leases::Owned;
 use super::listeners::Listener;
 use super::store::Entry;
 use super::timers::Timer;
-use super::{Engine, Event, Seq, Terms, Time, work};
+use super::{Engine, Event, Seq, Terms, Time, subtract, work};
 use crate::Tuple;
 
 /// A tuple that has not been visible yet.
@@ -24,7 +24,7 @@ pub struct Pending {
 impl Engine {
     /// Takes in a new tuple.
     pub(super) fn admit(&mut self, pending: Pending, delay: Duration) {
-        self.charge(&pending.entry.tuple);
+        self.charge(&pending.entry);
         if delay.is_zero() {
             return self.appear(pending);
         }
@@ -35,12 +35,14 @@ impl Engine {
     pub(super) fn delay(&mut self, pending: Pending, due: Time, ticket: u64) {
         self.timers.set(due, Timer::Appear(ticket));
         self.leases.attach(&pending.entry, || Owned::Delayed(due, ticket));
-        self.delayed.insert(ticket, pending);
+        *self.delayed_by_tag.entry(tag_of(&pending.entry.tuple).clone()).or_default() += 1;
+        self.delayed.insert(ticket, (due, pending));
     }
 
     /// Takes a delayed tuple out of waiting, for it to appear or be discarded.
     pub(super) fn end_delay(&mut self, due: Time, ticket: u64) -> Pending {
-        let pending = self.delayed.remove(&ticket).expect("its timer and lease know the ticket");
+        let (_, pending) = self.delayed.remove(&ticket).expect("the ticket is a delayed tuple's");
+        subtract(&mut self.delayed_by_tag, tag_of(&pending.entry.tuple).clone(), 1);
         self.timers.unset(due, Timer::Appear(ticket));
         self.leases.detach(&pending.entry, || Owned::Delayed(due, ticket));
         pending
@@ -71,11 +73,11 @@ impl Engine {
 
     /// Forgets a tuple that is not visible.
     pub(super) fn discard(&mut self, entry: &Entry) {
-        self.refund(&entry.tuple);
+        self.refund(entry);
         self.let_go(&entry.tuple);
     }
 
-    fn has_lapsed(&self, entry: &Entry) -> bool {
+    pub(super) fn has_lapsed(&self, entry: &Entry) -> bool {
         let Terms { expires, lease, .. } = entry.terms();
         expires.is_some_and(|end| end <= self.now)
             || lease.is_some_and(|lease| !self.leases.is_open(lease))

@@ -6,9 +6,11 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use super::bucket::{Bucket, tag_of, tags_of, weight};
+use super::store::Entry;
 use super::{Body, ClientId, Command, Engine, Extent, Owner, Part, Patience, Put, Step, subtract};
+use crate::limits::MAX_GUARDS;
 use crate::tuple::Rule;
-use crate::{Template, Tuple, Value};
+use crate::{Template, Text, Tuple, Value};
 
 /// A tuple's place in its store, and what it takes on top while it is copied to a snapshot or a reply.
 /// So a full node has the room for one of those.
@@ -130,6 +132,10 @@ fn contents(put: &Put) -> u64 {
     }
 }
 
+fn key_bytes(key: &Text) -> u64 {
+    NOTE_BYTES + key.len() as u64
+}
+
 /// Each put is taken to open a new tag, unless it has that of the one before.
 fn growth(step: &Step) -> u64 {
     let mut last_tag = None;
@@ -156,9 +162,11 @@ impl Command {
             }
             Self::Watch(template) => Holding::Watch(template).bytes(),
             Self::OpenLease => LEASE_BYTES,
+            Self::ClaimDelayed { .. } => MAX_GUARDS as u64 * CLAIM_BYTES,
             _ => 0,
         };
-        Needs { tuples: steps.iter().map(growth).max().unwrap_or(0), holdings }
+        let key = if let Self::PutUnique { key, .. } = self { key_bytes(key) } else { 0 };
+        Needs { tuples: key + steps.iter().map(growth).max().unwrap_or(0), holdings }
     }
 }
 
@@ -173,19 +181,25 @@ impl Meter {
 
 impl Engine {
     /// Counts a tuple that enters the space, visible or not.
-    pub(super) fn charge(&mut self, tuple: &Tuple) {
+    pub(super) fn charge(&mut self, entry @ Entry { tuple, .. }: &Entry) {
         self.tuples.buckets.charge(weight(tuple));
+        if let Some(key) = entry.key() {
+            *self.keys.entry(key.clone()).or_default() += 1;
+        }
         if let Some(meter) = &mut self.meter {
             meter.tuples += 1;
-            meter.contents += tuple.footprint();
+            meter.contents += tuple.footprint() + entry.key().map_or(0, key_bytes);
         }
     }
 
-    pub(super) fn refund(&mut self, tuple: &Tuple) {
+    pub(super) fn refund(&mut self, entry @ Entry { tuple, .. }: &Entry) {
         self.tuples.buckets.refund(weight(tuple));
+        if let Some(key) = entry.key() {
+            subtract(&mut self.keys, key.clone(), 1);
+        }
         if let Some(meter) = &mut self.meter {
             meter.tuples -= 1;
-            meter.contents -= tuple.footprint();
+            meter.contents -= tuple.footprint() + entry.key().map_or(0, key_bytes);
         }
     }
 

@@ -17,6 +17,7 @@ mod cycles;
 mod effects;
 mod fingerprint;
 mod guards;
+mod hidden;
 mod ids;
 pub mod image;
 mod journal;
@@ -43,7 +44,7 @@ mod waiters;
 mod watches;
 pub mod work;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::hash::Hash;
 use std::ops::SubAssign;
@@ -61,7 +62,7 @@ pub use self::rehearsal::{Extent, Rehearsal};
 pub use self::report::{ClaimInfo, Counts, LeasedInfo, Listed, Report, WaiterInfo};
 pub use self::step::{Body, Count, Guard, Held, Mode, Owner, Part, Put, PutOptions, Step};
 pub use self::store::Terms;
-use crate::{Error, Limit, Limits, Result, Template, Tuple};
+use crate::{Error, Limit, Limits, Result, Template, Text, Tuple};
 
 /// What replies depend on beside the limits. A node takes them from its log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,8 +88,15 @@ pub struct Engine {
     now: Time,
     closed: bool,
     tuples: tuples::Tuples,
-    delayed: BTreeMap<u64, lifetime::Pending>,
+    /// By ticket, each with when it is due.
+    delayed: BTreeMap<u64, (Time, lifetime::Pending)>,
     claims: BTreeMap<ClaimId, claims::Claim>,
+    /// The tag and ticket of each tuple that rests.
+    resting: BTreeSet<(Tag, u64)>,
+    /// Resting tuples included.
+    delayed_by_tag: BTreeMap<Tag, usize>,
+    /// How many tuples have each key: more than one only after a take was undone.
+    keys: BTreeMap<Text, usize>,
     leases: leases::Leases,
     watches: BTreeMap<WatchId, backlog::Watch>,
     /// How many events they keep.
@@ -98,7 +106,7 @@ pub struct Engine {
     timers: timers::Timers,
     journals: journal::Journals,
     last_fence: u64,
-    /// Numbers waiters and delayed tuples in order of arrival.
+    /// Numbers waiters, and delayed and resting tuples, in order of arrival.
     last_ticket: u64,
     /// Blocked readers of watches that this command has brought news.
     readers: Vec<(CallId, WatchId)>,
@@ -118,6 +126,9 @@ impl Engine {
             tuples: tuples::Tuples::new(limits, shelf),
             delayed: BTreeMap::new(),
             claims: BTreeMap::new(),
+            resting: BTreeSet::new(),
+            delayed_by_tag: BTreeMap::new(),
+            keys: BTreeMap::new(),
             leases: leases::Leases::default(),
             watches: BTreeMap::new(),
             watch_events: 0,
@@ -206,6 +217,14 @@ impl Engine {
         self.claims.contains_key(&claim)
     }
 
+    /// Fails the client's blocked calls as if its session had ended. It keeps what it holds.
+    pub fn interrupt(&mut self, client: ClientId) {
+        for call in self.waiters.of(client) {
+            self.answer(call, Err(Error::LeaseLost));
+        }
+        self.settle();
+    }
+
     /// Every visible tuple, in no particular order.
     pub fn visible(&mut self) -> impl Iterator<Item = Tuple> {
         let entries = self.tuples.buckets.all().flat_map(|(_, bucket)| bucket.store.iter());
@@ -239,6 +258,27 @@ impl Engine {
             }
             Command::Undo(_) => {}
             Command::Release(claim) => self.release(claim),
+            Command::Rest(claim, delay) => self.rest(claim, delay),
+            Command::Unclaim(claim) => self.unclaim(claim),
+            Command::PutUnique { key, step } => {
+                if !self.put_unique(key, &step)? {
+                    reply = Reply::NoMatch;
+                }
+            }
+            Command::CountUnfinished { template, enough } => {
+                reply = Reply::Count(self.count_unfinished(&template, enough))
+            }
+            Command::ReadDelayed { template, from, limit } => {
+                reply = self.read_delayed(&template, from, limit)
+            }
+            Command::ClaimDelayed { template, from } => {
+                reply = Reply::Fired(self.claim_delayed(&caller, &template, from)?)
+            }
+            Command::Tags => reply = self.count_by_tag(),
+            Command::Holders { template, session } => {
+                reply = self.holders(&template, session, &|_| None)
+            }
+            Command::Purge => reply = Reply::Count(self.purge()?),
             Command::Extend(claim, duration) => self.extend(claim, duration),
             Command::OpenLease => {
                 refuse_unless(self.room.holdings)?;
@@ -255,7 +295,9 @@ impl Engine {
             Command::InspectUpTo(most) => {
                 reply = Reply::Report(Box::new(self.report_with(&|_| None, most)))
             }
-            Command::Status => return Err(Error::Invalid("the space is not on a node".into())),
+            Command::Status | Command::Evict(_) => {
+                return Err(Error::Invalid("the space is not on a node".into()));
+            }
             Command::Disconnect => self.disconnect(id.client),
             Command::Close => self.close(),
         }

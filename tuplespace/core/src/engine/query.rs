@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::fmt;
 
 use super::Seq;
+use super::bucket::tags_of;
 use super::store::Hits;
 use crate::{Error, Limits, Matcher, Result, Template, Tuple};
 
@@ -35,6 +36,12 @@ impl Template {
     /// As [`least`](Self::least), but prefers the greatest.
     pub fn greatest(self, field: usize) -> Query {
         Query { template: self, priority: Some(Priority { field, greatest: true }) }
+    }
+
+    /// Whether the tags that its matches can have are listed in it, or they can have none.
+    #[doc(hidden)]
+    pub fn fixes_tags(&self) -> bool {
+        tags_of(self).is_some()
     }
 
     pub(super) fn check_has_field(&self, field: usize) -> Result<()> {

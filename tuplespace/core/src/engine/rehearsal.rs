@@ -9,6 +9,7 @@ use std::fmt;
 use foldhash::HashMap;
 use smallvec::{SmallVec, smallvec};
 
+use super::report::MAX_HOLDERS;
 use super::store::Budget;
 use super::store::budget::{BRIEF, Discarded};
 use super::watches::PAGE;
@@ -155,6 +156,12 @@ impl Engine {
                 smallvec![oldest(template, *from, *limit)]
             }
             Command::Count(template) => smallvec![Search::Count(template, usize::MAX)],
+            Command::CountUnfinished { template, enough } => {
+                smallvec![Search::Count(template, *enough)]
+            }
+            Command::Holders { template, session: None } => {
+                smallvec![oldest(template, 0, MAX_HOLDERS)]
+            }
             Command::Watch(template) => smallvec![oldest(template, 0, PAGE)],
             Command::NextEvents { watch, .. } => {
                 let next_page = self.watches.get(watch).and_then(|watch| {

@@ -6,9 +6,10 @@ use std::time::Duration;
 use foldhash::HashSet;
 use itertools::Itertools;
 
+use super::bucket::tag_of;
 use super::waiters::{Blocked, Wants};
-use super::{ClientId, Count, Engine, Guard, Held, LeaseId, Step};
-use crate::{FromValue, Template, Text, Tuple};
+use super::{ClientId, Count, Engine, Guard, Held, LeaseId, Reply, Step};
+use crate::{FromValue, Template, Text, Tuple, tuple};
 
 /// A space at one instant, from `Space::inspect`.
 ///
@@ -21,7 +22,7 @@ pub struct Report {
     pub tags: BTreeMap<Option<String>, usize>,
     /// The blocked calls, longest waiting first.
     pub waiters: Vec<WaiterInfo>,
-    /// The claims, oldest first.
+    /// The claims, oldest first, and then the tuples that [rest](ClaimInfo::is_resting).
     pub claims: Vec<ClaimInfo>,
     /// Leased tuples that some blocked call wants to be fewer, as a writer does a lock's readers.
     pub leased: Vec<LeasedInfo>,
@@ -88,6 +89,14 @@ pub struct ClaimInfo {
     pub held: Duration,
 }
 
+impl ClaimInfo {
+    /// Whether nobody holds the tuple, which only waits out the delay of a `Claim::release_after`. Its
+    /// fence is then 0.
+    pub fn is_resting(&self) -> bool {
+        self.fence == 0
+    }
+}
+
 /// One leased tuple.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -127,6 +136,9 @@ pub struct Counts {
 
 /// The most leased tuples that are listed for one template.
 const MAX_LEASED: usize = 64;
+
+/// The most claimed tuples, and the most visible ones, that are listed with their holders.
+pub(super) const MAX_HOLDERS: usize = 10_000;
 
 /// Gives a client's own label, which on a node is `name@host process`.
 pub type Labels<'a> = &'a dyn Fn(ClientId) -> Option<&'a str>;
@@ -170,8 +182,9 @@ impl Engine {
         let ((tags, omitted_tags), leased) = (self.tags(most.tags), self.leased_in_the_way(labels));
         let (waiters, omitted_waiters) =
             least(self.waiters.iter(), most.waiters, |waiter| waiter.ticket);
-        let (claims, omitted_claims) =
-            least(self.claims.iter(), most.claims, |(_, claim)| claim.fence);
+        let (claims, omitted_claims) = least(self.claims.iter(), most.claims, |(id, claim)| {
+            (id.is_resting(), claim.fence, id.call.number)
+        });
         let claims = claims.map(|(id, claim)| {
             let (host, process) = host_and_process(labels, id.call.client);
             ClaimInfo {
@@ -218,27 +231,62 @@ impl Engine {
             }
         }
         let describe = |(lease, tuple): (LeaseId, Tuple)| {
-            let label = self
-                .waiters
-                .under(Held::Lease(lease))
-                .and_then(|waiter| waiter.caller.label.as_deref());
             let (host, process) = host_and_process(labels, lease.client);
-            LeasedInfo {
-                label: label.or(labels(lease.client)).map(String::from),
-                host,
-                process,
-                tuple,
-            }
+            LeasedInfo { label: self.label_of(lease, labels), host, process, tuple }
         };
         found.into_values().map(describe).collect()
+    }
+
+    fn label_of(&self, lease: LeaseId, labels: Labels) -> Option<String> {
+        let waiter = self.waiters.under(Held::Lease(lease));
+        let label = waiter.and_then(|waiter| waiter.caller.label.as_deref());
+        label.or(labels(lease.client)).map(String::from)
+    }
+
+    /// `(session, label, host, process, tuple)` for each claimed or visible match, with nulls for one that
+    /// is neither claimed nor leased. With a `session`, only what that holds.
+    pub fn holders(&mut self, template: &Template, session: Option<u64>, labels: Labels) -> Reply {
+        let row = |client: Option<ClientId>, label: Option<String>, tuple: &Tuple| {
+            let (host, process) =
+                client.map(|client| host_and_process(labels, client)).unwrap_or_default();
+            tuple![client.map(|client| client.0.cast_signed()), label, host, process, tuple]
+        };
+        let claimed = self.held_claims().filter(|(id, claim)| {
+            session.is_none_or(|only| only == id.call.client.0)
+                && template.matches(&claim.entry.tuple)
+        });
+        let mut tuples = Vec::from_iter(claimed.take(MAX_HOLDERS).map(|(id, claim)| {
+            row(Some(id.call.client), claim.label.as_ref().map(Text::to_string), &claim.entry.tuple)
+        }));
+        let places = match session {
+            Some(only) => {
+                let leased = self.leases.visible_of(ClientId(only)).take(MAX_HOLDERS);
+                Vec::from_iter(leased.map(|(seq, tag)| (seq, tag.clone())))
+            }
+            None => {
+                let hits = self.tuples.find(&template.into(), 0, MAX_HOLDERS);
+                Vec::from_iter(hits.iter().map(|hit| (hit.seq, tag_of(&hit.tuple).clone())))
+            }
+        };
+        for (seq, tag) in places {
+            let entry =
+                self.tuples.buckets.get(&tag).and_then(|bucket| bucket.store.get(seq)).cloned();
+            let Some(entry) = entry.filter(|entry| template.matches(&entry.tuple)) else {
+                continue;
+            };
+            let lease = entry.terms().lease;
+            let label = lease.and_then(|lease| self.label_of(lease, labels));
+            tuples.push(row(lease.map(|lease| lease.client), label, &entry.tuple));
+        }
+        Reply::Page { tuples, next: 0 }
     }
 
     /// A report's totals, without its lists. Only a [hosted](Self::hosted) engine counts its tuples.
     pub fn counts(&mut self) -> Counts {
         Counts {
             tuples: self.extent().tuples,
-            delayed: self.delayed.len() as u64,
-            claims: self.claims.len() as u64,
+            delayed: (self.delayed.len() + self.resting.len()) as u64,
+            claims: (self.claims.len() - self.resting.len()) as u64,
             waiters: self.waiters.iter().len() as u64,
             bytes: self.tuples.buckets.bytes(),
         }

@@ -7,7 +7,7 @@ use super::{Matcher, Rule, Template, Tuple, Value};
 use crate::Limit;
 use crate::limits::{MAX_NESTING, MAX_REGEXES};
 
-const FIELD_BYTES: usize = 24;
+pub(super) const FIELD_BYTES: usize = 24;
 
 /// What is still allowed.
 struct Budget {

@@ -3,7 +3,7 @@
 
 use super::codec::{Read, Reader, Wire, wire_as};
 use crate::engine::{Command, Listed};
-use crate::{Error, Limit};
+use crate::{Error, Limit, Result};
 
 /// A set, with one bit for each. Bits that are not known mean nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -17,11 +17,17 @@ impl Features {
     const NODE_MEMORY: Self = Self(1);
     /// The command `InspectUpTo`, and the answer `PartialReport`.
     const PARTIAL_REPORTS: Self = Self(2);
-    pub const ALL: Self = Self(Self::NODE_MEMORY.0 | Self::PARTIAL_REPORTS.0);
+    /// The commands of [format](Command::format) 3.
+    const JOBS: Self = Self(4);
+    pub const ALL: Self = Self(Self::NODE_MEMORY.0 | Self::PARTIAL_REPORTS.0 | Self::JOBS.0);
 
     /// What every member of a cluster at this format can do. A client may be passed to any of them.
     pub fn of_format(format: u32) -> Self {
-        if format > 1 { Self::ALL } else { Self::NONE }
+        match format {
+            ..=1 => Self::NONE,
+            2 => Self(Self::NODE_MEMORY.0 | Self::PARTIAL_REPORTS.0),
+            _ => Self::ALL,
+        }
     }
 
     fn has(self, wanted: Self) -> bool {
@@ -29,12 +35,26 @@ impl Features {
     }
 
     /// The best form of `command` for a node that has these.
-    pub fn command(self, command: Command) -> Command {
-        match command {
+    pub fn command(self, command: Command) -> Result<Command> {
+        Ok(match command {
             Command::Inspect if self.has(Self::PARTIAL_REPORTS) => {
                 Command::InspectUpTo(Listed::USUAL)
             }
-            other => other,
+            _ if self.has(Self::JOBS) => command,
+            // The rest then ends with the session.
+            Command::Rest(claim, delay) => Command::Extend(claim, delay),
+            Command::Unclaim(claim) => Command::Release(claim),
+            _ => self.check(&command).map(|()| command)?,
+        })
+    }
+
+    /// Refuses a command that a node with these does not know.
+    pub fn check(self, command: &Command) -> Result<()> {
+        match command.format() {
+            format @ 3.. if !self.has(Self::JOBS) => Err(Error::Denied(format!(
+                "this needs format {format}: upgrade the node, or every member of its cluster"
+            ))),
+            _ => Ok(()),
         }
     }
 

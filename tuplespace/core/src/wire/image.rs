@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, VecDeque};
 use super::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct};
 use super::{Beat, Request};
 use crate::Event;
-use crate::engine::image::{Blocked, Claim, Entry, Pending, Unlisted, Wants, Watch};
+use crate::engine::image::{Blocked, Claim, Entry, Origin, Pending, Unlisted, Wants, Watch};
 use crate::engine::{
     CallId, Caller, ClientId, Fired, Grip, Match, Reply, Room, Rules, Terms, Time,
 };
@@ -28,12 +28,17 @@ wire_struct!(Rules { format, watch_events });
 wire_struct!(Unlisted { from, bound, changed });
 wire_struct!(Entry { tuple, terms });
 wire_struct!(Pending { entry, ttl });
-wire_struct!(Claim { seq, entry, fence, deadline, label, since });
+wire_struct!(Claim { seq, entry, fence, deadline, label, since } without { origin });
 wire_struct!(Watch { template, backlog, sent, backlog_bytes, forgotten, lagged, reader } without { unlisted });
 wire_struct!(Blocked { caller, wants, ticket, since, deadline });
 wire_struct!(Caller { id, label });
 wire_struct!(Fired { step, matches, reversible });
 wire_struct!(Match { tuple, grip });
+
+wire_enum!(Origin {
+    0 => Delayed { due, ticket, ttl },
+    1 => Resting { due, ticket },
+});
 
 wire_enum!(Wants {
     0 => Steps(steps),
@@ -64,17 +69,28 @@ wire_enum!(Grip {
     2 => Claimed { id, fence, attempt },
 });
 
+/// The bits that say what follows a tuple's attempts and expiry. The second came with format 3.
+const HAS_LEASE: u8 = 1;
+const HAS_KEY: u8 = 2;
+
 /// A tuple's lease may be anybody's, so it names its client and leaves the reader's alone.
 impl Wire for Terms {
     fn write(&self, out: &mut Vec<u8>) {
         (self.attempts, self.expires).write(out);
-        self.lease.map(|lease| (lease.client.0, lease.number)).write(out);
+        out.push(self.lease.map_or(0, |_| HAS_LEASE) | self.key.as_ref().map_or(0, |_| HAS_KEY));
+        self.lease.iter().for_each(|lease| (lease.client.0, lease.number).write(out));
+        self.key.iter().for_each(|key| key.write(out));
     }
 
     fn read(input: &mut Reader) -> Read<Self> {
-        let ((attempts, expires), lease) = <(_, Option<_>)>::read(input)?;
+        let ((attempts, expires), has) = <(_, u8)>::read(input)?;
+        if has > HAS_LEASE | HAS_KEY {
+            return Err(Malformed::Frame("unknown terms"));
+        }
+        let lease = (has & HAS_LEASE > 0).then(|| Wire::read(input)).transpose()?;
         let lease = lease.map(|(client, number)| CallId { client: ClientId(client), number });
-        Ok(Self { attempts, expires, lease })
+        let key = (has & HAS_KEY > 0).then(|| Wire::read(input)).transpose()?;
+        Ok(Self { attempts, expires, lease, key })
     }
 }
 

@@ -78,6 +78,16 @@ wire_enum!(Command {
     11 => Inspect,
     12 => Status,
     13 => InspectUpTo(most),
+    14 => Rest(claim, delay),
+    15 => Unclaim(claim),
+    16 => PutUnique { key, step },
+    17 => CountUnfinished { template, enough },
+    18 => ReadDelayed { template, from, limit },
+    19 => ClaimDelayed { template, from },
+    20 => Tags,
+    21 => Holders { template, session },
+    22 => Purge,
+    23 => Evict(session),
     else |command, _out| unreachable!("only a node may give its engine {command:?}")
 });
 
@@ -88,6 +98,7 @@ wire_enum!(Patience {
 });
 
 wire_struct!(Step { guards, clears, puts });
+wire_as!(Box<Step> as Step: |step| **step, |step, _| Self::new(step));
 
 wire_enum!(Guard {
     0 => Match(query, mode),

@@ -248,8 +248,39 @@ fn features_and_what_they_add_keep_their_bytes() {
 }
 
 #[test]
+fn the_commands_of_format_3_keep_their_bytes() {
+    let claim = ClaimId { call: CallId { client: CLIENT, number: 5 }, index: 1 };
+    let (template, step) = (|| template!["t"], putting(tuple!["t"], PutOptions::default()));
+    let commands = [
+        Command::Rest(claim, SECOND),
+        Command::Unclaim(claim),
+        Command::PutUnique { key: "k".into(), step: Box::new(step) },
+        Command::CountUnfinished { template: template(), enough: 7 },
+        Command::ReadDelayed { template: template(), from: 7, limit: 8 },
+        Command::ClaimDelayed { template: template(), from: 7 },
+        Command::Tags,
+        Command::Holders { template: template(), session: Some(7) },
+        Command::Purge,
+        Command::Evict(7),
+    ];
+    let mut lines = String::new();
+    for command in commands {
+        let frame = request(1, command.clone());
+        assert_eq!(Request::decode(&frame[4..], CLIENT).unwrap().command(), Some(&command));
+        assert!(Features::of_format(2).check(&command).is_err());
+        lines += &(hex::encode(frame) + "\n");
+    }
+    assert_eq!(lines, include_str!("jobs.hex"));
+}
+
+#[test]
 fn a_peer_without_features_gets_only_the_codes_of_version_1() {
-    assert_eq!(Features::NONE.command(Command::Inspect), Command::Inspect);
+    assert_eq!(Features::NONE.command(Command::Inspect), Ok(Command::Inspect));
+    let (old, claim) =
+        (Features::of_format(2), ClaimId { call: CallId { client: CLIENT, number: 5 }, index: 0 });
+    assert_eq!(old.command(Command::Rest(claim, SECOND)), Ok(Command::Extend(claim, SECOND)));
+    assert_eq!(old.command(Command::Unclaim(claim)), Ok(Command::Release(claim)));
+    assert!(old.command(Command::Purge).unwrap_err().to_string().contains("needs format 3"));
     let mut refusal = Outgoing::probed(1, Err(Limit::NodeMemory.into()));
     refusal.adapt_to(Features::NONE);
     assert_eq!(frames(refusal), frames(Outgoing::probed(1, Err(Limit::SpaceBytes.into()))));

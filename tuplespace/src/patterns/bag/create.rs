@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 use std::pin::Pin;
 
 use super::{Bag, HEADER, OPEN};
+use crate::patterns::queue::attempts::Attempts;
 use crate::{Error, Lease, Put, Result, Space, Template, Timed, Tuple, template, tuple};
 
 /// The making of a bag, from [`Bag::create`]. `.await` it or call [`wait`](crate::Wait::wait).
@@ -30,7 +31,7 @@ impl<T, R> Bag<T, R> {
     /// # Cancel safety
     /// If dropped, the bag may have been made.
     pub fn create<'a>(space: &'a Space, name: &'a str) -> Create<'a, T, R> {
-        Create { space, name, attempts: 3, lease: None, types: PhantomData }
+        Create { space, name, attempts: Attempts::USUAL.most, lease: None, types: PhantomData }
     }
 
     /// Finds the bag of this name, waiting until there is one. Cancel safe.

@@ -1,8 +1,8 @@
 //! The worker's side of a bag.
 
 use super::{Bag, DEAD, OPEN, RESULT, SEALED};
-use crate::patterns::failures::patiently;
 use crate::patterns::polling::yield_now;
+use crate::patterns::queue::attempts::{Attempts, conclude};
 use crate::{
     BoxError, Claim, Error, FromValue, IntoValue, Limit, Matcher, Put, Result, Step, Timed, Tuple,
     Value, reason_if_failed,
@@ -95,10 +95,9 @@ where
                 let outcome = self.space.select(steps).deadline(deadline).await?;
                 let Some(claim) = outcome.into_claims().pop() else { return Ok(None) };
                 let task = Task { bag: self, claim };
-                if task.attempt() <= self.attempts {
+                if !Attempts::at_most(self.attempts).are_spent(&task.claim) {
                     return Ok(Some(task));
                 }
-                // A worker that fails the last attempt buries the task itself, if it still can.
                 match task.bury("its worker vanished").await {
                     Ok(()) | Err(Error::Removed(_) | Error::ClaimLost) => {}
                     Err(other) => return Err(other),
@@ -163,10 +162,12 @@ where
     /// # Cancel safety
     /// If dropped, the attempt has still failed, but the reason may be lost.
     pub async fn fail(self, reason: &str) -> Result<()> {
-        if self.attempt() < self.bag.attempts {
-            return self.claim.release().await;
+        let attempts = Attempts::at_most(self.bag.attempts);
+        if attempts.is_last(&self.claim) {
+            self.bury(reason).await
+        } else {
+            attempts.retry(self.claim).await
         }
-        self.bury(reason).await
     }
 
     /// [Finishes](Self::finish_and_add) or [fails](Self::fail) the task, as `outcome` has it, and
@@ -210,10 +211,6 @@ where
             .complete(&self.claim)
             .put(outcome)
             .put_all(more);
-        let space = &self.bag.space;
-        patiently(space, None, || space.try_step(step.clone()))
-            .await?
-            .map(drop)
-            .ok_or_else(|| self.bag.removed())
+        if conclude(&self.bag.space, &step).await? { Ok(()) } else { Err(self.bag.removed()) }
     }
 }

@@ -1,15 +1,13 @@
 //! Running the nodes that are ready.
 
 use super::{DONE, FAILED, HEADER, NODE, TOKEN};
-use crate::patterns::failures::{patiently, with_reason};
+use crate::patterns::failures::with_reason;
 use crate::patterns::instance::sole_claim;
+use crate::patterns::queue::attempts::{Attempts, conclude};
 use crate::{
     BoxError, Claim, Error, FromValue, IntoValue, Matcher, Put, Result, Space, Step, Template,
     Text, Timed, Tuple, Value, matched, put, reason_if_failed, template, tuple,
 };
-
-/// How many workers may vanish with a node before the node is taken to be the cause.
-const ATTEMPTS: u32 = 3;
 
 /// Somebody who runs nodes of one [`Run`](super::Run).
 #[derive(Clone, Debug)]
@@ -93,7 +91,7 @@ impl Worker {
                         let claim = sole_claim(found);
                         let node =
                             Task { worker: self.clone(), name: claim.tuple().get(2)?, claim };
-                        if node.attempt() <= ATTEMPTS {
+                        if !Attempts::USUAL.are_spent(&node.claim) {
                             return Ok(Some(node));
                         }
                         unless_too_late(node.fail("its workers vanished").await)?;
@@ -216,10 +214,6 @@ impl Task {
         let header = put![HEADER, name, id, matched(0, 3) - finished];
         let puts = tuples.into_iter().map(Put::from).chain([header]).map(|put| put.inherit(0));
         let step = Step::new().complete(&self.claim).take(worker.header(Matcher::any()));
-        let step = step.put_all(puts);
-        patiently(space, None, || space.try_step(step.clone()))
-            .await?
-            .map(drop)
-            .ok_or_else(|| worker.removed())
+        if conclude(space, &step.put_all(puts)).await? { Ok(()) } else { Err(worker.removed()) }
     }
 }

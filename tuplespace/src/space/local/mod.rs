@@ -198,6 +198,10 @@ impl Driver for Local {
         session.unlock();
     }
 
+    fn space_bytes(&self) -> u64 {
+        lock(&self.0.state).engine.limits().space_bytes
+    }
+
     fn now(&self) -> Instant {
         sync::now()
     }

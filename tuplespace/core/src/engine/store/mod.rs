@@ -19,7 +19,7 @@ use self::entries::Entries;
 use self::index::Indexes;
 use self::views::Views;
 use super::{LeaseId, Seq, Time};
-use crate::Tuple;
+use crate::{Text, Tuple};
 
 /// A tuple with what the space remembers about it.
 #[derive(Clone, Debug, Hash)]
@@ -35,6 +35,8 @@ pub struct Terms {
     pub attempts: u32,
     pub expires: Option<Time>,
     pub lease: Option<LeaseId>,
+    /// While the tuple exists, no other is put with this key.
+    pub key: Option<Text>,
 }
 
 impl Terms {
@@ -44,6 +46,10 @@ impl Terms {
 }
 
 impl Entry {
+    pub(super) fn key(&self) -> Option<&Text> {
+        self.terms.as_ref()?.key.as_ref()
+    }
+
     pub(super) fn terms(&self) -> Terms {
         self.terms.as_deref().cloned().unwrap_or_default()
     }

@@ -70,7 +70,10 @@ impl Known {
                 }
             }
             Command::Cancel(id) => among(&self.parked, id),
-            Command::Release(id) | Command::Extend(id, _) => claim(id),
+            Command::Release(id)
+            | Command::Extend(id, _)
+            | Command::Rest(id, _)
+            | Command::Unclaim(id) => claim(id),
             Command::EndLease(id) => among(&self.leases, id),
             Command::Unwatch(id) => among(&self.watches, id),
             Command::NextEvents { watch, seen, .. } => {
@@ -116,6 +119,7 @@ fn comparable(reply: &Result<Reply>) -> Result<Reply> {
         Ok(Reply::Page { tuples, .. }) => Ok(Reply::Page { tuples, next: 0 }),
         Ok(Reply::Report(report)) => Ok(Reply::Count(report.bytes as usize)),
         Err(Error::Invalid(_)) => Err(Error::Invalid(String::new())),
+        Err(Error::Denied(_)) => Err(Error::Denied(String::new())),
         other => other,
     }
 }

@@ -139,6 +139,18 @@ pub fn actions(across_tags: bool) -> impl Strategy<Value = Vec<Action>> {
         3 => id().prop_map(Command::Cancel),
         4 => claim().prop_map(Command::Release),
         1 => (claim(), time()).prop_map(|(claim, time)| Command::Extend(claim, time)),
+        4 => (claim(), time()).prop_map(|(claim, time)| Command::Rest(claim, time)),
+        2 => claim().prop_map(Command::Unclaim),
+        5 => (select(vec!["k", "l"]), tuple(), options()).prop_map(|(key, tuple, options)| {
+            let step = putting(tuple, PutOptions { owner: None, ..options });
+            Command::PutUnique { key: key.into(), step: Box::new(step) }
+        }),
+        2 => (template(true), 0..9usize)
+            .prop_map(|(template, enough)| Command::CountUnfinished { template, enough }),
+        2 => (template(true), 0..9usize)
+            .prop_map(|(template, limit)| Command::ReadDelayed { template, from: 0, limit }),
+        2 => template(true).prop_map(|template| Command::ClaimDelayed { template, from: 0 }),
+        1 => Just(if across_tags { Command::Purge } else { Command::Inspect }),
         3 => Just(Command::OpenLease),
         2 => id().prop_map(Command::EndLease),
         2 => template(across_tags).prop_map(Command::Watch),

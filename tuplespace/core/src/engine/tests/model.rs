@@ -16,6 +16,14 @@ struct Item {
     terms: Terms,
 }
 
+#[derive(Clone, Copy)]
+struct Wait {
+    due: Time,
+    ticket: u64,
+    ttl: Option<Duration>,
+    is_rest: bool,
+}
+
 struct Waiter {
     call: CallId,
     steps: Vec<Step>,
@@ -41,8 +49,12 @@ pub struct Model {
     next_seq: Seq,
     last_fence: u64,
     visible: Vec<Item>,
-    delayed: Vec<(Time, Item, Option<Duration>)>,
+    /// In the order of their tickets.
+    delayed: Vec<(Wait, Item)>,
     claims: BTreeMap<ClaimId, (Item, Option<Time>)>,
+    /// The claims on tuples that were delayed or resting, each with its wait.
+    origins: BTreeMap<ClaimId, Wait>,
+    last_ticket: u64,
     leases: BTreeSet<LeaseId>,
     watches: BTreeMap<WatchId, Watch>,
     waiters: Vec<Waiter>,
@@ -61,7 +73,7 @@ impl Model {
         loop {
             let deadlines = (self.visible.iter().filter_map(|item| item.terms.expires))
                 .chain(self.claims.values().filter_map(|claim| claim.1))
-                .chain(self.delayed.iter().map(|delayed| delayed.0))
+                .chain(self.delayed.iter().map(|delayed| delayed.0.due))
                 .chain(self.waiters.iter().filter_map(|waiter| waiter.deadline));
             let Some(due) = deadlines.min().filter(|due| *due <= self.now) else { return };
             self.remove_where(|item| item.terms.expires == Some(due), Event::Expired);
@@ -74,10 +86,9 @@ impl Model {
             {
                 self.release(id, 1);
             }
-            for (_, item, ttl) in
-                self.delayed.extract_if(.., |delayed| delayed.0 == due).collect_vec()
-            {
-                self.appear(item, ttl);
+            let over = self.delayed.extract_if(.., |delayed| delayed.0.due == due).collect_vec();
+            for (wait, item) in over.into_iter().sorted_by_key(|(wait, _)| !wait.is_rest) {
+                self.end_wait(wait, item);
             }
             self.settle();
             self.fail_where(|waiter| waiter.deadline == Some(due), &Error::Timeout);
@@ -124,6 +135,71 @@ impl Model {
             Command::Release(claim) => {
                 self.check(Held::Claim(claim)).map(|()| self.release(claim, 1))?
             }
+            Command::Unclaim(claim) => {
+                self.check(Held::Claim(claim)).map(|()| self.release(claim, 0))?
+            }
+            Command::Rest(claim, delay) => {
+                let (item, _) = self.claims.get(&claim).cloned().ok_or(Error::ClaimLost)?;
+                if delay.is_zero() || self.lapsed(&item) || self.origins.contains_key(&claim) {
+                    self.release(claim, 1);
+                } else {
+                    self.claims.remove(&claim);
+                    self.fail_dependents(Held::Claim(claim));
+                    let life = item.terms.expires.map_or(delay, |end| end.since(self.now));
+                    self.begin_wait(item, delay.min(life), None, true);
+                }
+            }
+            Command::PutUnique { key, step } => {
+                step.validate(&self.limits)?;
+                if self.items().any(|item| item.terms.key.as_ref() == Some(&key)) {
+                    return Ok(Some(Reply::NoMatch));
+                }
+                self.fire(call, &step, 0, Vec::new())?;
+                let put = match step.puts[0].options.delay {
+                    Duration::ZERO => self.visible.last_mut(),
+                    _ => self.delayed.last_mut().map(|delayed| &mut delayed.1),
+                };
+                put.unwrap().terms.key = Some(key);
+            }
+            Command::CountUnfinished { template, enough } => {
+                let delayed = self
+                    .delayed
+                    .iter()
+                    .filter(|(wait, item)| !wait.is_rest && template.matches(&item.tuple));
+                let all = self.items().filter(|item| template.matches(&item.tuple)).count();
+                return Ok(Some(Reply::Count(enough.min(all - delayed.count()))));
+            }
+            Command::ReadDelayed { template, limit, .. } => {
+                let all = self.delayed.iter().map(|(_, item)| item.tuple.clone());
+                let tuples = all.filter(|tuple| template.matches(tuple)).take(limit).collect();
+                return Ok(Some(Reply::Page { tuples, next: 0 }));
+            }
+            Command::ClaimDelayed { template, .. } => {
+                let found = self.delayed.extract_if(.., |(_, item)| template.matches(&item.tuple));
+                let mut matches = Vec::new();
+                for (index, (wait, item)) in found.enumerate() {
+                    let id = ClaimId { call, index };
+                    self.last_fence += 1;
+                    let grip = Grip::Claimed {
+                        id,
+                        fence: self.last_fence,
+                        attempt: item.terms.attempts + 1,
+                    };
+                    matches.push(Match { tuple: item.tuple.clone(), grip });
+                    self.claims.insert(id, (item, None));
+                    self.origins.insert(id, wait);
+                }
+                return Ok(Some(Reply::Fired(Fired { step: 0, matches, reversible: true })));
+            }
+            Command::Purge if !self.claims.is_empty() || !self.leases.is_empty() => {
+                return Err(Error::Denied(String::new()));
+            }
+            Command::Purge => {
+                let count = self.items().count();
+                self.delayed.clear();
+                self.remove_where(|_| true, Event::Taken);
+                return Ok(Some(Reply::Count(count)));
+            }
             Command::Extend(claim, time) => {
                 self.claims.get_mut(&claim).ok_or(Error::ClaimLost)?.1 = Some(self.now.plus(time));
             }
@@ -135,7 +211,7 @@ impl Model {
                 self.check(Held::Lease(lease))?;
                 self.leases.remove(&lease);
                 self.fail_dependents(Held::Lease(lease));
-                self.delayed.retain(|delayed| delayed.1.terms.lease != Some(lease));
+                self.delayed.retain(|(wait, item)| wait.is_rest || item.terms.lease != Some(lease));
                 self.remove_where(|item| item.terms.lease == Some(lease), Event::Expired);
             }
             Command::Watch(template) => {
@@ -175,9 +251,7 @@ impl Model {
                 }
                 self.claims.clone().into_keys().for_each(|claim| self.release(claim, 1));
             }
-            Command::Undo(_) | Command::InspectUpTo(_) | Command::Status | Command::Close => {
-                unreachable!("not generated")
-            }
+            _ => unreachable!("not generated"),
         }
         Ok(Some(Reply::Done))
     }
@@ -266,7 +340,7 @@ impl Model {
         for (item, Put { options, .. }) in puts.into_iter().zip(&step.puts) {
             match options.delay {
                 Duration::ZERO => self.appear(item, options.ttl),
-                delay => self.delayed.push((self.now.plus(delay), item, options.ttl)),
+                delay => self.begin_wait(item, delay, options.ttl, false),
             }
         }
         Ok(Reply::Fired(Fired { step: index, matches, reversible: step.only_matches() }))
@@ -329,8 +403,37 @@ impl Model {
     fn release(&mut self, claim: ClaimId, attempts: u32) {
         let Some((mut item, _)) = self.claims.remove(&claim) else { return };
         self.fail_dependents(Held::Claim(claim));
-        item.terms.attempts += attempts;
-        self.restore(item);
+        match self.origins.remove(&claim) {
+            Some(wait) if wait.due <= self.now || !wait.is_rest && self.lapsed(&item) => {
+                self.end_wait(wait, item)
+            }
+            Some(wait) => {
+                self.delayed.push((wait, item));
+                self.delayed.sort_by_key(|(wait, _)| wait.ticket);
+            }
+            None => {
+                item.terms.attempts += attempts;
+                self.restore(item);
+            }
+        }
+    }
+
+    fn begin_wait(&mut self, item: Item, delay: Duration, ttl: Option<Duration>, is_rest: bool) {
+        self.last_ticket += 1;
+        self.delayed.push((
+            Wait { due: self.now.plus(delay), ticket: self.last_ticket, ttl, is_rest },
+            item,
+        ));
+    }
+
+    fn end_wait(&mut self, wait: Wait, mut item: Item) {
+        item.terms.attempts += u32::from(wait.is_rest);
+        if wait.is_rest { self.restore(item) } else { self.appear(item, wait.ttl) }
+    }
+
+    fn items(&self) -> impl Iterator<Item = &Item> {
+        let delayed = self.delayed.iter().map(|delayed| &delayed.1);
+        self.visible.iter().chain(delayed).chain(self.claims.values().map(|claim| &claim.0))
     }
 
     fn lapsed(&self, item: &Item) -> bool {
@@ -380,9 +483,7 @@ impl Model {
     }
 
     fn bytes(&self) -> u64 {
-        weigh(&self.visible)
-            + weigh(self.delayed.iter().map(|delayed| &delayed.1))
-            + weigh(self.claims.values().map(|claim| &claim.0))
+        weigh(self.items())
     }
 }
 
@@ -416,7 +517,9 @@ fn build(put: &Put, items: &[Item]) -> Result<Item> {
     let terms = match put.options.owner {
         None => Terms::default(),
         Some(Owner::Lease(lease)) => Terms { lease: Some(lease), ..Terms::default() },
-        Some(Owner::LikeMatch(index)) => Terms { attempts: 0, ..items[index].terms.clone() },
+        Some(Owner::LikeMatch(index)) => {
+            Terms { attempts: 0, key: None, ..items[index].terms.clone() }
+        }
     };
     Ok(Item { seq: 0, tuple, terms })
 }

@@ -148,6 +148,8 @@ impl Rig {
         assert_eq!(self.engine.tuples.buckets.all().len(), 0, "buckets are left");
         assert!(self.engine.waiters.is_empty() && self.engine.queues.is_empty());
         assert_eq!(self.engine.next_deadline(), Time::NEVER);
+        let Engine { keys, resting, delayed_by_tag, .. } = &self.engine;
+        assert!(keys.is_empty() && resting.is_empty() && delayed_by_tag.is_empty());
         // The test itself keeps tuples lingering, and an empty mirror waits for its credit to run out.
         let footprint = self.engine.footprint();
         assert_eq!((footprint.tuples, footprint.events, footprint.holdings), (0, 0, 0));

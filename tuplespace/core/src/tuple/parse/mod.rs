@@ -4,6 +4,7 @@
 //! values and JSON is nearly a subset of the text form.
 
 mod scanner;
+mod typing;
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -11,8 +12,9 @@ use std::str::FromStr;
 
 use self::scanner::{Parsed, Scanner};
 use super::print::{Form, looks_like_wrapper};
+use super::size::FIELD_BYTES;
 use super::{Kind, Matcher, Rule, Template, Tuple, Value};
-use crate::limits::{MAX_NESTING, MAX_REGEXES};
+use crate::limits::{MAX_NESTING, MAX_REGEXES, MAX_REQUEST_BYTES};
 use crate::{Error, Limit, ParseError};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -28,11 +30,28 @@ struct Parser<'a> {
     depth: usize,
     /// Counted while reading, because a short regex can compile to a large one.
     regexes: usize,
+    /// Whether it takes what people type for the text form, as `typing` lists it.
+    is_lenient: bool,
+    /// How many more items it reads. Each takes many times the memory of its text.
+    room: usize,
 }
 
 impl<'a> Parser<'a> {
     fn new(text: &'a str, form: Form, allow: Allow) -> Self {
-        Self { input: Scanner::new(text), form, allow, depth: 0, regexes: 0 }
+        Self {
+            input: Scanner::new(text),
+            form,
+            allow,
+            depth: 0,
+            regexes: 0,
+            is_lenient: false,
+            room: usize::MAX,
+        }
+    }
+
+    /// For one that stops at as many items as no request could carry.
+    fn bounded(text: &'a str, form: Form, allow: Allow) -> Self {
+        Self { room: MAX_REQUEST_BYTES / FIELD_BYTES, ..Self::new(text, form, allow) }
     }
 
     /// Reads the whole input as one field, and has `accept` turn that into a `T`.
@@ -46,6 +65,9 @@ impl<'a> Parser<'a> {
             return Err(self.input.error(expected));
         }
         let parsed = accept(&self.field()?).ok_or_else(|| self.input.error_at(start, expected))?;
+        if self.is_lenient {
+            self.input.eat(",");
+        }
         match self.input.peek() {
             None => Ok(parsed),
             Some(_) => Err(self.input.error("the end of the input")),
@@ -70,6 +92,11 @@ impl<'a> Parser<'a> {
 
     fn option(&mut self) -> Parsed<Matcher> {
         let matchers = self.takes_matchers();
+        if self.is_lenient
+            && let Some(field) = self.typed()?
+        {
+            return Ok(field);
+        }
         match self.input.peek() {
             Some('"') => Ok(self.input.string()?.into()),
             Some('[') => self.tuple("[", "]"),
@@ -162,19 +189,30 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
+    fn use_room(&mut self) -> Parsed<()> {
+        let Some(left) = self.room.checked_sub(1) else {
+            return Err(self.input.error(&format!(
+                "no more fields: that passes the limit on {}",
+                Limit::RequestBytes
+            )));
+        };
+        self.room = left;
+        Ok(())
+    }
+
     /// A list that is one level of nesting, opened at `start`.
     fn nested(
         &mut self,
         start: usize,
         close: &str,
-        item: impl FnMut(&mut Self) -> Parsed<()>,
+        mut item: impl FnMut(&mut Self) -> Parsed<()>,
     ) -> Parsed<()> {
         if self.depth == MAX_NESTING {
             let expected = format!("a field within the limit on {}", Limit::Nesting);
             return Err(self.input.error_at(start, &expected));
         }
         self.depth += 1;
-        self.list(close, item)?;
+        self.list(close, |parser| parser.use_room().and_then(|()| item(parser)))?;
         self.depth -= 1;
         Ok(())
     }
@@ -190,7 +228,13 @@ impl<'a> Parser<'a> {
     fn floats(&mut self) -> Parsed<Value> {
         self.input.expect("[")?;
         let mut floats = Vec::new();
-        self.list("]", |parser| parser.float().map(|float| floats.push(float)))?;
+        self.list("]", |parser| {
+            // One takes a third of what a field does.
+            if floats.len() % 3 == 0 {
+                parser.use_room()?;
+            }
+            parser.float().map(|float| floats.push(float))
+        })?;
         Ok(floats.into())
     }
 
@@ -234,7 +278,8 @@ impl<'a> Parser<'a> {
     }
 
     fn key(&mut self) -> Parsed<String> {
-        let mut key = self.input.string()?;
+        let is_quoted = self.is_lenient && self.input.peek() == Some('\'');
+        let mut key = if is_quoted { self.single_quoted()? } else { self.input.string()? };
         if self.form == Form::Json && key.starts_with("$$") && looks_like_wrapper(&key) {
             key.remove(0);
         }
@@ -270,15 +315,15 @@ impl<'a> Parser<'a> {
     }
 }
 
-fn parse_tuple(text: &str, form: Form) -> Parsed<Tuple> {
-    Parser::new(text, form, Allow::Values).whole(|parsed| match parsed.rule() {
+fn parse_tuple(mut parser: Parser) -> Parsed<Tuple> {
+    parser.whole(|parsed| match parsed.rule() {
         Rule::Equal(Value::Tuple(tuple)) => Some(tuple.clone()),
         _ => None,
     })
 }
 
-fn parse_template(text: &str, form: Form) -> Parsed<Template> {
-    Parser::new(text, form, Allow::Matchers).whole(|parsed| match parsed.rule() {
+fn parse_template(mut parser: Parser) -> Parsed<Template> {
+    parser.whole(|parsed| match parsed.rule() {
         Rule::Equal(Value::Tuple(tuple)) => Some(tuple.into()),
         Rule::Tuple(fields) => Some(fields.iter().cloned().collect()),
         Rule::Kind(Kind::Tuple) => Some(Template::any()),
@@ -290,7 +335,7 @@ impl FromStr for Tuple {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Parsed<Self> {
-        parse_tuple(text, Form::Text)
+        parse_tuple(Parser::new(text, Form::Text, Allow::Values))
     }
 }
 
@@ -298,7 +343,7 @@ impl FromStr for Template {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Parsed<Self> {
-        parse_template(text, Form::Text)
+        parse_template(Parser::new(text, Form::Text, Allow::Matchers))
     }
 }
 
@@ -310,7 +355,7 @@ impl Tuple {
     /// # Errors
     /// If `json` is no array, repeats a key, nests too deeply or has a number out of range.
     pub fn from_json(json: &str) -> Result<Self, ParseError> {
-        parse_tuple(json, Form::Json)
+        parse_tuple(Parser::new(json, Form::Json, Allow::Values))
     }
 }
 
@@ -320,6 +365,6 @@ impl Template {
     /// # Errors
     /// As for [`Tuple::from_json`], and if the text in a `$match` is no template field.
     pub fn from_json(json: &str) -> Result<Self, ParseError> {
-        parse_template(json, Form::Json)
+        parse_template(Parser::new(json, Form::Json, Allow::Matchers))
     }
 }

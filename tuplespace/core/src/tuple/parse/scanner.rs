@@ -44,6 +44,13 @@ impl<'a> Scanner<'a> {
         self.eat_here(token)
     }
 
+    /// As [`eat`](Self::eat), unless a longer word starts with it.
+    pub(super) fn eat_word(&mut self, word: &str) -> bool {
+        self.position();
+        let after = self.rest().strip_prefix(word);
+        after.is_some_and(|after| !after.starts_with(char::is_alphanumeric)) && self.eat_here(word)
+    }
+
     pub(super) fn expect(&mut self, token: &str) -> Parsed<()> {
         if self.eat(token) { Ok(()) } else { Err(self.error(&format!("`{token}`"))) }
     }
