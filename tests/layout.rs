@@ -5,7 +5,7 @@ use std::path::Path;
 
 /// Each crate's modules, from the top to the bottom.
 const LAYERS: [(&str, &[&str]); 4] = [
-    ("node/src/bin/linda", &["commands", "client", "process", "input", "output"]),
+    ("node/src/bin/linda", &["commands", "locks", "client", "process", "input", "output"]),
     (
         "node/src",
         &[

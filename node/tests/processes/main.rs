@@ -9,6 +9,7 @@ mod files;
 mod fleet;
 mod greeting;
 mod hostile;
+mod jobs;
 mod locking;
 mod memory;
 mod monitoring;

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::{env, fs};
 
 use rustix::process::Signal;
-use tuplespace::{Wait, tuple};
+use tuplespace::{Wait, template, tuple};
 
 use crate::cluster::workload::{Pace, Workload};
 use crate::fleet::{FOUNDERS, Fleet};
@@ -94,6 +94,76 @@ fn an_old_client_hears_of_a_full_node_as_of_a_full_space() {
     ]);
     let Run { status, err, .. } = site::run(&mut put, b"");
     assert!(status == 3 && err.contains("the space is full"), "{status}: {err}");
+}
+
+#[test]
+#[ignore = "needs the release's programs: run `.ci/long releases`"]
+fn old_and_new_workers_drain_one_queue_together_on_either_node() {
+    for node in [Build::today(), release()] {
+        let site = Site::of(&node, tempfile::tempdir().unwrap(), &["--listen", "127.0.0.1:0"]);
+        let space = site.space();
+        space.out_all((0..200).map(|n| ("job", n))).wait().unwrap();
+        // Every job fails once, and every tenth each time.
+        let script = r#"[ $LINDA_ATTEMPT -gt 1 ] && grep -v '0]' | sed s/job/done/ | grep ."#;
+        let workers = [release(), Build::today()].map(|build| {
+            let mut worker = build.linda(&site.home);
+            worker.args([
+                "work",
+                r#"("job", ?)"#,
+                "--nodes",
+                &site.address.to_string(),
+                "--backoff",
+                "200ms",
+            ]);
+            Process::start(worker.args(["--jobs", "2", "--idle-exit", "--", "sh", "-c", script]))
+        });
+        for mut worker in workers {
+            // The old one ends first only if it takes the other's resting jobs for done.
+            assert!(worker.wait().success());
+            let count = |template| space.count(template).wait().unwrap();
+            assert_eq!(
+                [template!["done", _], template!["dead", _, "exit status 1"]].map(count),
+                [180, 20]
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the release's programs: run `.ci/long releases`"]
+fn an_old_client_frees_a_key_restores_a_resting_job_and_can_be_released() {
+    let site = Site::serving(tempfile::tempdir().unwrap(), &["--listen", "127.0.0.1:0"]);
+    let old = |arguments: &[&str]| {
+        let mut command = release().linda(&site.home);
+        command.env("LINDA_NODES", site.address.to_string()).args(arguments);
+        command
+    };
+    let space = site.space();
+    let add = || space.put_unique("k", tuple!["job"]).wait().unwrap();
+    assert!(add() && !add());
+    output_of(&mut old(&["work", r#"("job")"#, "--idle-exit", "--", "true"]));
+    assert!(add());
+    space.claim(template!["job"]).wait().unwrap().release_after(site::deadline()).wait().unwrap();
+    assert!(output_of(&mut old(&["waiters"])).starts_with(r#"("claim", "resting""#));
+    output_of(&mut old(&["backup", "backup"]));
+    assert!(
+        site::run(&mut old(&["restore", "backup", "--data", "old"]), b"").err.contains("1 tuple")
+    );
+
+    let mut holder = Process::start(&mut old(&[
+        "lock",
+        "l",
+        "--lease",
+        "1h",
+        "--",
+        "sh",
+        "-c",
+        "echo holding; sleep 600",
+    ]));
+    holder.line_after("holding");
+    site.ok(&["release", "l"]);
+    assert_eq!(holder.wait().code(), Some(4));
+    site.ok(&["lock", "l", "--timeout", "1m", "--", "true"]);
 }
 
 fn format_of(fleet: &Fleet, id: u32) -> char {

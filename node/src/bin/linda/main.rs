@@ -3,6 +3,7 @@
 mod client;
 mod commands;
 mod input;
+mod locks;
 mod output;
 mod process;
 
@@ -14,15 +15,15 @@ use clap::{Error, Parser};
 
 use self::commands::Command;
 use self::output::{Exit, Outcome, say};
-use self::process::group;
+use self::process::watchdog;
 
 /// A busy node spends a fifth of its time in the system's allocator.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    if env::args_os().nth(1).is_some_and(|first| first == group::WATCHDOG) {
-        group::run_watchdog();
+    if env::args_os().nth(1).is_some_and(|first| first == watchdog::FLAG) {
+        watchdog::run(env::args_os().nth(2).map(Into::into));
         return ExitCode::FAILURE;
     }
     if env::args_os().nth(1).is_some_and(|first| first == "serve") {

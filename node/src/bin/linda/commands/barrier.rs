@@ -6,7 +6,7 @@ use clap::Args;
 use humantime::parse_duration;
 use tuplespace::patterns::barrier::Barrier;
 
-use crate::client::{With, connected, deadline, within};
+use crate::client::{With, connected, within};
 use crate::output::Outcome;
 
 #[derive(Args)]
@@ -21,14 +21,14 @@ pub struct Options {
     timeout: Option<Duration>,
 }
 
-pub async fn run(With { own, client }: With<Options>) -> Outcome {
+pub async fn run(With { own, mut client }: With<Options>) -> Outcome {
+    let deadline = client.wait_up_to(own.timeout);
     connected(client, async |link| {
         let pass = async {
-            let (deadline, barrier) =
-                (deadline(own.timeout), Barrier::open(&link.space, &own.name, own.parties).await?);
+            let barrier = Barrier::open(&link.space, &own.name, own.parties).await?;
             barrier.arrive().deadline(deadline).await.map(drop)
         };
-        link.signals.interrupt(within(own.timeout, pass)).await
+        link.signals.interrupt(within(deadline, pass)).await
     })
     .await
 }

@@ -7,6 +7,7 @@ mod barrier;
 mod cluster;
 mod creds;
 mod dev;
+mod drain;
 mod eval;
 mod hosting;
 mod listening;
@@ -14,11 +15,14 @@ mod lock;
 mod manual;
 mod out;
 mod read;
+mod release;
 mod remove;
 mod restore;
 mod revive;
 mod serve;
+mod space;
 mod status;
+mod tags;
 mod take;
 mod top;
 mod waiters;
@@ -71,9 +75,9 @@ pub enum Command {
         after_help = "Example:\n  linda restore today.linda --data new && linda serve --data new"
     )]
     Restore(restore::Options),
-    /// Put a tuple, or every tuple in a file
+    /// Put a tuple, or a file of tuples or jobs
     #[command(
-        after_help = "Examples:\n  linda out '(\"job\", 1)' --ttl 1h\n  linda list --space old | linda out --file - --space new"
+        after_help = "Examples:\n  linda out '(\"job\", 1)' --ttl 1h\n  linda out --tag mail ann@example.org --unique mail-ann\n  find . -name '*.log' | linda out --tag zip --file -\n  linda out --tag order --file orders.csv"
     )]
     Out(With<out::Options>),
     /// Take a match, waiting until there is one
@@ -90,13 +94,13 @@ pub enum Command {
     Rdp(With<Wanted>),
     /// Print every match, in a form that `out --file` loads
     #[command(after_help = "Example:\n  linda list '(\"job\", ?)' > jobs.txt")]
-    List(With<Optional>),
+    List(With<read::Matches>),
     /// Print the number of matches
     #[command(after_help = "Example:\n  linda count '(\"job\", ?)'")]
-    Count(With<Optional>),
+    Count(With<read::Matches>),
     /// Take and print matches until there are none
     #[command(after_help = "Example:\n  linda drain '(\"result\", ?, ?)' >> results.txt")]
-    Drain(With<Wanted>),
+    Drain(With<drain::Options>),
     /// Print each match and each change, as ("existing" | "put" | "taken" | "expired", TUPLE)
     #[command(after_help = "Example:\n  linda watch '(\"job\", ?)'")]
     Watch(With<Optional>),
@@ -105,19 +109,25 @@ pub enum Command {
         after_help = "Example:\n  linda eval square '(12)' && linda in '(\"square\", 12, ?)'"
     )]
     Eval(With<eval::Options>),
-    /// Run a command for each match, and put the tuples that it prints
+    /// Run a command for each match, again if it fails, and put the tuples that it prints
     #[command(
-        after_help = "Examples:\n  linda work '(\"job\", ?int)' --jobs 4 -- ./resize.py\n  linda work --eval square -- jq -c '[\"square\", .[0], .[0] * .[0]]'"
+        after_help = "Examples:\n  linda work '(\"zip\", ?)' --args --passthrough --jobs 4 --idle-exit -- gzip -kf --\n  linda work '(\"job\", ?int)' --jobs 4 -- ./resize.py\n  linda work --eval square -- jq -c '[\"square\", .[0], .[0] * .[0]]'"
     )]
     Work(With<work::Options>),
     /// Put back the jobs that `work` gave up on, and print how many
     #[command(after_help = "Example:\n  linda revive '(\"job\", ?int)'")]
     Revive(With<Optional>),
+    /// Print how many jobs of each tag are ready, claimed, delayed and dead
+    #[command(after_help = "Example:\n  linda tags --space jobs")]
+    Tags(Client),
     /// Run a command while holding a lock
     #[command(
         after_help = "Examples:\n  linda lock nightly --timeout 0s -- ./backup.sh\n  linda lock uploads --permits 3 -- ./upload.sh"
     )]
     Lock(With<lock::Options>),
+    /// End the sessions of a lock's holders, which needs an admin; or mend a broken lock
+    #[command(after_help = "Example:\n  linda release nightly")]
+    Release(With<release::Options>),
     /// Wait until so many parties have arrived
     #[command(after_help = "Example:\n  linda barrier deploy --parties 3 --timeout 5m")]
     Barrier(With<barrier::Options>),
@@ -126,6 +136,9 @@ pub enum Command {
         after_help = "Example:\n  linda remove uploads && linda lock uploads --permits 5 -- ./upload.sh"
     )]
     Remove(With<remove::Options>),
+    /// List the spaces, or drop one
+    #[command(subcommand)]
+    Space(space::Space),
     /// Show the members, the load, the tuples and who waits, live
     #[command(after_help = "Example:\n  linda top --space jobs")]
     Top(Client),
@@ -165,7 +178,7 @@ impl Command {
             Self::Out(options) => out::run(options).await,
             Self::In(options) => take::in_(options).await,
             Self::Inp(options) => take::inp(options).await,
-            Self::Drain(options) => take::drain(options).await,
+            Self::Drain(options) => drain::run(options).await,
             Self::Rd(options) => read::rd(options).await,
             Self::Rdp(options) => read::rdp(options).await,
             Self::List(options) => read::list(options).await,
@@ -175,6 +188,9 @@ impl Command {
             Self::Work(options) => work::run(options).await,
             Self::Revive(options) => revive::run(options).await,
             Self::Lock(options) => lock::run(options).await,
+            Self::Release(options) => release::run(options).await,
+            Self::Tags(options) => tags::run(options).await,
+            Self::Space(options) => space::run(options).await,
             Self::Barrier(options) => barrier::run(options).await,
             Self::Remove(options) => remove::run(options).await,
             Self::Top(options) => top::run(options).await,

@@ -10,7 +10,8 @@ use tuplespace::patterns::rwlock::RwLock;
 use tuplespace::patterns::semaphore::Semaphore;
 use tuplespace::{FromValue, Map, Result, Space, Value, template};
 
-use crate::client::{With, connected, deadline, within};
+use crate::client::{With, connected, within};
+use crate::locks;
 use crate::output::{Exit, Outcome};
 
 #[derive(Args)]
@@ -22,17 +23,24 @@ pub struct Options {
     timeout: Option<Duration>,
 }
 
-pub async fn run(With { own, client }: With<Options>) -> Outcome {
+pub async fn run(With { own, mut client }: With<Options>) -> Outcome {
+    let deadline = client.wait_up_to(own.timeout);
     connected(client, async |link| {
-        let remove = remove_each_kind(&link.space, &own.name, deadline(own.timeout));
-        let has_removed = link.signals.interrupt(within(own.timeout, remove)).await?;
-        if has_removed { Ok(()) } else { Err(Exit::NO_MATCH) }
+        let remove = remove_each_kind(&link.space, &own.name, deadline);
+        let has_removed = link.signals.interrupt(within(deadline, remove)).await?;
+        let message = format!(
+            "there is no lock or barrier {} in this space; `linda drain` removes tuples, and `linda space drop` a space",
+            Value::from(&own.name)
+        );
+        if has_removed { Ok(()) } else { Err(Exit { message: Some(message), ..Exit::NO_MATCH }) }
     })
     .await
 }
 
 /// Returns whether there was any.
 async fn remove_each_kind(space: &Space, name: &str, deadline: Option<Instant>) -> Result<bool> {
+    // Or it would wait for ever for a holder that does not exist.
+    locks::mend(space, name).await?;
     let headers = template!["mutex" | "rwlock" | "semaphore" | "barrier", name, ?str, ?map];
     let headers = space.read_all(headers).await?;
     for header in &headers {
@@ -48,5 +56,6 @@ async fn remove_each_kind(space: &Space, name: &str, deadline: Option<Instant>) 
             }
         }
     }
-    Ok(!headers.is_empty())
+    let marks = space.take_up_to(template![locks::RAN, name], usize::MAX).await?;
+    Ok(!headers.is_empty() || !marks.is_empty())
 }

@@ -1,7 +1,7 @@
 //! `linda serve`.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{self, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -77,9 +77,19 @@ pub async fn run(mut options: Options) -> Outcome {
     if let (None, Some(id)) = (options.listen, options.id) {
         options.listen = listening::address_for(id, &options.peers).await;
     }
+    let data = options.data.clone().unwrap_or(DEFAULT_DATA.into());
+    let is_new = std::fs::read_dir(&data).ok().is_none_or(|mut entries| entries.next().is_none());
+    let data = (!options.memory).then(|| path::absolute(&data).unwrap_or(data));
     let node = configure(options, credentials).limits(limits).owns_process();
     let mut signals = Signals::catch().map_err(Exit::not_applied)?;
     let node = node.start()?;
+    match data {
+        Some(data) if is_new => tracing::info!(
+            "made a new, empty data folder {data:?}; to go on with an earlier one, give --data"
+        ),
+        Some(data) => tracing::info!("using the data folder {data:?}"),
+        None => {}
+    }
     tracing::info!("listening on {}", node.address());
     if let Some(address) = node.metrics_address() {
         tracing::info!("metrics on http://{address}/metrics");

@@ -1,25 +1,22 @@
-//! `linda in`, `inp` and `drain`. They claim a tuple, print it, and only then complete the claim,
+//! `linda in` and `inp`. Like `drain` they claim a tuple, print it, and only then complete the claim,
 //! so one that could not be printed goes back.
 
 use std::slice;
 use std::time::Duration;
 
-use tuplespace::{Claim, Space, Step, Template};
+use tuplespace::{Claim, Step};
 
 use crate::client::{Connected, OVERTIME, Waiting, Wanted, With, connected, timed};
 use crate::input;
 use crate::output::{Exit, Outcome};
 
-/// As many as one step can claim.
-const BATCH: usize = 64;
-
 /// How long a signal lets a write go on, to learn whether its tuple was delivered.
 const GRACE: Duration = Duration::from_millis(500);
 
-pub async fn in_(With { own, client }: With<Waiting>) -> Outcome {
-    let template = input::template(&own.template)?;
+pub async fn in_(With { own, mut client }: With<Waiting>) -> Outcome {
+    let (template, deadline) = (input::template(&own.template)?, client.wait_up_to(own.timeout));
     connected(client, async |link| {
-        let claim = link.signals.interrupt(timed(own.timeout, link.space.claim(template))).await?;
+        let claim = link.signals.interrupt(timed(deadline, link.space.claim(template))).await?;
         deliver(link, &[claim]).await
     })
     .await
@@ -34,13 +31,8 @@ pub async fn inp(With { own, client }: With<Wanted>) -> Outcome {
     .await
 }
 
-pub async fn drain(With { own, client }: With<Wanted>) -> Outcome {
-    let template = input::template(&own.template)?;
-    connected(client, async |link| take_all(link, &template).await).await
-}
-
 /// Prints the claims' tuples until one fails or a signal comes, and completes those that were printed.
-async fn deliver(link: &mut Connected, claims: &[Claim]) -> Outcome {
+pub(super) async fn deliver(link: &mut Connected, claims: &[Claim]) -> Outcome {
     let (mut printed, mut any_printed, mut stopped) = (Step::new(), false, Ok(()));
     for claim in claims {
         let mut print = Box::pin(link.printer.tuples(slice::from_ref(claim.tuple())));
@@ -83,22 +75,4 @@ async fn deliver(link: &mut Connected, claims: &[Claim]) -> Outcome {
             stopped.and(late_signal.map_or(Ok(()), |signal| Err(Exit::signalled(signal))))
         }
     }
-}
-
-async fn take_all(link: &mut Connected, template: &Template) -> Outcome {
-    let mut batch = async || {
-        let claims = link.signals.interrupt(claim_some(&link.space, template)).await?;
-        deliver(link, &claims).await.map(|()| !claims.is_empty())
-    };
-    let mut more = batch().await?;
-    while more {
-        more = batch().await.map_err(Exit::after_some_work)?;
-    }
-    Ok(())
-}
-
-async fn claim_some(space: &Space, template: &Template) -> tuplespace::Result<Vec<Claim>> {
-    let claim = |count| (0..count).fold(Step::new(), |step, _| step.claim(template));
-    let outcome = space.try_select([BATCH, 8, 1].map(claim)).await?;
-    Ok(outcome.map(tuplespace::Outcome::into_claims).unwrap_or_default())
 }

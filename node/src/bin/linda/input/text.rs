@@ -1,44 +1,51 @@
-//! One tuple or template, as text or JSON.
+//! One tuple or template in an argument, as text or JSON.
 
-use tuplespace::{ParseError, Template, Tuple};
+use std::path::Path;
 
+use tuplespace::{Template, Tuple};
+
+use super::flaw::Flaw;
 use crate::output::{Exit, Outcome};
 
-/// What starts with `[` is JSON if it can be, so that `--json` output reads back as it was.
-fn text_or_json<T: std::str::FromStr<Err = ParseError>>(
-    text: &str,
-    from_json: fn(&str) -> Result<T, ParseError>,
-) -> Result<T, ParseError> {
-    if !text.trim_start().starts_with('[') {
-        return text.parse();
-    }
-    from_json(text).or_else(|_| text.parse())
-}
+const QUOTING: &str =
+    "a shell removes quotes, so put single ones around it all, as in '(\"job\", 1)'";
 
 pub fn tuple(argument: &str) -> Outcome<Tuple> {
-    text_or_json(argument, Tuple::from_json)
-        .map_err(|error| Exit::bad_input(format!("bad tuple: {error}")))
+    Tuple::from_typed(argument).map_err(|error| {
+        let flaw = Flaw::parsing(argument, (1, 1), &error);
+        let path = Path::new(argument);
+        let hint = if !is_bracketed(argument)
+            && (path.exists() || path.extension().is_some() || argument == "-")
+        {
+            Some("to load a file, give --file PATH")
+        } else if !is_bracketed(argument) {
+            Some("write a tuple as '(\"job\", 1)', or give --tag job and then its values")
+        } else if flaw.found().starts_with(['?', '_', '*']) {
+            Some("a tuple has only values; ? belongs in a template")
+        } else {
+            flaw.found().starts_with(char::is_alphabetic).then_some(QUOTING)
+        };
+        Exit::bad_input(format!("bad tuple: {}", flaw.or_hint(hint).explain("")))
+    })
 }
 
 pub fn template(argument: &str) -> Outcome<Template> {
-    text_or_json(argument, Template::from_json)
-        .map_err(|error| Exit::bad_input(format!("bad template: {error}")))
+    Template::from_typed(argument).map_err(|error| {
+        let flaw = Flaw::parsing(argument, (1, 1), &error);
+        let word = flaw.found().split(|c: char| !c.is_alphanumeric()).next().unwrap_or_default();
+        let hint = if !is_bracketed(argument) {
+            Some("a template has a field for each of the tuple's, as in '(\"job\", ?)'; ?tuple matches all")
+        } else if flaw.found().starts_with(['*', '%']) {
+            Some("? matches any one field")
+        } else if ["bool", "int", "float", "str", "bytes"].contains(&word) {
+            Some("a type has a question mark before it, as in ?int")
+        } else {
+            flaw.found().starts_with(char::is_alphabetic).then_some(QUOTING)
+        };
+        Exit::bad_input(format!("bad template: {}", flaw.or_hint(hint).explain("")))
+    })
 }
 
-/// The tuple on one line of a file. `None` for a blank line or a comment.
-pub fn line(line: &str) -> Result<Option<Tuple>, ParseError> {
-    // A byte-order mark stands at the start of each file that was joined into this one.
-    let line = line.trim_start_matches('\u{feff}');
-    if line.trim_start().chars().next().is_none_or(|first| first == '#') {
-        return Ok(None);
-    }
-    let error = match text_or_json(line, Tuple::from_json) {
-        Ok(tuple) => return Ok(Some(tuple)),
-        Err(error) => error,
-    };
-    // Only the parser knows whether a `#` is inside a string, and it stops at one that is not.
-    match line.char_indices().nth(error.column() - 1) {
-        Some((comment, '#')) => text_or_json(&line[..comment], Tuple::from_json).map(Some),
-        _ => Err(error),
-    }
+pub(super) fn is_bracketed(text: &str) -> bool {
+    text.trim_start().starts_with(['(', '['])
 }

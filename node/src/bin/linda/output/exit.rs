@@ -7,7 +7,7 @@ use tuplespace::Error;
 pub type Outcome<T = ()> = Result<T, Exit>;
 
 /// An exit status, and what to say on standard error.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Exit {
     pub status: u8,
     pub message: Option<String>,
@@ -52,6 +52,11 @@ impl From<Error> for Exit {
             Error::Invalid(cause) => Self::bad_input(cause),
             Error::Parse(_) | Error::Convert(_) => Self::bad_input(error),
             Error::OutcomeUnknown(_) => Self::unknown(error),
+            Error::Unavailable(ref cause) if cause.starts_with("no answer from") => {
+                Self::not_applied(format!(
+                    "{error}\nhint: start a node there with `linda serve`, or name another with --nodes or LINDA_NODES"
+                ))
+            }
             _ => Self::not_applied(error),
         }
     }

@@ -2,8 +2,9 @@
 
 mod exit;
 mod printer;
-mod progress;
+pub mod progress;
+mod words;
 
 pub use self::exit::{Exit, Outcome};
 pub use self::printer::{Printer, say};
-pub use self::progress::progress;
+pub use self::words::{brief, counted, quoted};

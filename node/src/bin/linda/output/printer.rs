@@ -6,11 +6,12 @@ use std::io::{self, Write};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tuplespace::Tuple;
 
-use super::{Exit, Outcome};
+use super::{Exit, Outcome, progress};
 
 /// Tells the user something on standard error, which may be closed.
 pub fn say(message: impl Display) {
-    _ = writeln!(io::stderr(), "{message}");
+    // In one write, since workers share it with their commands and each other.
+    _ = progress::above_footer(|| io::stderr().write_all(format!("{message}\n").as_bytes()));
 }
 
 pub struct Printer {

@@ -1,52 +1,46 @@
-//! Running a command in a process group that cannot outlive this process.
-//!
-//! The group's first member is a watchdog: this program again, reading a pipe from its parent. When
-//! that closes, even by `kill -9`, it kills the group. So no command runs on without its lock. It also
-//! reports the signals by which a terminal stops the group.
+//! Running commands, one after another, in a process group that cannot outlive this process.
 
-use std::ffi::OsString;
-use std::io::{self, Read, Write};
-use std::os::unix::process::ExitStatusExt;
-use std::process::{ExitStatus, Stdio};
+use std::io;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 
-use nix::sys::signal::{SigSet, Signal, killpg};
-use nix::unistd::{Pid, getpgrp};
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::process::{Child, ChildStdout, Command};
+use tokio::process::{ChildStdin, ChildStdout};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::oneshot;
+use tokio::time::{sleep, timeout};
 
+use super::children;
+use super::watchdog::{self, ALONE, NOT_ALONE, STOPS, has_members};
 use crate::output::{Exit, Outcome};
 
-pub const WATCHDOG: &str = "--keep-process-group";
+/// Far longer than a process takes to die.
+const DYING: Duration = Duration::from_secs(1);
 
-const STOPS: [Signal; 3] = [Signal::SIGTSTP, Signal::SIGTTIN, Signal::SIGTTOU];
+/// What is said of a command that outlives [`Group::kill`].
+pub const SURVIVES: &str = "could not be killed, and still runs; it may have changed its user id";
 
 /// Killed when dropped.
 pub struct Group {
-    pub child: Child,
     pub id: Pid,
-    /// The command's own id, which is a group's too if it has made one, as `timeout` does.
+    /// The command's own id, which is a group's too if it has made one.
     own_id: Pid,
+    ended: Option<oneshot::Receiver<ExitStatus>>,
+    orders: ChildStdin,
     reports: ChildStdout,
-    _watchdog: Child,
+    /// Without its watchdog, its id may pass to another group once it is empty.
+    is_gone: bool,
+    /// Whether all its members got SIGTERM during the last command.
+    pub was_terminated: bool,
 }
 
-/// The watchdog's whole life.
-pub fn run_watchdog() {
-    // It leads no group unless `Group::start` made it, and then it must kill none.
-    if getpgrp() != Pid::this() || io::IsTerminal::is_terminal(&io::stdin()) {
-        return;
-    }
-    // What is passed on to the command must not end it.
-    _ = SigSet::all().thread_block();
-    let report = |byte: u8| io::stdout().write_all(&[byte]).and_then(|()| io::stdout().flush());
-    _ = std::thread::Builder::new().spawn(move || {
-        while SigSet::from_iter(STOPS).wait().is_ok_and(|signal| report(signal as u8).is_ok()) {}
-    });
-    let mut command = String::new();
-    _ = report(0).and_then(|()| io::stdin().read_to_string(&mut command));
-    let own_group = command.parse().ok().filter(|id| *id > 1).map(Pid::from_raw);
-    own_group.into_iter().chain([Pid::this()]).for_each(|id| _ = killpg(id, Signal::SIGKILL));
+pub enum Event {
+    Ended(ExitStatus),
+    WantsTerminal,
 }
 
 /// Keeps a terminal from suspending this process, whose commands would outlast its lease.
@@ -55,80 +49,123 @@ pub fn refuse_suspension() -> Outcome {
     STOPS.into_iter().try_for_each(catch).map_err(Exit::not_applied)
 }
 
-/// Says so before anything is claimed, if there is no such program.
-pub fn check(words: &[OsString]) -> Outcome {
-    let program = words.first().cloned().unwrap_or_default();
-    let message = format!("cannot run {program:?}: it is not found, or not executable");
-    which::which(program).map(drop).map_err(|_| Exit { status: 127, message: Some(message) })
-}
-
-/// The words of a command go to it as they are, with no shell between.
-pub fn command(words: &[OsString]) -> Command {
-    let mut command = Command::new(words.first().cloned().unwrap_or_default());
-    command.args(words.iter().skip(1));
-    command
-}
-
 impl Group {
-    pub async fn start(command: &mut Command) -> Outcome<Self> {
-        let (mut watchdog, reports, id) = (start_watchdog().await)
-            .map_err(|error| Exit::not_applied(format!("cannot start a process: {error}")))?;
-        let child = command.process_group(id.as_raw()).spawn().map_err(|error| Exit {
-            // As a shell has it.
-            status: if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 },
-            message: Some(format!("cannot run {:?}: {error}", command.as_std().get_program())),
-        })?;
-        let own_id = child.id().map_or(id, |own| Pid::from_raw(own.cast_signed()));
-        if let Some(pipe) = &mut watchdog.stdin {
-            _ = pipe.write_all(own_id.to_string().as_bytes()).await;
-        }
-        Ok(Self { child, id, own_id, reports, _watchdog: watchdog })
+    /// If this process is killed, the watchdog removes the file `scratch` and its folder.
+    pub async fn new(scratch: Option<&Path>) -> Outcome<Self> {
+        let start = async {
+            let mut command = watchdog::own_program()?;
+            command.arg(watchdog::FLAG).args(scratch).stdin(Stdio::piped()).stdout(Stdio::piped());
+            let (mut watchdog, _) = children::spawn(&mut command)?;
+            let (orders, reports) = watchdog
+                .stdin
+                .take()
+                .zip(watchdog.stdout.take())
+                .ok_or(io::ErrorKind::BrokenPipe)?;
+            let (orders, mut reports) =
+                (ChildStdin::from_std(orders)?, ChildStdout::from_std(reports)?);
+            reports.read_u8().await?;
+            let id = Pid::from_raw(watchdog.id().cast_signed());
+            io::Result::Ok(Self {
+                id,
+                own_id: id,
+                ended: None,
+                orders,
+                reports,
+                is_gone: false,
+                was_terminated: false,
+            })
+        };
+        start.await.map_err(|error| Exit::not_applied(format!("cannot start a process: {error}")))
+    }
+
+    /// Whether it can take another command, now that it is empty.
+    pub fn is_usable(&self) -> bool {
+        !self.is_gone && has_members(self.id)
+    }
+
+    /// The child is only for its pipes.
+    pub async fn spawn(&mut self, command: &mut Command) -> io::Result<Child> {
+        let (child, ended) = children::spawn(command.process_group(self.id.as_raw()))?;
+        (self.own_id, self.ended) = (Pid::from_raw(child.id().cast_signed()), Some(ended));
+        self.was_terminated = false;
+        _ = self.orders.write_all(format!("{}\n", self.own_id).as_bytes()).await;
+        Ok(child)
     }
 
     pub fn signal(&self, signal: Signal) {
-        _ = (killpg(self.id, signal), killpg(self.own_id, signal));
+        if !self.is_gone {
+            _ = (killpg(self.id, signal), killpg(self.own_id, signal));
+        }
     }
 
     /// Waits until the command ends or stops to use the terminal. Cancel safe.
     pub async fn next(&mut self) -> io::Result<Event> {
         loop {
+            let ended = self.ended.as_mut().ok_or(io::ErrorKind::NotFound)?;
             let stop = tokio::select! {
-                ended = self.child.wait() => return ended.map(Event::Ended),
-                Ok(stop) = self.reports.read_u8() => stop,
+                status = ended => Err(status),
+                Ok(stop) = self.reports.read_u8() => Ok(stop),
             };
-            if stop != Signal::SIGTSTP as u8 {
-                return Ok(Event::WantsTerminal);
+            match stop {
+                // Suspended, it would hold what it has for ever.
+                Ok(stop) if stop == Signal::SIGTSTP as u8 => self.signal(Signal::SIGCONT),
+                Ok(signal) if signal == Signal::SIGTERM as u8 => self.was_terminated = true,
+                Ok(_) => return Ok(Event::WantsTerminal),
+                Err(status) => {
+                    self.ended = None;
+                    return status.map(Event::Ended).map_err(io::Error::other);
+                }
             }
-            // Suspended, it would hold what it has for ever.
-            self.signal(Signal::SIGCONT);
         }
+    }
+
+    /// Waits until all that the command has left running has ended too, such as a `tee` with the last of
+    /// its output. If this is dropped, the group must be killed.
+    pub async fn emptied(&mut self) {
+        let mut pause = Duration::from_millis(1);
+        loop {
+            match self.is_watchdog_alone().await {
+                Ok(true) => {
+                    self.own_id = self.id;
+                    return;
+                }
+                Err(_) if !self.has_members() => return self.died().await,
+                Ok(false) | Err(_) => sleep(pause).await,
+            }
+            pause = (2 * pause).min(Duration::from_millis(20));
+        }
+    }
+
+    async fn is_watchdog_alone(&mut self) -> io::Result<bool> {
+        self.orders.write_all(watchdog::QUESTION.as_bytes()).await?;
+        loop {
+            match self.reports.read_u8().await? {
+                answer @ (ALONE | NOT_ALONE) => return Ok(answer == ALONE),
+                signal => self.was_terminated |= signal == Signal::SIGTERM as u8,
+            }
+        }
+    }
+
+    fn has_members(&self) -> bool {
+        !self.is_gone && (has_members(self.id) || has_members(self.own_id))
+    }
+
+    /// Returns whether all of it is dead.
+    pub async fn kill(&mut self) -> bool {
+        timeout(DYING, self.died()).await.is_ok()
+    }
+
+    /// As [`kill`](Self::kill), for as long as that takes.
+    pub async fn died(&mut self) {
+        while self.has_members() {
+            // The watchdog may have been out of the group at the last one.
+            self.signal(Signal::SIGKILL);
+            sleep(Duration::from_millis(2)).await;
+        }
+        self.is_gone = true;
     }
 }
 
-pub enum Event {
-    Ended(ExitStatus),
-    WantsTerminal,
-}
-
-async fn start_watchdog() -> io::Result<(Child, ChildStdout, Pid)> {
-    // On Linux this is still there after an upgrade has replaced the file.
-    let program =
-        if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
-    let mut watchdog = Command::new(program);
-    watchdog
-        .arg0("linda")
-        .arg(WATCHDOG)
-        .process_group(0)
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped());
-    let mut watchdog = watchdog.stderr(Stdio::null()).spawn()?;
-    let mut reports = watchdog.stdout.take().ok_or(io::ErrorKind::BrokenPipe)?;
-    reports.read_u8().await?;
-    let id = Pid::from_raw(watchdog.id().ok_or(io::ErrorKind::BrokenPipe)?.cast_signed());
-    Ok((watchdog, reports, id))
-}
-
-/// The watchdog has not been waited for, so the id cannot have passed to another group.
 impl Drop for Group {
     fn drop(&mut self) {
         self.signal(Signal::SIGKILL);

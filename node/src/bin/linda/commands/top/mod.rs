@@ -1,5 +1,6 @@
 //! `linda top`: asking once a second, and keeping the terminal.
 
+mod pane;
 mod view;
 
 use std::cell::RefCell;
@@ -7,12 +8,15 @@ use std::collections::VecDeque;
 use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
+use futures_util::future::join3;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{sleep, timeout};
 use tuplespace::{Error, Map, Report, Space, Tuple, Value};
 use tuplespace_node::admin::Admin;
 
+use self::view::Scroll;
+use super::tags::{self, ByTag, Counts};
 use crate::client::{self, Client, OVERTIME, connected};
 use crate::output::{Exit, Outcome};
 
@@ -28,6 +32,10 @@ struct Picture {
     /// `None` until the first answer.
     members: Option<Vec<Tuple>>,
     report: Report,
+    /// Without the dead jobs, which take longer to count.
+    tags: ByTag<Counts>,
+    omitted_tags: u64,
+    dead: ByTag<u64>,
     /// Operations a second, latest first.
     rates: VecDeque<u64>,
     trouble: Option<String>,
@@ -47,10 +55,12 @@ impl Top {
     async fn follow_space(&self, space: &Space) {
         let mut before: Option<(Instant, u64)> = None;
         loop {
-            let asking = async { Ok((space.status().await?, space.inspect().await?)) };
+            let asking = async {
+                Ok((space.status().await?, space.inspect().await?, tags::living(space).await?))
+            };
             let answer = timeout(OVERTIME, asking).await;
             self.update(|picture| match answer.unwrap_or(Err(Error::Timeout)) {
-                Ok((status, report)) => {
+                Ok((status, report, tags)) => {
                     let now = (Instant::now(), operations(&status).unwrap_or(0));
                     // A new leader counts from its own start.
                     if let Some((then, count)) =
@@ -61,12 +71,24 @@ impl Top {
                         picture.rates.truncate(HISTORY);
                     }
                     (picture.report, picture.trouble) = (report, None);
+                    (picture.tags, picture.omitted_tags) = tags;
                 }
                 Err(error) => {
                     (picture.trouble, before) = (Some(format!("out of date: {error}")), None)
                 }
             });
             sleep(INTERVAL).await;
+        }
+    }
+
+    /// That means reading them all, so the more there are, the longer it waits.
+    async fn follow_dead_jobs(&self, space: &Space) {
+        loop {
+            let began = Instant::now();
+            if let Ok(dead) = tags::dead(space).await {
+                self.update(|picture| picture.dead = dead);
+            }
+            sleep(INTERVAL.max(10 * began.elapsed()).min(60 * INTERVAL)).await;
         }
     }
 
@@ -82,8 +104,9 @@ impl Top {
     async fn show(&self, terminal: &mut ratatui::DefaultTerminal) -> io::Result<()> {
         let (sender, mut events) = mpsc::unbounded_channel();
         std::thread::Builder::new().spawn(move || while sender.send(event::read()).is_ok() {})?;
+        let mut scroll = Scroll::default();
         loop {
-            terminal.draw(|frame| view::draw(frame, &self.picture.borrow()))?;
+            terminal.draw(|frame| view::draw(frame, &self.picture.borrow(), &mut scroll))?;
             let event = tokio::select! {
                 Some(event) = events.recv() => event?,
                 () = self.changed.notified() => continue,
@@ -94,6 +117,7 @@ impl Top {
             if is_interrupt || matches!(key.code, KeyCode::Char('q') | KeyCode::Esc) {
                 return Ok(());
             }
+            scroll.press(key.code);
         }
     }
 }
@@ -117,10 +141,15 @@ pub async fn run(options: Client) -> Outcome {
     connected(options, async |link| {
         let cannot_draw = |error| Exit::not_applied(format!("cannot use the terminal: {error}"));
         let mut terminal = ratatui::try_init().map_err(cannot_draw)?;
+        let follow = join3(
+            top.follow_space(&link.space),
+            top.follow_dead_jobs(&link.space),
+            top.follow_members(&admin),
+        );
         let outcome = tokio::select! {
             shown = top.show(&mut terminal) => shown.map_err(cannot_draw),
             signal = link.signals.next() => Err(Exit::signalled(signal)),
-            ((), ()) = async { tokio::join!(top.follow_space(&link.space), top.follow_members(&admin)) } => Ok(()),
+            _ = follow => Ok(()),
         };
         _ = ratatui::try_restore();
         outcome

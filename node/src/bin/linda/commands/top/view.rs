@@ -4,20 +4,45 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use ratatui::Frame;
-use ratatui::layout::Constraint::{self, Fill, Length};
+use ratatui::crossterm::event::KeyCode;
+use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
-use ratatui::widgets::{Block, RenderDirection, Row, Sparkline, Table};
-use tuplespace::{Map, Tuple, Value};
+use ratatui::widgets::{Block, Borders, RenderDirection, Sparkline};
+use tuplespace::{ClaimInfo, Map, Report, Tuple, Value, WaiterInfo};
 
 use super::Picture;
+use super::pane::{HEAD, Pane, Window, cut};
+use crate::commands::tags::{self, Counts};
+use crate::locks;
 
-/// From this width on, panes stand side by side.
-const WIDE: u16 = 100;
+/// More columns than a terminal has.
+const MOST: usize = 600;
 
-/// More rows and columns than a terminal has.
-const MOST: usize = 300;
+/// Which of the tags, waiters and claims the keys move, and what each shows.
+#[derive(Default)]
+pub struct Scroll {
+    focus: usize,
+    windows: [Window; 3],
+}
+
+impl Scroll {
+    pub fn press(&mut self, key: KeyCode) {
+        let (panes, Window { first, height }) = (self.windows.len(), &mut self.windows[self.focus]);
+        match key {
+            KeyCode::Tab | KeyCode::Right => self.focus = (self.focus + 1) % panes,
+            KeyCode::BackTab | KeyCode::Left => self.focus = (self.focus + panes - 1) % panes,
+            KeyCode::Down | KeyCode::Char('j') => *first = first.saturating_add(1),
+            KeyCode::Up | KeyCode::Char('k') => *first = first.saturating_sub(1),
+            KeyCode::PageDown | KeyCode::Char(' ') => *first = first.saturating_add(*height),
+            KeyCode::PageUp => *first = first.saturating_sub(*height),
+            KeyCode::Home | KeyCode::Char('g') => *first = 0,
+            KeyCode::End | KeyCode::Char('G') => *first = usize::MAX,
+            _ => {}
+        }
+    }
+}
 
 /// The start of a user's text, with nothing in it that a terminal would act on.
 fn plain(text: &str) -> String {
@@ -39,110 +64,155 @@ fn total(what: &str, count: usize, omitted: usize) -> String {
     format!("{what}: {}{count}", if omitted > 0 { "over " } else { "" })
 }
 
-fn table<'a, const N: usize>(
-    title: String,
-    columns: [(&'a str, Constraint); N],
-    rows: impl Iterator<Item = Row<'a>>,
-) -> Table<'a> {
-    Table::new(rows.take(MOST), columns.map(|(_, width)| width))
-        .header(Row::new(columns.map(|(name, _)| name)).dim())
-        .block(Block::bordered().title(format!(" {title} ")))
-}
-
-fn member_row(member: &Tuple) -> Option<Row<'static>> {
+fn member_row(member: &Tuple) -> Option<(Vec<String>, bool)> {
     let (id, facts) = (member.get::<i64>(1).ok()?, member.get::<&Map>(2).ok()?);
     let fact = |name| match facts.get(name) {
         Some(Value::Str(text)) => plain(text),
         Some(Value::Int(number)) => number.to_string(),
         _ => String::new(),
     };
-    let is_well = facts.get("trouble").is_none();
-    let role = if is_well { fact("role") } else { "down".into() };
-    let row = Row::new([id.to_string(), role, fact("lag"), fact("address")]);
-    Some(if is_well { row } else { row.red() })
+    let is_down = facts.get("trouble").is_some();
+    let role = if is_down { "down".into() } else { fact("role") };
+    Some((vec![id.to_string(), role, fact("lag"), fact("address")], is_down))
 }
 
-pub(super) fn draw(frame: &mut Frame, picture: &Picture) {
-    let Picture { title, members, report, rates, trouble } = picture;
-    let member_rows = Vec::from_iter(members.iter().flatten().filter_map(member_row));
-    let [head, members_at, rates_at, tags_at, waiters_at, claims_at] =
-        places(frame.area(), member_rows.len() as u16);
+fn who(label: &Option<String>) -> String {
+    plain(label.as_deref().unwrap_or_default())
+}
 
-    let cycles = report.cycles();
-    let alarm = trouble
-        .as_deref()
-        .map(plain)
-        .or((!cycles.is_empty()).then(|| format!("wait cycles: {}", cycles.len())));
-    let alarm = alarm.map_or("q quits".dim(), |alarm| alarm.red().bold());
-    frame.render_widget(Line::from(vec![format!("linda top, {title}  ").bold(), alarm]), head);
+fn claim_row(claim: &ClaimInfo) -> (Vec<String>, bool) {
+    let what = match locks::holding(&claim.tuple) {
+        Some((name, way)) => format!("lock {name}, {way}"),
+        None => claim.tuple.to_string(),
+    };
+    (vec![age(claim.held), who(&claim.label), plain(&what)], false)
+}
 
-    let name = match members {
+pub(super) fn draw(frame: &mut Frame, picture: &Picture, scroll: &mut Scroll) {
+    let members = Vec::from_iter(picture.members.iter().flatten().filter_map(member_row));
+    let upper = Length(HEAD + members.len().clamp(1, 7) as u16);
+    let [head, upper, lower] = Layout::vertical([Length(1), upper, Fill(1)]).areas(frame.area());
+    let [members_at, rates_at] = Layout::horizontal([Length(44), Fill(1)]).spacing(1).areas(upper);
+    let cycles = picture.report.cycles();
+    draw_head(frame, head, picture, cycles.len());
+
+    let title = match &picture.members {
         Some(members) if members.is_empty() => "One node in memory",
         Some(_) => "Members",
         None => "Members: no answer yet",
     };
     let columns =
-        [("id", Length(3)), ("role", Length(8)), ("lag", Length(6)), ("address", Fill(1))];
-    frame.render_widget(table(name.into(), columns, member_rows.into_iter()), members_at);
+        &[("id", Length(3)), ("role", Length(8)), ("lag", Length(6)), ("address", Fill(1))];
+    let pane = Pane {
+        title: title.into(),
+        columns,
+        len: members.len(),
+        row: &|index| members[index].clone(),
+    };
+    pane.draw(frame, members_at, &mut Window::default(), false);
 
-    let shown = Vec::from_iter(rates.iter().copied().take(rates_at.width.saturating_sub(2).into()));
+    let shown = Vec::from_iter(picture.rates.iter().copied().take(rates_at.width.into()));
     let [now, peak] = [shown.first(), shown.iter().max()].map(|rate| rate.copied().unwrap_or(0));
-    let block = Block::bordered().title(format!(" Operations: {now}/s, peak {peak}/s "));
+    let title = cut(&format!(" Calls: {now}/s, peak {peak}/s "), rates_at.width.into());
     let history = Sparkline::default().data(shown).direction(RenderDirection::RightToLeft);
+    let block = Block::new().borders(Borders::TOP).title(title.bold());
     frame.render_widget(history.block(block).style(Style::new().cyan()), rates_at);
 
-    let mut tags = Vec::from_iter(&report.tags);
-    tags.sort_by_key(|(_, count)| Reverse(**count));
-    let rows = tags.into_iter().map(|(tag, count)| {
-        Row::new([count.to_string(), tag.as_deref().map_or("(none)".into(), plain)])
-    });
-    let name = total("Tuples", report.tags.values().sum(), report.omitted_tags);
-    frame.render_widget(table(name, [("count", Length(8)), ("tag", Fill(1))], rows), tags_at);
-
-    let who = |label: &Option<String>| plain(label.as_deref().unwrap_or_default());
-    let columns = |what| [("age", Length(4)), ("who", Fill(2)), (what, Fill(3))];
-    // A call with no template only sleeps, or awaits the loss of what it holds.
-    let waiting = report.waiters.iter().filter(|waiter| !waiter.templates.is_empty());
-    let rows = waiting.clone().map(|waiter| {
-        let row = Row::new([age(waiter.waited), who(&waiter.label), plain(&waiter.description)]);
-        if cycles.iter().flatten().any(|member| std::ptr::eq(*member, waiter)) {
-            row.red()
-        } else {
-            row
-        }
-    });
-    frame.render_widget(
-        table(total("Waiters", waiting.count(), report.omitted_waiters), columns("waits to"), rows),
-        waiters_at,
-    );
-
-    let rows = report.claims.iter().map(|claim| {
-        Row::new([age(claim.held), who(&claim.label), plain(&claim.tuple.to_string())])
-    });
-    frame.render_widget(
-        table(total("Claims", report.claims.len(), report.omitted_claims), columns("holds"), rows),
-        claims_at,
-    );
+    draw_lists(frame, lower, picture, &cycles.concat(), scroll);
 }
 
-fn places(area: Rect, members: u16) -> [Rect; 6] {
-    if area.width < WIDE {
-        return Layout::vertical([
-            Length(1),
-            Length(3 + members),
-            Length(4),
-            Fill(1),
-            Fill(1),
-            Fill(1),
-        ])
-        .areas(area);
+fn draw_head(frame: &mut Frame, area: Rect, picture: &Picture, cycles: usize) {
+    let title = format!("linda top, {}  ", cut(&picture.title, 26));
+    let alarm = picture
+        .trouble
+        .as_deref()
+        .map(plain)
+        .or((cycles > 0).then(|| format!("wait cycles: {cycles}")));
+    let note =
+        |text: &str| cut(text, usize::from(area.width).saturating_sub(title.chars().count()));
+    let note = alarm
+        .map_or(note("Tab and arrows scroll, q quits").dim(), |alarm| note(&alarm).red().bold());
+    frame.render_widget(Line::from(vec![title.clone().bold(), note]), area);
+}
+
+fn draw_lists(
+    frame: &mut Frame,
+    area: Rect,
+    picture: &Picture,
+    in_cycles: &[&WaiterInfo],
+    scroll: &mut Scroll,
+) {
+    let Report { waiters, claims, omitted_waiters, omitted_claims, .. } = &picture.report;
+    let mut tags = picture.tags.clone();
+    tags::add_dead(&mut tags, &picture.dead);
+    let mut tags = Vec::from_iter(tags);
+    tags.sort_by_key(|(_, counts)| Reverse((counts.dead > 0, counts.all().iter().sum::<u64>())));
+    let sum = |count: fn(&Counts) -> u64| tags.iter().map(|(_, counts)| count(counts)).sum::<u64>();
+    let ready = total("Tuples", sum(|counts| counts.ready) as usize, picture.omitted_tags as usize);
+    let tags = Pane {
+        title: format!(
+            "{ready} ready, {} delayed, {} dead",
+            sum(|counts| counts.delayed),
+            sum(|counts| counts.dead)
+        ),
+        columns: &[
+            ("tag", Fill(1)),
+            ("ready", Length(9)),
+            ("claimed", Length(9)),
+            ("delayed", Length(9)),
+            ("dead", Length(9)),
+        ],
+        len: tags.len(),
+        row: &|index| {
+            let (tag, counts) = &tags[index];
+            let cells = [tag.as_deref().map_or("(none)".into(), plain)]
+                .into_iter()
+                .chain(counts.all().map(|count| count.to_string()));
+            (cells.collect(), counts.dead > 0)
+        },
+    };
+
+    let columns = |what| [("age", Length(4)), ("who", Fill(2)), (what, Fill(3))];
+    // A call with no template only sleeps, or awaits the loss of what it holds.
+    let waiters = Vec::from_iter(waiters.iter().filter(|waiter| !waiter.templates.is_empty()));
+    let waiters = Pane {
+        title: total("Waiters", waiters.len(), *omitted_waiters),
+        columns: &columns("waits to"),
+        len: waiters.len(),
+        row: &|index| {
+            let waiter = waiters[index];
+            let is_in_cycle = in_cycles.iter().any(|member| std::ptr::eq(*member, waiter));
+            (vec![age(waiter.waited), who(&waiter.label), plain(&waiter.description)], is_in_cycle)
+        },
+    };
+
+    // Resting tuples come last.
+    let (held, has_all) =
+        (locks::telling(claims), claims.last().is_some_and(ClaimInfo::is_resting));
+    let claims = Pane {
+        title: total("Claims", held.len(), if has_all { 0 } else { *omitted_claims }),
+        columns: &columns("holds"),
+        len: held.len(),
+        row: &|index| claim_row(held[index]),
+    };
+
+    let panes = [tags, waiters, claims];
+    let heights = share(area.height, panes.each_ref().map(|pane| pane.len));
+    let areas = Layout::vertical(heights.map(Length)).areas::<3>(area);
+    for (index, (pane, area)) in panes.iter().zip(areas).enumerate() {
+        pane.draw(frame, area, &mut scroll.windows[index], index == scroll.focus);
     }
-    let [head, upper, lower] =
-        Layout::vertical([Length(1), Length(3 + members.max(4)), Fill(1)]).areas(area);
-    let halves = Layout::horizontal([Length(44), Fill(1)]);
-    let ([members, rates], [tags, calls]) = (halves.areas(upper), halves.areas(lower));
-    let [waiters, claims] = Layout::vertical([Fill(1); 2]).areas(calls);
-    [head, members, rates, tags, waiters, claims]
+}
+
+/// Deals out the lines, one at a time, to the panes that have rows left.
+fn share(height: u16, rows: [usize; 3]) -> [u16; 3] {
+    let mut heights = [HEAD; 3];
+    for _ in 3 * HEAD..height {
+        let wanting = (0..3).filter(|pane| usize::from(heights[*pane] - HEAD) < rows[*pane]);
+        let Some(least) = wanting.min_by_key(|pane| heights[*pane]) else { break };
+        heights[least] += 1;
+    }
+    heights
 }
 
 #[cfg(test)]
@@ -154,6 +224,43 @@ mod tests {
     use super::*;
 
     #[test]
+    fn at_80_by_24_it_shows_delayed_and_dead_jobs_scrolls_and_marks_what_it_cuts() {
+        let space = Space::new();
+        space
+            .out_all((0..40).map(|n| tuple![format!("tag{n:02}"), "long ".repeat(20)]))
+            .wait()
+            .unwrap();
+        space.out(tuple!["dead", ("mail", 1), "no"]).wait().unwrap();
+        space.out_all([("mail", 2), ("mail", 3)]).delay(Duration::MAX).wait().unwrap();
+        let _claim = space.claim(template!["tag00", _]).wait().unwrap();
+        let picture = Picture {
+            members: Some(vec![tuple!["member", 1, Map::default()]; 3]),
+            report: space.inspect().wait().unwrap(),
+            tags: tags::living(&space).wait().unwrap().0,
+            dead: tags::dead(&space).wait().unwrap(),
+            ..Picture::default()
+        };
+        let (mut terminal, mut scroll) =
+            (Terminal::new(TestBackend::new(80, 24)).unwrap(), Scroll::default());
+        let mut after = |key| {
+            scroll.press(key);
+            let drawn = terminal.draw(|frame| draw(frame, &picture, &mut scroll)).unwrap();
+            let text = String::from_iter(drawn.buffer.content.iter().map(|cell| cell.symbol()));
+            Vec::from_iter(text.split_whitespace()).join(" ")
+        };
+        let screens = [KeyCode::Home, KeyCode::Down, KeyCode::End, KeyCode::PageUp].map(&mut after);
+        let wanted = [
+            &["2 delayed, 1 dead (1-11 of 41 ↓)", "mail 0 0 2 1", "…"][..],
+            &["(2-12 of 41 ↑↓)"],
+            &["(31-41 of 41 ↑)", "tag39"],
+            &["(20-30 of"],
+        ];
+        for (screen, wanted) in screens.iter().zip(wanted) {
+            assert!(wanted.iter().all(|words| screen.contains(words)), "{wanted:?} in {screen}");
+        }
+    }
+
+    #[test]
     fn it_draws_at_any_size_and_shows_control_characters_as_text() {
         const ODD: &str = "a\u{1b}[2J\u{9b}\n";
         let space = Space::new().labelled(ODD);
@@ -161,12 +268,14 @@ mod tests {
         let _claim = space.claim(template![ODD]).wait().unwrap();
         let picture = Picture {
             report: space.inspect().wait().unwrap(),
+            tags: tags::living(&space).wait().unwrap().0,
             rates: [3, 9].into(),
             ..Picture::default()
         };
         for (width, height) in [(0, 0), (1, 1), (7, 3), (40, 12), (80, 24), (100, 5), (200, 50)] {
             let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
-            let drawn = terminal.draw(|frame| draw(frame, &picture)).unwrap();
+            let drawn =
+                terminal.draw(|frame| draw(frame, &picture, &mut Scroll::default())).unwrap();
             let text = String::from_iter(drawn.buffer.content.iter().map(|cell| cell.symbol()));
             assert!(!text.contains(char::is_control));
             assert!(
