@@ -33,7 +33,7 @@ fn j7_a_drain_that_names_no_tag_spares_a_lock_in_use() -> Outcome {
         let (mut holder, _) = site.hold(form);
         for template in ["(?, ?)", "?tuple"] {
             site.add_jobs(100);
-            site.ok(&["out", "--tag", "rwlock.reader", "of no lock"]);
+            site.ok(&["out", r#"("rwlock.reader", "of no lock")"#]);
             let drained = site.run(&["drain", template]);
             assert_eq!((drained.status, drained.out.matches("job").count()), (0, 100));
             assert_eq!(site.try_lock(form), 1, "{form:?} after {template}");
@@ -56,27 +56,28 @@ fn j7_a_drain_that_names_no_tag_spares_a_lock_in_use() -> Outcome {
 #[test]
 fn j7_a_lock_that_a_copy_has_broken_is_named_and_can_be_mended_or_removed() {
     let site = Site::start();
-    assert!(!site.ok(&["out", "--help"]).contains("linda list"));
     for (form, (mend, copies)) in FORMS
         .into_iter()
-        .flat_map(|form| [("release", 1), ("remove", 1), ("remove", 2)].map(|way| (form, way)))
+        .flat_map(|form| [("remove", 1), ("remove", 2), ("release", 1)].map(|way| (form, way)))
     {
         let (mut holder, _) = site.hold(&[form, &["--space", "old"]].concat());
         (0..copies).for_each(|_| _ = site.typed("linda list --space old | linda out --file -"));
         holder.signal(Signal::TERM);
         holder.wait();
         site.ok(&["remove", "l", "--space", "old"]);
-        let rival = if form == ["--shared"] { &[] } else { form };
-        site.refuses(
-            &[&["lock", "l", "--timeout", "0s"], rival, &["--", "true"]].concat(),
-            1,
-            &["is broken", "linda release"],
-        );
-        assert_eq!(site.run(&[mend, "l"]).status, 0);
+        if mend == "remove" {
+            site.ok(&["remove", "l", "--timeout", "1m"]);
+        } else {
+            let rival = if form == ["--shared"] { &[] } else { form };
+            let lock = [&["lock", "l", "--timeout", "0s"], rival, &["--", "true"]].concat();
+            site.refuses(&lock, 1, &["is broken", "linda release"]);
+            site.refuses(&["release", "l"], 0, &["is mended"]);
+        }
         assert_eq!(site.try_lock(form), 0);
         site.ok(&["remove", "l"]);
         assert_eq!(site.ok(&["list"]), "");
     }
+    assert!(!site.ok(&["out", "--help"]).contains("linda list"));
 }
 
 #[test]

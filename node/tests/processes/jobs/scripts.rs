@@ -117,12 +117,11 @@ fn j1_a_shutdown_that_ends_the_tee_loses_no_result() -> Outcome {
 fn j2_a_success_that_prints_no_tuple_is_not_run_again() {
     let site = Site::start();
     site.add_jobs(1);
-    assert!(
-        site.work(&["--backoff", "0s"], "echo ran >> runs; echo done").contains("is a dead letter")
-    );
+    let told = site.work(&["--backoff", "0s"], "echo ran >> runs; echo done");
+    assert_eq!(site.read("runs"), "ran\n");
     let dead = site.ok(&["list", DEAD]);
     assert!(dead.contains("`done`") && dead.contains("--passthrough"), "{dead}");
-    assert_eq!(site.read("runs"), "ran\n");
+    assert!(told.contains("is a dead letter"));
 }
 
 #[test]
@@ -130,24 +129,20 @@ fn j3_only_a_template_that_names_the_tag_gets_dead_letters_or_locks() {
     let site = Site::start();
     site.ok(&["lock", "l", "--", "true"]);
     let others = site.count("?tuple");
-    for template in ["(?str, ?, ?)", "(/./, ?, ?)", "?tuple"] {
+    for (jobs, dead) in [("'(?str, ?, ?)'", 2), ("'(/./, ?, ?)'", 4), ("'?tuple' --rate 100/s", 6)]
+    {
         site.typed(r#"linda out '("a", 1, 2)'; linda out '("b", 1, 2)'"#);
-        let worker = [
-            "work",
-            template,
-            "--attempts",
-            "2",
-            "--backoff",
-            "10ms",
-            "--rate",
-            "100/s",
-            "--idle-exit",
-            "--",
-            "false",
-        ];
-        assert_eq!(site.run(&worker).status, 0);
+        let work =
+            format!("exec linda work {jobs} --attempts 2 --backoff 10ms --idle-exit -- false");
+        let mut worker = Process::start(&mut site.bash(&work));
+        (0..4).for_each(|_| assert!(!worker.line_after("linda: attempt").contains("dead")));
+        eventually(|| {
+            worker.child.try_wait().unwrap().is_some()
+                || site.count(r#"("dead", ("dead", ?, ?), ?)"#) > 0
+        });
+        assert_eq!(site.count(r#"("dead", ("a" | "b", 1, 2), ?)"#), dead);
+        assert!(worker.wait().success());
     }
-    assert_eq!(site.count(r#"("dead", ("a" | "b", 1, 2), ?)"#), 6);
     site.ok(&["work", DEAD, "--idle-exit", "--", "true"]);
     eventually(|| site.count("?tuple") == others);
 }
@@ -262,7 +257,8 @@ fn j6_a_back_off_outlasts_its_worker_and_its_node() -> Outcome {
     worker.signal(Signal::TERM);
     assert!(worker.wait().success());
     let site = on_disk(site.stop(), "127.0.0.1:0");
-    assert_eq!((site.count(JOBS), &site.ok(&["list", "--delayed"])[..]), (0, "(\"job\", 1)\n"));
+    assert_eq!(site.count(JOBS), 0);
+    assert_eq!(site.ok(&["list", "--delayed"]), "(\"job\", 1)\n");
 
     let mut patient = Process::start(&mut site.worker(&["--idle-exit"], "echo ran >> runs"));
     waiters(&site.space(), 1);

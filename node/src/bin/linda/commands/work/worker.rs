@@ -3,8 +3,9 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
-use futures_util::StreamExt;
+use futures_util::future::join;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use nix::sys::signal::Signal;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
@@ -99,16 +100,42 @@ impl<'a> Worker<'a> {
 
     /// Runs one job after another.
     async fn fill_slot(&self) -> Outcome {
-        let mut slot = Slot::default();
-        loop {
-            let next = tokio::select! {
-                biased;
-                () = self.reaches(Phase::Finishing) => None,
-                next = self.next() => next?,
+        let (mut slot, mut next) = (Slot::default(), self.next_unless_finishing().await?);
+        while let Some(job) = next {
+            let running = self.tally.start();
+            let verdict = match self.run(&job, &mut slot).await {
+                Ok(verdict) => verdict,
+                Err(exit) => {
+                    self.enter(Phase::Finishing);
+                    _ = job.give_back().await;
+                    return Err(exit);
+                }
             };
-            let Some(job) = next else { return Ok(()) };
-            let _running = self.tally.start();
-            self.attempt(job, &mut slot).await?;
+            // With nothing to put it waits for no room, and can share a commit with the next claim.
+            let is_brief = matches!(&verdict, Verdict::Done(results) if results.is_empty());
+            let conclude = self.conclude(job, verdict, &slot).inspect(|concluded| {
+                drop(running);
+                if concluded.is_err() {
+                    self.enter(Phase::Finishing);
+                }
+            });
+            next = if is_brief {
+                // Neither may be dropped half-way for the other's error.
+                let (concluded, next) = join(conclude, self.next_unless_finishing()).await;
+                concluded.and(next)?
+            } else {
+                conclude.await?;
+                self.next_unless_finishing().await?
+            };
+        }
+        Ok(())
+    }
+
+    async fn next_unless_finishing(&self) -> Outcome<Option<Job<Tuple>>> {
+        tokio::select! {
+            biased;
+            () = self.reaches(Phase::Finishing) => Ok(None),
+            next = self.next() => next,
         }
     }
 
@@ -123,15 +150,7 @@ impl<'a> Worker<'a> {
         }
     }
 
-    async fn attempt(&self, job: Job<Tuple>, slot: &mut Slot) -> Outcome {
-        let verdict = match self.run(&job, slot).await {
-            Ok(verdict) => verdict,
-            Err(exit) => {
-                self.enter(Phase::Finishing);
-                _ = job.give_back().await;
-                return Err(exit);
-            }
-        };
+    async fn conclude(&self, job: Job<Tuple>, verdict: Verdict, slot: &Slot) -> Outcome {
         let ended = match verdict {
             Verdict::Done(results) if self.may_be_cut(&results, slot).await => {
                 say(format_args!(
