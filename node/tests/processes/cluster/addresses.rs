@@ -99,7 +99,7 @@ fn u6_a_founder_whose_own_name_is_unknown_or_local_listens_where_others_can_reac
         // So that it listens on nothing but loopback.
         host.set("address", "127.0.0.1");
         own_address.inspect(|address| host.set("own", address));
-        let (node, port) = loop {
+        let (_node, port) = loop {
             let port = UdpSocket::bind("127.0.0.1:0")?.local_addr()?.port();
             let (mut serve, peers) = (linda(&home), format!("1=own:{port},2=unknown:1"));
             let node = Process::start(
@@ -111,14 +111,18 @@ fn u6_a_founder_whose_own_name_is_unknown_or_local_listens_where_others_can_reac
                 "it listens on {warning}"
             );
             // Another test may have taken the port meanwhile.
-            if let Ok(listening) =
-                node.line_after_any(&["listening on ", "cannot listen"]).parse::<SocketAddr>()
-            {
-                assert_eq!(listening, ([127, 0, 0, 1], port).into());
-                break (node, port);
+            let next = || node.line_after_any(&["listening on ", "node 2 at ", "cannot listen"]);
+            let first = next();
+            if first.starts_with(" on ") {
+                continue;
             }
+            // Two threads log these, in either order.
+            let mut lines = [first, next()];
+            lines.sort();
+            assert_eq!(lines[0].parse::<SocketAddr>()?, ([127, 0, 0, 1], port).into());
+            assert!(lines[1].starts_with(r#"unknown:1: "cannot look up"#), "{lines:?}");
+            break (node, port);
         };
-        node.line_after(r#"waiting for node 2 at unknown:1: "cannot look up"#);
         let reached =
             site::run(linda(&home).args(["count", "--nodes", &format!("127.0.0.1:{port}")]), b"");
         assert!(reached.err.contains("yet to join"), "{reached:?}");
