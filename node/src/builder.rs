@@ -2,16 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use tuplespace::{Credentials, Error, Limits, Result};
 use tuplespace_core::wire::with_port;
+use tuplespace_quic::local::SocketFile;
+use tuplespace_quic::{socket_address, socket_path};
 
 use crate::auth::Keys;
 use crate::cluster::{Settings, Timing};
 use crate::memory::{MIN_LIMIT, Memory};
-use crate::node::{Node, Parts};
+use crate::node::{Node, ONLY_ALONE, Parts};
 
 /// The settings of a node that is yet to [`start`](Self::start).
 #[derive(Clone, Debug)]
@@ -19,6 +21,7 @@ use crate::node::{Node, Parts};
 pub struct NodeBuilder {
     credentials: Credentials,
     address: SocketAddr,
+    socket: Option<PathBuf>,
     limits: Limits,
     max_memory: Option<u64>,
     owns_process: bool,
@@ -39,6 +42,7 @@ impl Node {
         NodeBuilder {
             credentials,
             address: ([127, 0, 0, 1], 7401).into(),
+            socket: None,
             limits: Limits::default(),
             max_memory: None,
             owns_process: false,
@@ -67,6 +71,15 @@ impl NodeBuilder {
     /// The UDP address to listen on; `127.0.0.1:7401` by default. Port 0 picks a free one.
     pub fn listen(self, address: impl Into<SocketAddr>) -> Self {
         Self { address: address.into(), ..self }
+    }
+
+    /// Also listens on a Unix socket at `path`, which clients name as `unix:PATH`. It is faster than QUIC,
+    /// and needs no credentials: only this user can connect, and may do all that an admin may.
+    ///
+    /// It is for a node that is alone. The file has mode 0600, and is removed when the node stops. One that a
+    /// killed node has left is replaced.
+    pub fn socket(self, path: impl Into<PathBuf>) -> Self {
+        Self { socket: Some(path.into()), ..self }
     }
 
     /// The limits of each space and each client. In a cluster, those of the leader apply.
@@ -141,7 +154,7 @@ impl NodeBuilder {
     /// # Errors
     /// [`Error::Invalid`] for credentials that are not a node's or have expired, for settings that
     /// contradict each other, and for a folder that is damaged, of a newer format, or another
-    /// node's. [`Error::Unavailable`] if the address or the folder is in use, or the folder cannot
+    /// node's. [`Error::Unavailable`] if the address, the socket or the folder is in use, or the folder cannot
     /// be written.
     pub fn start(self) -> Result<Node> {
         self.start_on(None)
@@ -167,7 +180,9 @@ impl NodeBuilder {
             self.metrics.map(|at| TcpListener::bind(at).map_err(cannot_listen(at))).transpose()?;
         let memory = Memory::new(self.max_memory, self.data.is_some(), self.owns_process);
         let cluster = self.cluster(address)?;
-        Node::spawn(socket, address, Parts { keys, cluster, limits: self.limits, memory, metrics })
+        let local = self.socket.as_deref().map(bind_local).transpose()?;
+        let parts = Parts { keys, cluster, limits: self.limits, memory, metrics, local };
+        Node::spawn(socket, address, parts)
     }
 
     fn cluster(&self, listening: SocketAddr) -> Result<Option<Settings>> {
@@ -193,6 +208,9 @@ impl NodeBuilder {
             (None, _) if !peers.is_empty() => {
                 return invalid("the peers must include this node, unless it is to join instead");
             }
+            _ if self.socket.is_some() && (self.joins || peers.len() > 1) => {
+                return invalid(ONLY_ALONE);
+            }
             (Some(_), _) if self.joins => return invalid("a node either has peers or joins"),
             (Some(own), _) if advertised.as_ref().is_some_and(|other| other != own) => {
                 return invalid("the address to advertise is not this node's among the peers");
@@ -205,6 +223,7 @@ impl NodeBuilder {
             address: listed.or(advertised).unwrap_or_else(|| listening.to_string()),
             peers,
             joins: self.joins,
+            has_socket: self.socket.is_some(),
             snapshot_after: self.snapshot_after,
             timing: self.timing,
         }))
@@ -213,6 +232,13 @@ impl NodeBuilder {
 
 pub(crate) fn bind(address: SocketAddr) -> Result<(UdpSocket, SocketAddr)> {
     with_address(UdpSocket::bind(address).map_err(cannot_listen(address))?)
+}
+
+/// By the path that its clients will use.
+fn bind_local(path: &Path) -> Result<SocketFile> {
+    let address = socket_address(path)?;
+    SocketFile::bind(socket_path(&address).unwrap_or(path))
+        .map_err(|error| Error::Unavailable(format!("cannot listen on {path:?}: {error}")))
 }
 
 fn cannot_listen(address: SocketAddr) -> impl Fn(std::io::Error) -> Error {

@@ -10,6 +10,7 @@ use quinn::Endpoint;
 use tokio::runtime;
 use tokio::sync::{oneshot, watch};
 use tuplespace::{Error, Limits, Result};
+use tuplespace_quic::local::{Listener, SocketFile};
 use tuplespace_quic::{CloseCode, endpoint};
 
 use crate::auth::{Keyring, Keys};
@@ -17,7 +18,7 @@ use crate::cluster::{Cluster, Settings};
 use crate::machine::SharedMachine;
 use crate::memory::Memory;
 use crate::relief::{self, THREAD_NAME};
-use crate::serve::{Host, accept};
+use crate::serve::{Host, accept, accept_local};
 use crate::threads::in_span;
 
 /// How long a stopping node waits for its clients to hear of it.
@@ -26,6 +27,9 @@ const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);
 /// How long a thread for blocking work may idle. An allocator keeps the pages of the tuples that it has
 /// decoded for that thread, even once they are free.
 const KEEP_ALIVE: Duration = Duration::from_millis(50);
+
+pub(crate) const ONLY_ALONE: &str =
+    "a local socket is for a lone node, and this one is of a cluster";
 
 /// A running node, on threads of its own. Dropping it stops it, and waits for that. A leader first
 /// hands over to another member.
@@ -49,6 +53,7 @@ pub(crate) struct Parts {
     pub limits: Limits,
     pub memory: Arc<Memory>,
     pub metrics: Option<TcpListener>,
+    pub local: Option<SocketFile>,
 }
 
 /// What its thread begins with.
@@ -58,6 +63,7 @@ struct Startup {
     cluster: Option<Settings>,
     limits: Limits,
     metrics: Option<TcpListener>,
+    local: Option<SocketFile>,
 }
 
 fn cannot_start(error: std::io::Error) -> Error {
@@ -102,7 +108,7 @@ impl Node {
 
     /// The runtime lives wholly on the node's thread, since none may be dropped inside another.
     pub(crate) fn spawn(socket: UdpSocket, address: SocketAddr, parts: Parts) -> Result<Self> {
-        let Parts { keys, cluster, limits, memory, metrics } = parts;
+        let Parts { keys, cluster, limits, memory, metrics, local } = parts;
         let metrics_address = metrics.as_ref().and_then(|listener| listener.local_addr().ok());
         let ((stop, stopped), (report, reported)) = (oneshot::channel(), mpsc::channel());
         let (fail, failure) = watch::channel(None);
@@ -114,6 +120,7 @@ impl Node {
             cluster,
             limits,
             metrics,
+            local,
         };
         let life = async move {
             let config = startup.keyring.keys().server.clone();
@@ -164,16 +171,22 @@ fn run(
 
 async fn serve(
     endpoint: &Endpoint,
-    Startup { machine, keyring, cluster, limits, metrics }: Startup,
+    Startup { machine, keyring, cluster, limits, metrics, local }: Startup,
     ready: &mpsc::Sender<()>,
     stopped: oneshot::Receiver<()>,
 ) -> Result<()> {
+    let local = local.map(Listener::new).transpose().map_err(cannot_start)?;
     let cluster = match cluster {
         Some(settings) => Some(
             Cluster::open(settings, endpoint, Arc::clone(&machine), Arc::clone(&keyring)).await?,
         ),
         None => None,
     };
+    if let Some(cluster) = cluster.as_ref().filter(|cluster| local.is_some() && !cluster.is_alone())
+    {
+        cluster.close().await;
+        return Err(Error::Invalid(ONLY_ALONE.into()));
+    }
     let host = Host::new(machine, cluster.clone(), keyring);
     if let Some(listener) = metrics {
         let listener = listener
@@ -194,6 +207,7 @@ async fn serve(
     };
     let ended = tokio::select! {
         never = accept(endpoint, Arc::clone(&host)) => match never {},
+        never = accept_local(local, Arc::clone(&host)) => match never {},
         never = host.machine.maintain() => match never {},
         Err(error) = host.run(limits) => Err(Error::Unavailable(error.to_string())),
         () = live => Ok(()),

@@ -47,9 +47,11 @@ pub(crate) enum Proposal {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Applied(pub u64);
 
+/// About what an entry takes beside its inputs.
+pub(crate) const ENTRY_BYTES: u64 = 100;
+
 /// Roughly what it takes in memory and on disk.
 pub(crate) fn size_of_payload(payload: &Payload) -> u64 {
-    const ENTRY_BYTES: u64 = 100;
     match payload {
         Payload::Normal(Proposal::Batch { inputs, .. }) => ENTRY_BYTES + inputs.len() as u64,
         _ => ENTRY_BYTES,

@@ -36,6 +36,7 @@ macro_rules! on_every_space {
     ($($tests:tt)*) => {
         on_every_space!(@in_process: $($tests)*);
         on_every_space!(@over_quic: $($tests)*);
+        on_every_space!(@by_socket: $($tests)*);
         on_every_space!(@on_a_cluster: $($tests)*);
     };
 }
@@ -56,6 +57,14 @@ pub fn over_quic(limits: Limits) -> Opened {
         .start()
         .unwrap();
     (Space::connect(node.address()).credentials(issue(Role::Write)).wait().unwrap(), Box::new(node))
+}
+
+pub fn by_socket(limits: Limits) -> Opened {
+    let (folder, identity) = (tempfile::tempdir().unwrap(), Identity::new("test", Role::Node));
+    let path = folder.path().join("socket");
+    let node = Node::in_memory(Authority::generate().unwrap().issue(&identity).unwrap());
+    let node = node.listen(([127, 0, 0, 1], 0)).socket(&path).limits(limits).start().unwrap();
+    (Space::connect(format!("unix:{}", path.display())).wait().unwrap(), Box::new((node, folder)))
 }
 
 /// The tests that run at one time with the same limits share a cluster, each in a space of its own.

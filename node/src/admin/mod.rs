@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::{sleep, timeout};
 use tuplespace::{BoxError, Credentials, Error, Result};
 use tuplespace_core::wire::with_port;
-use tuplespace_quic::{client_config, explain, reach, transport};
+use tuplespace_quic::{addresses, client_config, reach, transport};
 
 pub use self::backup::{Summary, restore, salvage};
 pub use self::credentials::{describe, revocation_of};
@@ -23,20 +23,28 @@ use crate::cluster::messages::{self, Envelope, Order, Receiver, Refusal};
 /// How long to look for a leader: more than an election takes.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// The limit on the memory of a node in this process, if it is `given` that one.
+pub fn memory_limit(given: Option<u64>) -> u64 {
+    crate::memory::Memory::new(given, false, false).limit()
+}
+
 /// Gives orders to a cluster through any of its nodes.
 #[derive(Debug)]
 pub struct Admin {
     nodes: Vec<String>,
-    config: ClientConfig,
+    config: Option<ClientConfig>,
 }
 
 impl Admin {
-    /// `nodes` are as for `Space::connect`.
-    pub fn new(nodes: &str, credentials: &Credentials) -> Result<Self> {
-        let (mut config, mut transport) = (client_config(credentials)?, transport(0));
+    /// `nodes` are as for `Space::connect`. A local socket needs no `credentials`.
+    pub fn new(nodes: &str, credentials: Option<&Credentials>) -> Result<Self> {
+        let (mut config, mut transport) =
+            (credentials.map(client_config).transpose()?, transport(0));
         transport.keep_alive_interval(Some(Duration::from_secs(1)));
-        config.transport_config(Arc::new(transport));
-        Ok(Self { nodes: nodes.split(',').map(with_port).collect::<Result<_>>()?, config })
+        if let Some(config) = &mut config {
+            config.transport_config(Arc::new(transport));
+        }
+        Ok(Self { nodes: addresses(nodes)?, config })
     }
 
     /// Adds a node, or notes a member's new address. Returns once it has caught up and votes.
@@ -73,7 +81,7 @@ impl Admin {
             let is_one_of_many = leader.is_some() || nodes.len() < self.nodes.len();
             let candidates = leader.take().map_or_else(|| nodes.clone(), |leader| vec![leader]);
             let reaching = candidates.iter().map(|node| {
-                Box::pin(async move { Ok((node, reach(node, self.config.clone()).await?)) })
+                Box::pin(async move { Ok((node, reach(node, self.config.clone(), None).await?)) })
             });
             let (node, connection) =
                 match timeout(left.min(Duration::from_secs(1)), select_ok(reaching)).await {
@@ -104,7 +112,7 @@ impl Admin {
             let refusal = match asking.await.map_err(|error| error.downcast::<Refusal>()) {
                 Ok(answer) => return Ok(Some(answer)),
                 Err(Ok(refusal)) => *refusal,
-                Err(Err(error)) => return Err(lost(&order, explain(&connection, &error))),
+                Err(Err(error)) => return Err(lost(&order, connection.explain(&error))),
             };
             let reason = refusal.to_string();
             match refusal {

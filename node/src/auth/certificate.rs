@@ -6,8 +6,8 @@ use quinn::Connection;
 use quinn::rustls::pki_types::CertificateDer;
 use tuplespace::BoxError;
 
-use super::Identity;
 use super::authority::CLOCK_SKEW;
+use super::{Identity, Role};
 
 /// What a node needs of one.
 #[derive(Clone, Debug)]
@@ -37,6 +37,12 @@ impl Certificate {
         )
     }
 
+    /// What stands for one on the local socket. None can be issued in this name, or with this serial.
+    pub(crate) fn of_own_user() -> Self {
+        let identity = Identity::new("(local)", Role::Admin);
+        Self { identity, serial: "none".into(), valid_from: UNIX_EPOCH }
+    }
+
     pub(crate) fn has_expired(&self) -> bool {
         self.time_left().is_zero()
     }
@@ -62,7 +68,6 @@ mod tests {
     use quinn::rustls::pki_types::pem::PemObject;
 
     use super::*;
-    use crate::Role;
 
     #[test]
     fn a_certificate_of_the_first_format_keeps_its_meaning() {

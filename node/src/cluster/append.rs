@@ -1,6 +1,7 @@
 //! Sending entries and heartbeats to one member.
 
 use std::convert::Infallible;
+use std::mem;
 use std::pin::{Pin, pin};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
@@ -28,6 +29,9 @@ use crate::threads::lock;
 /// Raft puts all that has gathered in the next request. So a slow member gets few and large ones, where
 /// it would otherwise take each entry in a request of its own, and only 64 of those for each sync.
 const MAX_UNANSWERED: usize = 8;
+
+/// Word of a commit waits so long for the next entries. In one packet with those, it wakes no member.
+const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(1);
 
 /// How often a stream is checked for being stuck.
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
@@ -108,9 +112,8 @@ impl Peer {
     /// That the member's QUIC acknowledges these shows that it hears its leader.
     async fn repeat(&self, request: &Request) -> Infallible {
         let send = async || {
-            let (mut sender, _) = self.send_heartbeat(request).await?;
-            sender.stream.finish()?;
-            sender.stream.stopped().await?;
+            let (sender, _) = self.send_heartbeat(request).await?;
+            sender.deliver().await?;
             self.network.links.note_life(self.id);
             Ok::<_, BoxError>(())
         };
@@ -171,22 +174,22 @@ impl Peer {
 
 impl Pipeline {
     /// If sending fails, the answers say why.
-    async fn send_all(
-        self: Arc<Self>,
-        mut requests: impl Stream<Item = Request> + Unpin,
-        sender: Sender,
-    ) {
+    async fn send_all(self: Arc<Self>, requests: impl Stream<Item = Request>, sender: Sender) {
         let mut sender = sender.reset_if_dropped();
+        let (mut requests, mut is_first) = (pin!(requests.fuse().peekable()), true);
         while let Ok(room) = self.window.acquire().await
             && let Some(request) = requests.next().await
         {
+            if !mem::take(&mut is_first) && request.entries.is_empty() {
+                _ = timeout(COMMIT_NOTICE_DELAY, requests.as_mut().peek()).await;
+            }
             room.forget();
             self.note_request(&request);
             let mut frame = Bytes::from(codec::frame(&request));
             drop(request);
             while !frame.is_empty() {
                 let piece = frame.split_to(frame.len().min(PIECE_BYTES));
-                if sender.stream.write_chunk(piece).await.is_err() {
+                if sender.stream.write(piece).await.is_err() {
                     return;
                 }
                 lock(&self.progress).moved_at = Instant::now();

@@ -14,7 +14,8 @@ use tuplespace_core::engine::Time;
 
 use super::{Cluster, Role};
 use crate::machine::{FORMAT, Submission};
-use crate::raft_types::{Applied, Member, Proposal, Vote};
+use crate::raft_types::{ENTRY_BYTES, Member, Proposal, Vote};
+use crate::threads::lock;
 
 /// How often a leader looks whether a majority still answers.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -46,14 +47,16 @@ impl Leadership<'_> {
         }
         // The log keeps it in memory.
         inputs.shrink_to_fit();
+        let bytes = ENTRY_BYTES + inputs.len() as u64;
         self.cluster.disk.has_room().await;
         replica.expect_batch(Some((nonce, batch)));
         let (responder, applied) = ProgressResponder::complete_only();
         let proposal = Proposal::Batch { nonce, time: now.0, weight, inputs: inputs.into() };
         // In a later term its time could be ahead of the log's, and end leases early.
         raft.write(proposal).with_leader(self.vote.leader_id).responder(responder).await?;
-        let Applied(now) = applied.await??.data;
-        Ok(Time(now))
+        let applied = applied.await??;
+        lock(&self.cluster.pace).note(applied.log_id.index, bytes);
+        Ok(Time(applied.data.0))
     }
 
     /// Raft takes no write before a majority has confirmed its leader.

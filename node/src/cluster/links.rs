@@ -62,6 +62,8 @@ struct Contact {
     trouble: Option<String>,
     /// The last entry that it has acknowledged, and to which leader.
     acknowledged: Option<(Vote, LogId)>,
+    /// When that last moved on.
+    stored_at: Option<Instant>,
     head_start: Option<HeadStart>,
 }
 
@@ -78,7 +80,7 @@ impl Contact {
 
     fn hang_up(&mut self) {
         let Some(dialling) = self.connection.take() else { return };
-        let close = |open: Connection| CloseCode::Reconnect.close(&open, "");
+        let close = |open: Connection| open.close(CloseCode::Reconnect.code(), b"");
         tokio::spawn(dialling.map(move |done| done.map(close)));
     }
 }
@@ -156,7 +158,11 @@ impl Links {
     pub(super) async fn meet(&self, address: &str) -> Result<About, BoxError> {
         let (connection, ..) = self.dialler.connect(address).await?;
         let asking = async {
-            messages::ask(&connection, &Envelope::Any(Order::Introduce), 0).await?.1.answer().await
+            messages::ask(&connection.into(), &Envelope::Any(Order::Introduce), 0)
+                .await?
+                .1
+                .answer()
+                .await
         };
         timeout(self.dialler.timing.patience(), asking).await.map_err(|_| "no answer")?
     }
@@ -201,10 +207,20 @@ impl Links {
     }
 
     pub(super) fn note_stored(&self, id: NodeId, leader: Vote, entry: LogId) {
-        self.with(id, |contact| match &mut contact.acknowledged {
-            Some((to, last)) if *to == leader => *last = entry.max(*last),
-            other => *other = Some((leader, entry)),
+        self.with(id, |contact| {
+            if !contact.acknowledged.is_some_and(|(to, last)| to == leader && last >= entry) {
+                contact.acknowledged = Some((leader, entry));
+                contact.stored_at = Some(Instant::now());
+            }
         });
+    }
+
+    /// Whether some member lacks the entry at `index`, and has stored another within `time`.
+    pub(super) fn is_any_short_of(&self, index: u64, time: Duration) -> bool {
+        lock(&self.contacts).values().any(|contact| {
+            contact.acknowledged.is_some_and(|(_, last)| last.index < index)
+                && contact.stored_at.is_some_and(|at| at.elapsed() <= time)
+        })
     }
 
     pub(super) fn set_head_start(&self, id: NodeId, head_start: Option<HeadStart>) {
@@ -252,7 +268,7 @@ impl Dialler {
         let watched = connection.clone();
         tokio::spawn(async move {
             tokio::select! {
-                (code, reason) = self.keyring.until_void(&keys, &peer) => code.close(&watched, &reason),
+                (code, reason) = self.keyring.until_void(&keys, &peer) => watched.close(code.code(), reason.as_bytes()),
                 _ = watched.closed() => {}
             }
         });

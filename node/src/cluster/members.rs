@@ -23,6 +23,11 @@ fn invalid<T>(reason: String) -> Result<T, Refusal> {
 impl Cluster {
     /// The node gets a vote only once it has caught up, so a slow or mistaken one costs no majority.
     pub(super) async fn add(&self, number: u32, address: &str) -> Result<(), Refusal> {
+        if self.settings.has_socket {
+            return invalid(
+                "a local socket is for a lone node: restart this one without --socket".into(),
+            );
+        }
         let alone = self.changing.lock().await;
         self.confirm_leadership().await?;
         let member =

@@ -8,11 +8,10 @@ use std::collections::BTreeMap;
 use std::io;
 
 use openraft::raft::{TransferLeaderRequest, VoteRequest};
-use quinn::{Connection, RecvStream, SendStream};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tuplespace::BoxError;
-use tuplespace_quic::Frames;
+use tuplespace_quic::{Connection, Frames, SendStream};
 
 use crate::auth::Revocation;
 use crate::raft_types::{NodeId, Types, Vote};
@@ -157,8 +156,8 @@ pub(crate) async fn ask(
     let (mut sending, receiving) = connection.open_bi().await?;
     // quinn reads it when the stream is queued, which a stream that always has data is only once.
     sending.set_priority(priority)?;
-    sending.write_all(&[&PREAMBLE[..], &codec::frame(envelope)].concat()).await?;
-    Ok((Sender::new(sending), Receiver::new(receiving)))
+    sending.write([&PREAMBLE[..], &codec::frame(envelope)].concat()).await?;
+    Ok((Sender::new(sending), Receiver::new(Frames::new(receiving, 0))))
 }
 
 impl Sender {
@@ -176,8 +175,28 @@ impl Sender {
         self.resets_if_dropped = false;
     }
 
+    /// Ends the stream, and waits until the member's QUIC has acknowledged all of it.
+    pub(crate) async fn deliver(mut self) -> Result<(), BoxError> {
+        let SendStream::Quic(stream) = &mut self.stream else {
+            return Err("it is no member".into());
+        };
+        stream.finish()?;
+        Ok(stream.stopped().await.map(drop)?)
+    }
+
+    /// Ready once the peer wants no more. On the local socket only a write tells that.
+    pub(crate) fn unwanted(&self) -> impl Future<Output = ()> + use<> {
+        let stopped = self.stream.as_quic().map(|stream| stream.stopped());
+        async move {
+            match stopped {
+                Some(stopped) => _ = stopped.await,
+                None => std::future::pending().await,
+            }
+        }
+    }
+
     pub(crate) async fn send(&mut self, value: &impl Serialize) -> io::Result<()> {
-        Ok(self.stream.write_chunk(codec::frame(value).into()).await?)
+        self.stream.write(codec::frame(value)).await
     }
 
     pub(crate) async fn answer(&mut self, value: impl Serialize) -> io::Result<()> {
@@ -187,15 +206,18 @@ impl Sender {
 
 impl Drop for Sender {
     fn drop(&mut self) {
-        if self.resets_if_dropped {
-            _ = self.stream.reset(0u32.into());
+        if self.resets_if_dropped
+            && let SendStream::Quic(stream) = &mut self.stream
+        {
+            _ = stream.reset(0u32.into());
         }
     }
 }
 
 impl Receiver {
-    pub(crate) fn new(stream: RecvStream) -> Self {
-        Self(Frames::new(stream, codec::SMALL))
+    pub(crate) fn new(mut frames: Frames) -> Self {
+        frames.max_len = codec::SMALL;
+        Self(frames)
     }
 
     /// Cancel safe.

@@ -14,6 +14,7 @@ mod links;
 mod members;
 pub(crate) mod messages;
 mod network;
+mod pace;
 mod replica;
 mod revocations;
 mod roles;
@@ -68,6 +69,8 @@ pub(crate) struct Settings {
     pub address: String,
     pub peers: BTreeMap<u32, String>,
     pub joins: bool,
+    /// Whether it serves a local socket, whose clients could follow no other member.
+    pub has_socket: bool,
     pub snapshot_after: u64,
     pub timing: Timing,
 }
@@ -84,6 +87,7 @@ pub(crate) struct Cluster {
     leader_heard_at: std::sync::Mutex<Option<Instant>>,
     /// As which leader it has last begun a hand-over. Raft takes no more writes from that one.
     handed_over: watch::Sender<Option<Vote>>,
+    pace: std::sync::Mutex<pace::Pace>,
     was_alone: bool,
     last_nonce: AtomicU64,
     changing: Mutex<()>,
@@ -243,6 +247,7 @@ impl Cluster {
             handed_over: watch::Sender::default(),
             was_alone: founds_alone || voters == [id],
             last_nonce: AtomicU64::new(random()? as u64),
+            pace: Default::default(),
             changing: Mutex::default(),
             auditing: Mutex::default(),
             backing_up: Mutex::default(),

@@ -66,7 +66,8 @@ impl Peer {
         let cluster = self.network.folder.cluster().ok_or("this node is in no cluster")?;
         let priority = if Bug::StarvesHeartbeats.is_planted() { 0 } else { priority as i32 };
         let envelope = Envelope::Member(Addressee { cluster, id: self.id }, message);
-        messages::ask(&self.network.links.connection(self.id).await?, &envelope, priority).await
+        messages::ask(&self.network.links.connection(self.id).await?.into(), &envelope, priority)
+            .await
     }
 
     async fn ask<T: DeserializeOwned>(&self, message: Message) -> Result<T, RPCError<Types>> {

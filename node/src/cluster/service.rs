@@ -10,9 +10,9 @@ use futures_util::{StreamExt, stream};
 use openraft::ReadPolicy;
 use openraft::raft::AppendEntriesRequest;
 use openraft::type_config::alias::SnapshotOf;
-use quinn::{Connection, RecvStream, SendStream};
 use tokio::sync::mpsc;
 use tuplespace::BoxError;
+use tuplespace_quic::{Connection, Frames, SendStream};
 
 use super::Cluster;
 use super::messages::{
@@ -46,19 +46,21 @@ impl Service {
     pub(crate) async fn serve(
         self,
         connection: &Connection,
-        (sending, receiving): (SendStream, RecvStream),
+        (sending, receiving): (SendStream, Frames),
     ) -> Result<Infallible, BoxError> {
-        if self.peer.identity.is_at_least(Role::Node) {
+        if self.peer.identity.is_at_least(Role::Node)
+            && let Connection::Quic(connection) = connection
+        {
             connection.set_max_concurrent_bi_streams(MEMBER_STREAMS.into());
         }
         let service = Arc::new(self);
         tokio::spawn(Arc::clone(&service).serve_stream(PREAMBLE, sending, receiving));
         loop {
-            let ((sending, mut receiving), service) =
+            let ((sending, receiving), service) =
                 (connection.accept_bi().await?, Arc::clone(&service));
             tokio::spawn(async move {
-                let mut preamble = PREAMBLE;
-                if receiving.read_exact(&mut preamble).await.is_ok() {
+                let mut receiving = Frames::new(receiving, 0);
+                if let Ok(preamble) = receiving.preamble().await {
                     service.serve_stream(preamble, sending, receiving).await;
                 }
             });
@@ -69,7 +71,7 @@ impl Service {
         self: Arc<Self>,
         preamble: [u8; 8],
         sending: SendStream,
-        receiving: RecvStream,
+        receiving: Frames,
     ) {
         let mut sender = Sender::new(sending);
         let answered = match preamble {
@@ -94,7 +96,7 @@ impl Service {
             Err(Refusal::Denied(format!("this needs the role {word}, for all spaces")))?;
         }
         // Streams that wait for a hung disk would otherwise pile up.
-        let is_unwanted = sender.stream.stopped();
+        let is_unwanted = sender.unwanted();
         let answering = async {
             match envelope {
                 Envelope::Member(to, message) => {
@@ -108,7 +110,7 @@ impl Service {
         tokio::select! {
             biased;
             done = answering => done,
-            _ = is_unwanted => Ok(()),
+            () = is_unwanted => Ok(()),
         }
     }
 

@@ -4,7 +4,7 @@
 use std::sync::Weak;
 
 use tuplespace_core::engine::{
-    CallId, Caller, ClientId, Command, Grip, Guard, Reply, Room, Time, weight,
+    CallId, Caller, ClientId, Command, Engine, Grip, Reply, Room, Time, weight,
 };
 use tuplespace_core::limits::MAX_CLIENT_BYTES;
 use tuplespace_core::wire::{Action, Outgoing, Request};
@@ -35,6 +35,33 @@ fn tuple_bytes(answer: &Result<Reply>) -> u64 {
         Ok(Reply::Events(events)) => events.iter().map(|event| weight(event.tuple())).sum(),
         _ => 0,
     }
+}
+
+/// What the call took is gone for good.
+fn let_go(engine: &mut Engine, call: &Call) {
+    let Some(fired) = call.fired() else { return };
+    for taken in fired.matches.iter().filter(|each| matches!(each.grip, Grip::Taken { .. })) {
+        engine.let_go(&taken.tuple);
+    }
+}
+
+/// Tells the client of a call's new state, if it is connected here. Returns the response's weight.
+fn tell(outputs: &mut Vec<Output>, peer: Option<&Weak<dyn Peer>>, number: u64, call: &Call) -> u64 {
+    if let Some((reply, is_offer)) = call.reply()
+        && let Some(weight) = Outgoing::weight_if_brief(reply)
+    {
+        let Some(peer) = peer else { return weight };
+        if let Some(Output::Response(to, last)) = outputs.last_mut()
+            && to.ptr_eq(peer)
+            && last.carry(number, is_offer, reply, weight)
+        {
+            return weight;
+        }
+    }
+    let outgoing = call.to_outgoing(number);
+    let weight = outgoing.weight();
+    outputs.extend(peer.map(|peer| Output::Response(Weak::clone(peer), outgoing)));
+    weight
 }
 
 impl Space {
@@ -104,7 +131,7 @@ impl Space {
         }
         // Even refusals take memory, so a client that never acknowledges them must go.
         let must_go =
-            session.calls().len().saturating_sub(self.engine.limits().waiters) > MAX_REPLIES;
+            session.calls.len().saturating_sub(self.engine.limits().waiters) > MAX_REPLIES;
         let id = CallId { client, number };
         let answer = match if must_go { Ok(Action::Goodbye) } else { action } {
             Ok(Action::Goodbye) => {
@@ -167,11 +194,7 @@ impl Space {
     /// ends something that it holds is not refused.
     fn is_exempt(&self, command: &Command, weight: u64) -> bool {
         match command {
-            Command::Run { steps, .. }
-                if steps.len() == 1 && matches!(steps[0].guards[..], [Guard::Complete(_)]) =>
-            {
-                true
-            }
+            Command::Run { .. } | Command::Plain(_) if command.only_completes() => true,
             _ if command.is_owed() => {
                 self.engine.rules().format > 1 && weight <= 2 * MAX_CLIENT_BYTES
             }
@@ -179,24 +202,30 @@ impl Space {
         }
     }
 
-    pub(super) fn acknowledge(&mut self, id: CallId) {
-        if self.sessions.get(&id.client).is_some_and(|session| session.is_answered(id.number))
-            && let Some(call) = self.forget(id)
-        {
-            self.let_go(&call);
+    pub(super) fn acknowledge(&mut self, client: ClientId, numbers: &[u64]) {
+        let Some(session) = self.sessions.get_mut(&client) else { return };
+        let others = self.kept - session.kept;
+        for &number in numbers {
+            if session.is_answered(number)
+                && let Some(call) = session.forget(number)
+            {
+                let_go(&mut self.engine, &call);
+            }
         }
+        session.trim();
+        self.kept = others + session.kept;
     }
 
     fn abandon(&mut self, id: CallId) {
         let Some(call) = self.forget(id) else { return };
         self.sessions.entry(id.client).and_modify(|session| session.let_go(id.number));
         if call.fired().is_some_and(|fired| !fired.reversible) {
-            self.let_go(&call);
+            let_go(&mut self.engine, &call);
         }
         match call {
             Call::Parked => self.tell_engine(id.client, self.now, Command::Cancel(id)),
             Call::Offered(reply) | Call::Answered(Ok(reply)) => {
-                self.tell_engine(id.client, self.now, Command::Undo(reply))
+                self.tell_engine(id.client, self.now, Command::Undo(reply.into()))
             }
             Call::Answered(Err(_)) => {}
         }
@@ -227,7 +256,7 @@ impl Space {
             }
             self.tell_engine(client, self.now, Command::Disconnect);
             let Some(session) = self.sessions.remove(&client) else { continue };
-            session.calls().for_each(|(_, call)| self.let_go(call));
+            session.calls().for_each(|(_, call)| let_go(&mut self.engine, call));
             self.kept = self.kept - session.kept;
             self.outputs.extend(session.peer.map(Output::Ended));
             self.ended.push(client);
@@ -245,6 +274,9 @@ impl Space {
     }
 
     fn deliver(&mut self) {
+        if !self.engine.has_answers() {
+            return;
+        }
         for (id, answer) in Vec::from_iter(self.engine.answers()) {
             self.record(id, Call::offering(answer), 0);
         }
@@ -254,9 +286,9 @@ impl Space {
     fn record(&mut self, CallId { client, number }: CallId, call: Call, extra_weight: u64) {
         let Some(session) = self.sessions.get_mut(&client) else { return };
         let others = self.kept - session.kept;
-        let outgoing = session.record(number, call, extra_weight);
+        let weight = tell(&mut self.outputs, session.peer.as_ref(), number, &call);
+        session.record(number, call, weight + extra_weight);
         self.kept = others + session.kept;
-        self.outputs.extend(session.peer.clone().map(|peer| Output::Response(peer, outgoing)));
     }
 
     fn forget(&mut self, id: CallId) -> Option<Call> {
@@ -265,14 +297,6 @@ impl Space {
         let call = session.forget(id.number);
         self.kept = others + session.kept;
         call
-    }
-
-    /// What the call took is gone for good.
-    fn let_go(&mut self, call: &Call) {
-        let matches = call.fired().into_iter().flat_map(|fired| &fired.matches);
-        for taken in matches.filter(|each| matches!(each.grip, Grip::Taken { .. })) {
-            self.engine.let_go(&taken.tuple);
-        }
     }
 
     fn send(&mut self, client: ClientId, outgoing: Outgoing) {

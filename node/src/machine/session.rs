@@ -4,21 +4,22 @@ use std::collections::BTreeMap;
 use std::ops::{Add, Sub};
 use std::sync::Weak;
 
-use tuplespace_core::engine::{Fired, Grip, Match, Reply};
+use foldhash::HashMap;
+use tuplespace_core::engine::{Fired, Grip, Match, Reply, trim};
 use tuplespace_core::wire::Outgoing;
 use tuplespace_core::{Result, Text};
 
 use super::Peer;
 
-/// About the memory of an entry among a session's calls.
-const CALL_BYTES: u64 = 160;
+/// About the memory of an entry among a session's calls, whose table grows by doubling.
+const CALL_BYTES: u64 = 200;
 
 #[derive(Clone)]
 pub(crate) struct Session {
     /// For the calls that bring no label of their own.
     pub label: Text,
     pub last_number: u64,
-    pub calls: BTreeMap<u64, (Call, u64)>,
+    pub calls: HashMap<u64, (Call, u64)>,
     /// The weights of its open watches and leases.
     pub held: BTreeMap<u64, u64>,
     /// The sum of all the weights.
@@ -134,6 +135,15 @@ impl Call {
         }
     }
 
+    /// Its reply and whether that is an offer, unless it waits or has failed.
+    pub(super) fn reply(&self) -> Option<(&Reply, bool)> {
+        match self {
+            Self::Offered(reply) => Some((reply, true)),
+            Self::Answered(Ok(reply)) => Some((reply, false)),
+            Self::Parked | Self::Answered(Err(_)) => None,
+        }
+    }
+
     pub(super) fn to_outgoing(&self, number: u64) -> Outgoing {
         match self {
             Self::Parked => Outgoing::parked(number),
@@ -158,20 +168,26 @@ impl Session {
         }
     }
 
-    pub(super) fn calls(&self) -> impl ExactSizeIterator<Item = (u64, &Call)> {
-        self.calls.iter().map(|(number, (call, _))| (*number, call))
+    /// In the order of their numbers.
+    pub(super) fn calls(&self) -> impl Iterator<Item = (u64, &Call)> {
+        let mut calls =
+            Vec::from_iter(self.calls.iter().map(|(number, (call, _))| (*number, call)));
+        calls.sort_unstable_by_key(|(number, _)| *number);
+        calls.into_iter()
     }
 
-    /// Remembers the call's new state, and returns what tells the client of it.
-    pub(super) fn record(&mut self, number: u64, call: Call, extra_weight: u64) -> Outgoing {
-        let outgoing = call.to_outgoing(number);
-        let weight = outgoing.weight() + extra_weight;
+    /// Remembers the call's new state.
+    pub(super) fn record(&mut self, number: u64, call: Call, weight: u64) {
         self.weight += weight;
         self.kept = self.kept + Kept::of(&call);
         if let Some((old, weight)) = self.calls.insert(number, (call, weight)) {
             (self.weight, self.kept) = (self.weight - weight, self.kept - Kept::of(&old));
         }
-        outgoing
+    }
+
+    /// Gives back the room of many calls that it has had.
+    pub(super) fn trim(&mut self) {
+        trim(&mut self.calls);
     }
 
     pub(super) fn forget(&mut self, number: u64) -> Option<Call> {

@@ -164,7 +164,9 @@ impl Snapshot {
         self.staged.clear();
         let mut offers = BTreeMap::<_, Vec<_>>::new();
         for (lease, session) in mem::take(&mut self.clients).into_values() {
-            let calls = session.into_iter().flat_map(|session| session.calls.into_values());
+            let calls = session
+                .into_iter()
+                .flat_map(|session| BTreeMap::from_iter(session.calls).into_values());
             let offered = calls.filter_map(|(call, _)| match call {
                 Call::Offered(Reply::Fired(fired)) => Some(fired),
                 _ => None,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use tuplespace_core::engine::{
-    CallId, ClientId, Command, Counts, Engine, Extent, Footprint, Rehearsal, Rules, Time,
+    ClientId, Command, Counts, Engine, Extent, Footprint, Rehearsal, Rules, Time,
 };
 use tuplespace_core::wire::Request;
 use tuplespace_core::{Limits, Text};
@@ -128,9 +128,7 @@ impl Space {
             Order::Advance => self.advance(),
             Order::Open(client, label) => self.adopt(client, Session::new(label)),
             Order::Connect(client, peer) => self.connect(client, peer),
-            Order::Acknowledge(client, numbers) => {
-                numbers.into_iter().for_each(|number| self.acknowledge(CallId { client, number }));
-            }
+            Order::Acknowledge(client, numbers) => self.acknowledge(client, &numbers),
             Order::Requests(client, requests, requester) => {
                 let deferred = self.requests(client, requests, requester.as_ref());
                 let end = self.account(client).map(|account| TurnEnd { deferred, account });

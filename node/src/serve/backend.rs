@@ -31,6 +31,8 @@ pub(crate) struct Host {
     pub(super) stage: Semaphore,
     /// For peers that are refused, and try again and again.
     pub(super) complaints: Throttle,
+    /// Each connection has a clone. The endpoint's own count includes those that are draining.
+    pub(super) places: Arc<()>,
 }
 
 impl Host {
@@ -48,6 +50,7 @@ impl Host {
             started,
             stage: Semaphore::new(1),
             complaints: Throttle::new(),
+            places: Arc::default(),
         })
     }
 

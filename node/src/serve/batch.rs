@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::{Notify, Semaphore, watch};
 use tuplespace_core::wire::Directory;
 
+use super::linger::Expected;
 use crate::machine::Submission;
 use crate::threads::lock;
 
@@ -32,6 +33,7 @@ pub(super) struct Batcher {
     waiting: Mutex<Waiting>,
     room: Semaphore,
     filled: Notify,
+    pub expected: Expected,
 }
 
 #[derive(Default)]
@@ -49,7 +51,8 @@ pub(super) struct OpenBatcher<'a> {
 impl Batcher {
     pub(super) fn open(availability: &watch::Sender<Availability>) -> OpenBatcher<'_> {
         let room = Semaphore::new(BATCH_BYTES as usize);
-        let batcher = Arc::new(Self { waiting: Mutex::default(), room, filled: Notify::new() });
+        let (waiting, filled, expected) = Default::default();
+        let batcher = Arc::new(Self { waiting, room, filled, expected });
         availability.send_modify(|availability| availability.batcher = Some(Arc::clone(&batcher)));
         OpenBatcher { batcher, availability }
     }
@@ -81,6 +84,7 @@ impl Batcher {
     pub(super) fn take(&self) -> Vec<Submission> {
         let Waiting { batch, room_taken } = mem::take(&mut *lock(&self.waiting));
         self.room.add_permits(room_taken);
+        self.expected.clear();
         batch
     }
 }

@@ -2,18 +2,19 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use quinn::SendStream;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 use tuplespace_core::engine::{ClientId, Command};
 use tuplespace_core::wire::{Beat, Features, MAX_CONTROL_FRAME, Request};
-use tuplespace_quic::{Frames, random};
+use tuplespace_quic::{Frames, SendStream, random};
 
 use super::Host;
 use super::batch::{Batcher, PART_BYTES, room_for};
 use super::closing::Closing;
 use super::intake::{Intake, weight_of};
+use super::linger::Linger;
 use super::outbox::Outbox;
 use super::turn::Turns;
 use crate::auth::Grant;
@@ -25,6 +26,9 @@ use crate::planted::Bug;
 /// After a turn that took longer than this, a client leaves the space to others for a quarter as long,
 /// up to this.
 const LONG_TURN: Duration = Duration::from_millis(16);
+
+/// A turn that takes more in memory waits for members that are falling behind.
+const PACED_BYTES: u64 = 64 << 10;
 
 pub(super) struct Client<'a> {
     pub host: &'a Host,
@@ -51,6 +55,7 @@ impl Client<'_> {
     /// are served in rotation.
     async fn read(&self, mut intake: Intake) -> Result<Infallible, Closing> {
         let (mut requests, mut turns) = (Vec::new(), Turns::new(self.host, self.id));
+        let mut linger = Linger::default();
         loop {
             intake.wait(&requests).await?;
             self.outbox.has_room().await;
@@ -62,8 +67,12 @@ impl Client<'_> {
             turns.end(account);
             rest.splice(..0, deferred);
             requests = rest;
-            if !requests.is_empty() && began.elapsed() > LONG_TURN {
-                tokio::time::sleep((began.elapsed() / 4).min(LONG_TURN)).await;
+            let ended = Instant::now();
+            if !requests.is_empty() && ended - began > LONG_TURN {
+                tokio::time::sleep(((ended - began) / 4).min(LONG_TURN)).await;
+            } else if requests.is_empty() && self.host.cluster.is_some() && intake.has_a_few()? {
+                // These came before the replies went out, whose callers may soon have more.
+                linger.wait([began, ended], intake.more()).await;
             }
         }
     }
@@ -89,6 +98,7 @@ impl Client<'_> {
         let (done, end) = oneshot::channel();
         self.batcher
             .submit(Submission::Requests { input, requester: Requester { overview, done } });
+        self.outbox.note_return();
         end.await.map_err(|_| Closing::moved())?.ok_or_else(Closing::ended)
     }
 
@@ -104,11 +114,17 @@ impl Client<'_> {
             Input::encode_requests(self.id, &turn, &mut stored);
             len = stored.len() as u64;
         }
+        if len > PACED_BYTES {
+            self.keep_pace().await;
+        }
         if len <= PART_BYTES || self.host.machine.format() < PARTS_AND_REVOCATIONS {
             return Ok((Input::Requests(self.id, turn), room_for(weight, len)));
         }
         let (client, number) = (self.id, random()? as u64);
         for (nth, bytes) in stored.chunks(PART_BYTES as usize).enumerate() {
+            if nth > 0 {
+                self.keep_pace().await;
+            }
             self.batcher.make_room(room_for(0, bytes.len() as u64)).await;
             let part = Part { client, turn: number, is_first: nth == 0, bytes: bytes.into() };
             let (staged, is_staged) = oneshot::channel();
@@ -116,6 +132,12 @@ impl Client<'_> {
             is_staged.await.map_err(|_| Closing::moved())?;
         }
         Ok((Input::Assembly(Assembly { client, turn: number, requests: turn }), weight))
+    }
+
+    async fn keep_pace(&self) {
+        if let Some(cluster) = &self.host.cluster {
+            cluster.keep_pace().await;
+        }
     }
 
     async fn echo_beats(&self) -> Result<Infallible, Closing> {
@@ -133,7 +155,7 @@ impl Client<'_> {
             let (renewed, renewal) = oneshot::channel();
             self.batcher.submit(Submission::Beat { input, renewed });
             match renewal.await.map_err(|_| Closing::moved())? {
-                Renewal::Granted => echoes.write_all(&vec![0; 4 * count]).await?,
+                Renewal::Granted => echoes.write(vec![0; 4 * count]).await?,
                 Renewal::Withheld => {}
                 Renewal::Ended => return Err(Closing::ended()),
             }

@@ -1,16 +1,11 @@
-//! Accepting and serving connections. Whatever goes wrong with one costs only that one.
+//! Serving one connection. Whatever goes wrong with it costs only that one.
 
 use std::convert::Infallible;
-use std::future;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use quinn::{
-    Connecting, Connection, ConnectionError, Endpoint, RecvStream, SendStream, TransportErrorCode,
-};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 use tuplespace::{BoxError, Error};
@@ -18,14 +13,13 @@ use tuplespace_core::engine::ClientId;
 use tuplespace_core::wire::{
     Features, Hello, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Welcome, check_preamble, greeting,
 };
-use tuplespace_quic::{CloseCode, Frames, WINDOW, narrowed};
+use tuplespace_quic::{CloseCode, Connection, Frames, SendStream};
 
 use super::Host;
 use super::batch::{Availability, Batcher};
 use super::client::Client;
 use super::closing::Closing;
 use super::intake::Intake;
-use super::lobby::{Lobby, Seat};
 use super::outbox::Outbox;
 use super::place::Place;
 use crate::auth::{Certificate, Identity, Keys};
@@ -33,66 +27,10 @@ use crate::cluster::{self, Service};
 use crate::machine::{Input, Submission};
 
 /// How long a client has for its handshake, to say hello, and to read a refusal.
-const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(crate) async fn accept(endpoint: &Endpoint, host: Arc<Host>) -> Infallible {
-    // The endpoint's own count includes connections that have been closed and are draining.
-    let (lobby, open) = (Lobby::new(Place::for_handshakes(&host)), Arc::new(()));
-    while let Some(incoming) = endpoint.accept().await {
-        if lobby.is_busy() && !incoming.remote_address_validated() {
-            _ = incoming.retry();
-            continue;
-        }
-        let peer = incoming.remote_address();
-        let is_member = host.cluster.as_ref().is_some_and(|cluster| cluster.is_member_at(peer));
-        let place = Place::beside(Arc::strong_count(&open) - 1, is_member, &host);
-        let Some((place, seat)) =
-            place.and_then(|place| Some((place, lobby.enter(peer.ip(), is_member)?)))
-        else {
-            incoming.refuse();
-            continue;
-        };
-        let keys = host.keyring.fresh_keys().await;
-        let config = match u32::try_from(place.window) {
-            Ok(window @ ..WINDOW) => narrowed(&keys.server, window),
-            _ => keys.server.clone(),
-        };
-        let connecting = incoming.accept_with(Arc::new(config));
-        let (host, counted) = (Arc::clone(&host), Arc::clone(&open));
-        tokio::spawn(async move {
-            if let Some(connection) = shake_hands(&host, peer, connecting, seat).await {
-                serve(&host, &keys, &connection, &place).await;
-            }
-            drop(counted);
-        });
-    }
-    future::pending().await
-}
-
-async fn shake_hands(
-    host: &Host,
-    peer: SocketAddr,
-    connecting: Result<Connecting, ConnectionError>,
-    mut seat: Seat,
-) -> Option<Connection> {
-    let shaken = tokio::select! {
-        biased;
-        shaken = timeout(GREETING_TIMEOUT, async { connecting?.await }) => shaken.ok()?,
-        () = seat.lost() => return None,
-    };
-    match &shaken {
-        // A client tries every node at once, and drops those that are slower.
-        Err(ConnectionError::ConnectionClosed(close))
-            if close.error_code == TransportErrorCode::APPLICATION_ERROR => {}
-        Ok(_) | Err(ConnectionError::TimedOut | ConnectionError::LocallyClosed) => {}
-        Err(_) if !host.complaints.allows() => {}
-        Err(error) => tracing::info!(%peer, error = ?error.to_string(), "handshake failed"),
-    }
-    shaken.ok()
-}
-
-async fn serve(host: &Host, keys: &Keys, connection: &Connection, place: &Place) {
-    let peer = connection.remote_address();
+pub(super) async fn serve(host: &Host, keys: &Keys, connection: &Connection, place: &Place) {
+    let peer = connection;
     let Err(Closing(code, reason)) = while_accepted(host, keys, connection, place).await;
     match connection.close_reason() {
         Some(cause) => tracing::debug!(%peer, cause = ?cause.to_string(), "connection closed"),
@@ -103,7 +41,7 @@ async fn serve(host: &Host, keys: &Keys, connection: &Connection, place: &Place)
         }
         None => tracing::warn!(%peer, ?reason, "closing the connection"),
     }
-    code.close(connection, &reason);
+    connection.close(code, &reason);
 }
 
 /// Serves the peer for as long as its credentials are good.
@@ -114,7 +52,10 @@ async fn while_accepted(
     place: &Place,
 ) -> Result<Infallible, Closing> {
     let denied = |error: BoxError| Closing(CloseCode::Denied, error.to_string());
-    let peer = Certificate::of_peer(connection).map_err(denied)?;
+    let peer = match connection {
+        Connection::Quic(connection) => Certificate::of_peer(connection).map_err(denied)?,
+        Connection::Local(_) => Certificate::of_own_user(),
+    };
     // Polled only when it is woken, and not for each request.
     let mut void = FuturesUnordered::from_iter([host.keyring.until_void(keys, &peer)]);
     tokio::select! {
@@ -133,7 +74,7 @@ async fn dispatch(
     let identity = peer.identity.clone();
     let late = |_| Closing(CloseCode::Reconnect, "no hello came".into());
     let opening = timeout(GREETING_TIMEOUT, read_preamble(connection));
-    let (preamble, responses, requests) = opening.await.map_err(late)??;
+    let (preamble, responses, mut requests) = opening.await.map_err(late)??;
     if preamble == cluster::PREAMBLE {
         let mut changes = host.availability.subscribe();
         let service = Service {
@@ -149,18 +90,18 @@ async fn dispatch(
         };
     }
     check_preamble(preamble)?;
-    let mut requests = Frames::new(requests, MAX_CONTROL_FRAME);
     let hello = Hello::decode(timeout(GREETING_TIMEOUT, requests.next()).await.map_err(late)??)?;
     requests.max_len = MAX_REQUEST_FRAME;
-    tracing::debug!(peer = %connection.remote_address(), name = identity.name, space = ?hello.space, hello.resume, "hello");
+    tracing::debug!(peer = %connection, name = identity.name, space = ?hello.space, hello.resume, "hello");
 
     let mut changes = host.availability.subscribe();
     let availability = changes.borrow_and_update().clone();
     if let Some(refusal) = place.refusal(hello.resume, availability.batcher.is_some()) {
         return Err(Closing(CloseCode::Reconnect, refusal.into()));
     }
-    let outbox =
-        Outbox::new(connection.clone(), hello.features, place.window, &host.machine.memory);
+    let (memory, on_disk) = (&host.machine.memory, host.cluster.is_some());
+    let expected_by = availability.batcher.clone().filter(|_| on_disk);
+    let outbox = Outbox::new(connection.clone(), hello.features, place.window, memory, expected_by);
     let arrival = Arrival { identity, hello, outbox: Arc::new(outbox), window: place.window };
     tokio::select! {
         ended = greet(host, arrival, availability, (responses, requests)) => ended,
@@ -185,7 +126,7 @@ async fn greet(
     (mut responses, requests): (SendStream, Frames),
 ) -> Result<Infallible, Closing> {
     let (grant, connection) = (identity.grant(), outbox.connection.clone());
-    let origin = connection.remote_address().ip().to_canonical().to_string();
+    let origin = connection.host();
     let unavailable = |reason: &str| Error::Unavailable(reason.into());
     let refusal = match (Input::hello(&hello, &grant, &origin), batcher) {
         _ if hello.cluster.is_some_and(|wanted| Some(wanted) != directory.cluster) => {
@@ -199,7 +140,7 @@ async fn greet(
                 if hello.features == Features::NONE {
                     welcome.features = Features::NONE;
                 }
-                responses.write_all(&greeting(&Ok(welcome), &directory)).await?;
+                responses.write(greeting(&Ok(welcome), &directory)).await?;
                 let requests = Intake::new(requests, id, &host.machine, window);
                 let client = Client { host, batcher, id, grant, outbox };
                 return client.serve(requests, responses).await;
@@ -207,7 +148,7 @@ async fn greet(
             Err(refusal) => refusal,
         },
     };
-    responses.write_all(&greeting(&Err(refusal.clone()), &directory)).await?;
+    responses.write(greeting(&Err(refusal.clone()), &directory)).await?;
     let is_final = !matches!(refusal, Error::Unavailable(_));
     if is_final {
         tracing::info!(name = identity.name, %refusal, "hello refused");
@@ -231,11 +172,8 @@ async fn submit_hello(
     greeting.await.map_err(|_| Closing::moved())
 }
 
-async fn read_preamble(
-    connection: &Connection,
-) -> Result<([u8; 8], SendStream, RecvStream), Closing> {
-    let (responses, mut requests) = connection.accept_bi().await?;
-    let mut preamble = [0; 8];
-    requests.read_exact(&mut preamble).await?;
-    Ok((preamble, responses, requests))
+async fn read_preamble(connection: &Connection) -> Result<([u8; 8], SendStream, Frames), Closing> {
+    let (responses, requests) = connection.accept_bi().await?;
+    let mut requests = Frames::new(requests, MAX_CONTROL_FRAME);
+    Ok((requests.preamble().await?, responses, requests))
 }

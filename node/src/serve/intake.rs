@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tuplespace::{Error, Limit};
@@ -26,6 +27,9 @@ const QUICK_BYTES: usize = 256 << 10;
 
 /// How long a large request waits for others to leave it room, before it is refused.
 const PATIENCE: Duration = Duration::from_secs(2);
+
+/// A turn of less takes hardly longer to commit than one request.
+const FEW_BYTES: usize = 8 << 10;
 
 /// Enough of a frame for its request's number.
 const HEAD_BYTES: usize = 9;
@@ -70,6 +74,19 @@ impl Intake {
             self.frames.next_len().await?;
         }
         Ok(())
+    }
+
+    /// Takes in what has arrived, without waiting. Returns whether that is something, but not much.
+    pub(super) fn has_a_few(&mut self) -> Result<bool, Closing> {
+        if self.frames.unread() < FEW_BYTES {
+            self.frames.read().now_or_never().transpose()?;
+        }
+        Ok((1..FEW_BYTES).contains(&self.frames.unread()))
+    }
+
+    /// Waits for more to arrive, or for the stream to end. Cancel safe.
+    pub(super) async fn more(&mut self) {
+        _ = self.frames.read().await;
     }
 
     /// Adds to `requests` what has arrived, up to a turn's worth. Leaves at least one there.

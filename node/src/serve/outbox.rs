@@ -4,12 +4,13 @@ use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use quinn::{Connection, SendStream};
 use tokio::sync::Notify;
 use tuplespace_core::wire::{Features, Outgoing};
-use tuplespace_quic::CloseCode;
+use tuplespace_quic::{CloseCode, Connection, SendStream};
 
+use super::batch::Batcher;
 use super::closing::Closing;
+use super::linger::Mark;
 use crate::machine::Peer;
 use crate::memory::{Charge, Memory, Use};
 
@@ -25,6 +26,8 @@ pub(super) struct Outbox {
     /// How much a write may take without a charge of its own.
     window: u64,
     memory: Arc<Memory>,
+    /// Where commits are slow, the batcher that expects this client back after each reply.
+    expected_by: Option<(Arc<Batcher>, Mark)>,
     queue: Mutex<Queue>,
     filled: Notify,
     drained: Notify,
@@ -42,6 +45,9 @@ impl Peer for Outbox {
     /// The writer runs only once the caller yields, so a batch's responses go out in one write.
     fn send(&self, mut response: Outgoing) {
         response.adapt_to(self.features);
+        if let Some((batcher, mark)) = self.expected_by.as_ref().filter(|_| response.has_reply()) {
+            batcher.expected.add(mark);
+        }
         let mut queue = self.queue();
         queue.weight += response.weight();
         queue.footprint += response.footprint();
@@ -53,11 +59,11 @@ impl Peer for Outbox {
     }
 
     fn session_ended(&self) {
-        CloseCode::SessionEnded.close(&self.connection, "the session has ended");
+        self.connection.close(CloseCode::SessionEnded, "the session has ended");
     }
 
     fn session_moved(&self) {
-        CloseCode::Reconnect.close(&self.connection, "the session has moved");
+        self.connection.close(CloseCode::Reconnect, "the session has moved");
     }
 }
 
@@ -74,6 +80,7 @@ impl Outbox {
         features: Features,
         window: u64,
         memory: &Arc<Memory>,
+        expected_by: Option<Arc<Batcher>>,
     ) -> Self {
         let charge = memory.charge(Use::Outboxes);
         Self {
@@ -81,6 +88,7 @@ impl Outbox {
             features,
             window: window.min(BATCH_BYTES),
             memory: Arc::clone(memory),
+            expected_by: expected_by.map(|batcher| (batcher, Mark::default())),
             queue: Mutex::new(Queue {
                 responses: VecDeque::new(),
                 weight: 0,
@@ -92,6 +100,13 @@ impl Outbox {
         }
     }
 
+    /// Notes that the client has submitted requests.
+    pub(super) fn note_return(&self) {
+        if let Some((batcher, mark)) = &self.expected_by {
+            batcher.expected.remove(mark);
+        }
+    }
+
     fn queue(&self) -> MutexGuard<'_, Queue> {
         crate::threads::lock(&self.queue)
     }
@@ -99,7 +114,7 @@ impl Outbox {
     pub(super) async fn write(&self, mut responses: SendStream) -> Result<Infallible, Closing> {
         loop {
             match self.next_large_frame().await {
-                0 => responses.write_chunk(self.next_batch().into()).await?,
+                0 => responses.write(self.next_batch()).await?,
                 bytes => self.write_large(bytes, &mut responses).await?,
             }
         }
@@ -111,7 +126,7 @@ impl Outbox {
         let _room = memory.room_to_write(bytes).await;
         tokio::select! {
             biased;
-            written = responses.write_chunk(self.next_batch().into()) => written?,
+            written = responses.write(self.next_batch()) => written?,
             () = memory.overstay() => return Err(Closing::slow()),
         }
         // A long reply must not keep the other connections waiting.
@@ -133,7 +148,8 @@ impl Outbox {
 
     /// Encodes the next frame, and as many small responses after it as make one write.
     fn next_batch(&self) -> Vec<u8> {
-        let (mut batch, queue) = (Vec::new(), &mut *self.queue());
+        let queue = &mut *self.queue();
+        let mut batch = Vec::with_capacity((queue.weight / 2).min(self.window) as usize);
         while let Some(response) = queue.responses.front_mut()
             && (batch.is_empty() || batch.len() as u64 + response.weight() <= self.window)
         {

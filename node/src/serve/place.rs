@@ -3,6 +3,8 @@
 //! QUIC fixes a stream's window before the peer is known. The more connections a node has, the smaller
 //! it makes the next one's, so that all together leave most of the clients' memory free.
 
+use std::sync::Arc;
+
 use tuplespace_quic::WINDOW;
 
 use super::Host;
@@ -26,6 +28,7 @@ pub(super) struct Place {
     /// The window that a client may have.
     paid: u64,
     _charge: Charge,
+    _counted: Arc<()>,
 }
 
 impl Place {
@@ -34,8 +37,9 @@ impl Place {
         (host.machine.memory.clients_share() / 32 / CONNECTION_BYTES).clamp(8, 512) as usize
     }
 
-    /// For one more beside those that are `open`. There is always one for a member at a known address.
-    pub(super) fn beside(open: usize, is_member: bool, host: &Host) -> Option<Self> {
+    /// For one more connection. There is always one for a member at a known address.
+    pub(super) fn new(is_member: bool, host: &Host) -> Option<Self> {
+        let open = Arc::strong_count(&host.places) - 1;
         let (memory, share) = (&host.machine.memory, host.machine.memory.clients_share());
         let most = MAX_CONNECTIONS + if host.cluster.is_some() { 1000 } else { 0 };
         if !is_member && (open >= most || open as u64 * CONNECTION_BYTES > share / 2) {
@@ -48,7 +52,14 @@ impl Place {
             (open >= MAX_CONNECTIONS, !memory.has_room_for_newcomer(0));
         // A follower turns clients away, and its leader needs the width.
         let window = if host.is_serving() { paid } else { paid.max(MEMBER_WINDOW) };
-        Some(Self { window, is_one_too_many, lacks_memory, paid, _charge: charge })
+        Some(Self {
+            window,
+            is_one_too_many,
+            lacks_memory,
+            paid,
+            _charge: charge,
+            _counted: Arc::clone(&host.places),
+        })
     }
 
     /// Why a client cannot stay, on a node that `is_serving` or not. One that `resumes` has had a

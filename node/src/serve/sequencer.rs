@@ -13,6 +13,7 @@ use tuplespace::{BoxError, Limits};
 use tuplespace_core::engine::Time;
 
 use super::batch::{Availability, Batcher};
+use super::linger::Linger;
 use crate::machine::{Input, Submission};
 
 /// The most that time moves on between two looks at the clock. What takes longer was a stall, in
@@ -73,6 +74,7 @@ pub(super) async fn run(
     let (mut logged, open) = (began, Batcher::open(availability));
     let mut clock = Clock { time: began, read_at: Instant::now() };
     let mut alarm = pin!(sleep_until(clock.read_at));
+    let (mut linger, mut last_commit) = (Linger::default(), [clock.read_at; 2]);
     loop {
         let due = *deadline.borrow_and_update();
         let wake_at = clock.read_at + due.since(clock.time).min(GLANCE);
@@ -85,6 +87,9 @@ pub(super) async fn run(
             () = &mut alarm, if due != Time::NEVER => {}
             Ok(()) = deadline.changed() => continue,
         }
+        if !open.batcher.expected.is_empty() {
+            linger.wait(last_commit, open.batcher.expected.until_empty()).await;
+        }
         let (mut batch, now, due) = (open.batcher.take(), clock.now(), *deadline.borrow());
         // Even a leader that lasts a second gets most of it into the log, so leases do run out.
         let may_go_unlogged = (now.since(began) / 4).clamp(GLANCE, MAX_UNLOGGED);
@@ -92,6 +97,7 @@ pub(super) async fn run(
         if is_due || batch.iter().any(|submission| !submission.input().only_probes()) {
             batch.splice(..0, log.chores().into_iter().map(Submission::Input));
             logged = log.commit(now, batch).await?;
+            last_commit = [clock.read_at, Instant::now()];
         } else if !batch.is_empty() {
             log.read(batch).await?;
         }

@@ -61,14 +61,33 @@ impl<'a> Turns<'a> {
         if self.memory().is_tight_for_clients() {
             self.refresh_account().await?;
         }
+        if !self.set_aside_for_all(&turn) {
+            self.set_aside_for_each(&mut turn).await;
+        }
+        Some((turn, rest))
+    }
+
+    /// Returns whether there was room for the whole turn, as there mostly is.
+    fn set_aside_for_all(&mut self, turn: &[Request]) -> bool {
+        let (mut tuples, mut holdings) = (0, 0);
+        for (_, needs) in turn.iter().filter_map(needs_of) {
+            (tuples, holdings) = (tuples + needs.tuples, holdings + needs.holdings);
+        }
+        let (memory, held) = (self.memory(), self.account.holdings + self.account.replies);
+        let fits = self.has_room_for_replies()
+            && (tuples == 0 || memory.has_room_for_tuples(tuples, false))
+            && (holdings == 0 || memory.has_room_for_client(holdings, held));
+        if fits {
+            self.tuples.add(tuples);
+            self.holdings.add(holdings);
+        }
+        fits
+    }
+
+    async fn set_aside_for_each(&mut self, turn: &mut [Request]) {
         let mut has_waited = false;
-        for request in &mut turn {
-            let Some(command) = request.command().filter(|command| !command.is_probe()) else {
-                continue;
-            };
-            let mut needs = command.needs_memory();
-            // Its weight has the regexes that were compiled for it.
-            needs.holdings += if needs.holdings > 0 { request.weight() } else { 0 };
+        for request in turn {
+            let Some((command, needs)) = needs_of(request) else { continue };
             let fits = || self.memory().has_room_for_tuples(needs.tuples, command.is_owed());
             if command.only_puts() && !has_waited && self.memory().is_freeing() && !fits() {
                 has_waited = true;
@@ -79,7 +98,6 @@ impl<'a> Turns<'a> {
                 None => request.action = Err(no_memory(&self.host.machine)),
             }
         }
-        Some((turn, rest))
     }
 
     /// The turn has been applied, and its space has taken over the charges.
@@ -156,6 +174,15 @@ impl<'a> Turns<'a> {
         let is_ample = tuples && holdings || self.host.machine.format() == 1;
         Some(if is_ample { Room::AMPLE } else { Room { tuples, holdings } })
     }
+}
+
+/// The request's command and the memory that it may add, unless it is a probe or has none.
+fn needs_of(request: &Request) -> Option<(&Command, Needs)> {
+    let command = request.command().filter(|command| !command.is_probe())?;
+    let mut needs = command.needs_memory();
+    // Its weight has the regexes that were compiled for it.
+    needs.holdings += if needs.holdings > 0 { request.weight() } else { 0 };
+    Some((command, needs))
 }
 
 /// Gives up the stage early if the space is busy with something else, so that other spaces need not wait.

@@ -19,6 +19,20 @@ use crate::site::{
 /// Long enough to outlast a reconnection, which starts after a third of it.
 const PATIENT_LEASE: Duration = Duration::from_secs(6);
 
+on_both_transports! {
+    t2_a_killed_takers_successor_gets_every_tuple,
+    t5_ten_thousand_blocked_calls_hold_up_nothing_and_survive_idleness,
+    large_tuples_do_not_starve_the_lease,
+    l1_a_waiter_whose_lease_ended_while_it_queued_is_never_granted_the_lock,
+    l2_a_holder_paused_past_its_lease_is_fenced_off,
+    w1_a_killed_workers_task_reaches_a_worker_that_is_already_blocked,
+    w2_a_task_that_takes_three_leases_runs_once_and_a_late_completion_touches_nothing,
+    a_product_is_right_although_one_of_two_workers_is_killed_half_way,
+    a_named_eval_has_one_result_although_its_process_is_killed_half_way,
+    t1_a_large_take_that_is_dropped_with_its_handle_loses_nothing,
+    many_reads_of_a_large_tuple_at_once_are_slowed_and_not_refused,
+}
+
 #[test]
 fn t1_a_take_dropped_at_any_point_of_its_way_loses_nothing() -> Outcome {
     let site = Site::start();
@@ -50,12 +64,11 @@ fn t1_a_take_dropped_at_any_point_of_its_way_loses_nothing() -> Outcome {
     Ok(())
 }
 
-#[test]
-fn t2_a_killed_takers_successor_gets_every_tuple() -> Outcome {
+fn t2_a_killed_takers_successor_gets_every_tuple(serve: fn() -> Site) -> Outcome {
     if played(|_, space| Ok(space.in_(template!["t", _]).wait().map(drop)?)) {
         return Ok(());
     }
-    let site = Site::start();
+    let site = serve();
     let (space, taker) = (site.space(), site.cast("taker"));
     waiters(&space, 1);
     drop(taker);
@@ -133,10 +146,11 @@ fn t3_loss_delay_doubling_and_an_outage_lose_and_double_nothing() -> Outcome {
     Ok(())
 }
 
-#[test]
-fn t5_ten_thousand_blocked_calls_hold_up_nothing_and_survive_idleness() -> Outcome {
-    let site = Site::start();
-    let space = site.connect_via(site.address).lease(LEASE).wait()?;
+fn t5_ten_thousand_blocked_calls_hold_up_nothing_and_survive_idleness(
+    serve: fn() -> Site,
+) -> Outcome {
+    let site = serve();
+    let space = site.connect().lease(LEASE).wait()?;
     let mut takes = Vec::from_iter((0..10_000).map(|i| start(space.in_(template!["t", i]))));
     waiters(&space, 10_000);
     takes.truncate(9000);
@@ -152,10 +166,9 @@ fn t5_ten_thousand_blocked_calls_hold_up_nothing_and_survive_idleness() -> Outco
     Ok(())
 }
 
-#[test]
-fn large_tuples_do_not_starve_the_lease() -> Outcome {
-    let site = Site::start();
-    let space = site.connect_via(site.address).lease(LEASE).wait()?;
+fn large_tuples_do_not_starve_the_lease(serve: fn() -> Site) -> Outcome {
+    let site = serve();
+    let space = site.connect().lease(LEASE).wait()?;
     let (lease, large, begun) = (space.lease().wait()?, tuple![vec![7u8; 8_000_000]], space.now());
     while space.now() < begun + 2 * LEASE {
         let takes = [(); 4].map(|()| start(space.in_(template![?bytes])));
@@ -168,8 +181,9 @@ fn large_tuples_do_not_starve_the_lease() -> Outcome {
     Ok(space.step(Step::new().holding(&lease)).wait().map(drop)?)
 }
 
-#[test]
-fn l1_a_waiter_whose_lease_ended_while_it_queued_is_never_granted_the_lock() -> Outcome {
+fn l1_a_waiter_whose_lease_ended_while_it_queued_is_never_granted_the_lock(
+    serve: fn() -> Site,
+) -> Outcome {
     let queue = |_: &str, space: &Space| {
         println!("got {:?}", Mutex::open(space, "m").wait()?.lock().wait().map(drop));
         Ok(())
@@ -177,7 +191,7 @@ fn l1_a_waiter_whose_lease_ended_while_it_queued_is_never_granted_the_lock() -> 
     if played(queue) {
         return Ok(());
     }
-    let site = Site::start();
+    let site = serve();
     let space = site.space();
     let mutex = Mutex::open(&space, "m").wait()?;
     let (guard, waiter) = (mutex.lock().wait()?, site.cast("waiter"));
@@ -193,8 +207,7 @@ fn l1_a_waiter_whose_lease_ended_while_it_queued_is_never_granted_the_lock() -> 
     Ok(())
 }
 
-#[test]
-fn l2_a_holder_paused_past_its_lease_is_fenced_off() -> Outcome {
+fn l2_a_holder_paused_past_its_lease_is_fenced_off(serve: fn() -> Site) -> Outcome {
     let hold = |_: &str, space: &Space| {
         let guard = Mutex::open(space, "m").wait()?.lock().wait()?;
         println!("fence {}", guard.fence());
@@ -206,7 +219,7 @@ fn l2_a_holder_paused_past_its_lease_is_fenced_off() -> Outcome {
     if played(hold) {
         return Ok(());
     }
-    let site = Site::start();
+    let site = serve();
     let (space, mut holder) = (site.space(), site.cast("holder"));
     let old_fence: u64 = holder.line_after("fence ").parse()?;
     holder.signal(Signal::STOP);
@@ -278,12 +291,13 @@ fn assert_sole_result_is_from(worker: &Process, bag: Bag<i64, i64>) {
     assert_eq!(bag.next_result().wait(), Ok(None));
 }
 
-#[test]
-fn w1_a_killed_workers_task_reaches_a_worker_that_is_already_blocked() -> Outcome {
+fn w1_a_killed_workers_task_reaches_a_worker_that_is_already_blocked(
+    serve: fn() -> Site,
+) -> Outcome {
     if played(work_on_cue) {
         return Ok(());
     }
-    let site = Site::start();
+    let site = serve();
     let (bag, first) = (one_task(&site.space())?, site.cast("worker"));
     assert_eq!(first.line_after("attempt "), "1");
     let mut second = site.cast("worker");
@@ -296,12 +310,13 @@ fn w1_a_killed_workers_task_reaches_a_worker_that_is_already_blocked() -> Outcom
     Ok(())
 }
 
-#[test]
-fn w2_a_task_that_takes_three_leases_runs_once_and_a_late_completion_touches_nothing() -> Outcome {
+fn w2_a_task_that_takes_three_leases_runs_once_and_a_late_completion_touches_nothing(
+    serve: fn() -> Site,
+) -> Outcome {
     if played(work_on_cue) {
         return Ok(());
     }
-    let site = Site::start();
+    let site = serve();
     let (bag, mut slow) = (one_task(&site.space())?, site.cast("worker"));
     assert_eq!(slow.line_after("attempt "), "1");
     assert_eq!(bag.next_task().timeout(3 * LEASE).wait().err(), Some(Error::Timeout));
@@ -318,13 +333,14 @@ fn w2_a_task_that_takes_three_leases_runs_once_and_a_late_completion_touches_not
     Ok(())
 }
 
-#[test]
-fn a_product_is_right_although_one_of_two_workers_is_killed_half_way() -> Outcome {
+fn a_product_is_right_although_one_of_two_workers_is_killed_half_way(
+    serve: fn() -> Site,
+) -> Outcome {
     if played(|_, space| Ok(Worker::join(space, "p").wait()?.run().wait().map(drop)?)) {
         return Ok(());
     }
     const SIZE: usize = 200;
-    let (site, entry) = (Site::start(), |row, col| ((row * 7 + col * 3) % 11) as f64 - 5.0);
+    let (site, entry) = (serve(), |row, col| ((row * 7 + col * 3) % 11) as f64 - 5.0);
     let (space, a) = (site.space(), Matrix::from_fn(SIZE, SIZE, entry));
     let product = Product::start(&space, "p", &a, &a).wait()?;
     // Half of the tasks are kept back, so that the first worker is sure to get no further.
@@ -356,9 +372,10 @@ fn a_product_is_right_although_one_of_two_workers_is_killed_half_way() -> Outcom
     Ok(())
 }
 
-#[test]
-fn a_named_eval_has_one_result_although_its_process_is_killed_half_way() -> Outcome {
-    let serve = |role: &str, space: &Space| {
+fn a_named_eval_has_one_result_although_its_process_is_killed_half_way(
+    serve: fn() -> Site,
+) -> Outcome {
+    let register = |role: &str, space: &Space| {
         let hangs = role == "doomed";
         let square = move |space: Space, arguments: Tuple| {
             println!("the call has begun");
@@ -371,10 +388,10 @@ fn a_named_eval_has_one_result_although_its_process_is_killed_half_way() -> Outc
         cue();
         Ok(())
     };
-    if played(serve) {
+    if played(register) {
         return Ok(());
     }
-    let site = Site::start();
+    let site = serve();
     let (space, doomed) = (site.space(), site.cast("doomed"));
     site.ok(&["eval", "square", "(12)"]);
     doomed.line_after("the call has begun");
@@ -396,9 +413,8 @@ fn a_named_eval_has_one_result_although_its_process_is_killed_half_way() -> Outc
     Ok(())
 }
 
-#[test]
-fn t1_a_large_take_that_is_dropped_with_its_handle_loses_nothing() -> Outcome {
-    let site = Site::start();
+fn t1_a_large_take_that_is_dropped_with_its_handle_loses_nothing(serve: fn() -> Site) -> Outcome {
+    let site = serve();
     let (space, taker) = (site.space(), site.space());
     (0..100).try_for_each(|_| space.out(tuple![vec![0u8; 1 << 20]]).wait())?;
     let take = start(taker.take_up_to(template![_], usize::MAX));
@@ -411,9 +427,8 @@ fn t1_a_large_take_that_is_dropped_with_its_handle_loses_nothing() -> Outcome {
     Ok(())
 }
 
-#[test]
-fn many_reads_of_a_large_tuple_at_once_are_slowed_and_not_refused() -> Outcome {
-    let site = Site::start();
+fn many_reads_of_a_large_tuple_at_once_are_slowed_and_not_refused(serve: fn() -> Site) -> Outcome {
+    let site = serve();
     let space = site.space();
     space.out(tuple![vec![0u8; 7 << 20]]).wait()?;
     let reads = [(); 50].map(|()| start(space.rd(template![_])));

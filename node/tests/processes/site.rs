@@ -122,6 +122,8 @@ impl Drop for Process {
 pub struct Site {
     pub node: Process,
     pub address: SocketAddr,
+    /// What its clients name: that address, or its local socket.
+    pub nodes: String,
     /// The user's home, in which the node has made its credentials.
     pub home: TempDir,
     _watchdog: Sender<()>,
@@ -202,6 +204,11 @@ impl Site {
         Self::with(tempfile::tempdir().unwrap(), &["--listen", "127.0.0.1:0"])
     }
 
+    /// One whose clients use its local socket.
+    pub fn local() -> Self {
+        Self::with(tempfile::tempdir().unwrap(), &["--listen", "127.0.0.1:0", "--socket", "socket"])
+    }
+
     pub fn with(home: TempDir, options: &[&str]) -> Self {
         Self::serving(home, &[&["--memory"], options].concat())
     }
@@ -219,7 +226,9 @@ impl Site {
 
     pub fn of(build: &Build, home: TempDir, options: &[&str]) -> Self {
         let node = Process::start(build.linda(&home).arg("serve").args(options));
-        let address = node.line_after("listening on ").parse().unwrap();
+        let address: SocketAddr = node.line_after("listening on ").parse().unwrap();
+        let socket = options.contains(&"--socket").then(|| node.line_after("the local socket is "));
+        let nodes = socket.unwrap_or(address.to_string());
         // Without its node, every wait of a test that hangs ends in an error.
         let ((watchdog, ended), pid) = (mpsc::channel(), Pid::from_child(&node.child));
         thread::spawn(move || {
@@ -227,14 +236,16 @@ impl Site {
                 _ = kill_process(pid, Signal::KILL);
             }
         });
-        Self { node, address, home, _watchdog: watchdog }
+        Self { node, address, nodes, home, _watchdog: watchdog }
     }
 
     /// Kills the node, and starts another in its place.
     pub fn restart(self) -> Self {
-        let Self { node, address, home, .. } = self;
+        let Self { node, address, nodes, home, .. } = self;
         drop(node);
-        Self::with(home, &["--listen", &address.to_string()])
+        let address = address.to_string();
+        let socket = nodes.strip_prefix("unix:").into_iter().flat_map(|path| ["--socket", path]);
+        Self::with(home, &Vec::from_iter(socket.chain(["--listen", &address])))
     }
 
     pub fn creds(&self) -> PathBuf {
@@ -249,13 +260,17 @@ impl Site {
         Space::connect(address).credentials(self.admin())
     }
 
+    pub fn connect(&self) -> Connect {
+        Space::connect(&self.nodes).credentials(self.admin())
+    }
+
     pub fn space(&self) -> Space {
-        self.connect_via(self.address).wait().unwrap()
+        self.connect().wait().unwrap()
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = linda(&self.home);
-        command.env("LINDA_NODES", self.address.to_string()).args(arguments);
+        command.env("LINDA_NODES", &self.nodes).args(arguments);
         command
     }
 
@@ -272,7 +287,7 @@ impl Site {
     }
 
     pub fn cast(&self, role: &str) -> Process {
-        cast(role, &self.address.to_string(), &self.home)
+        cast(role, &self.nodes, &self.home)
     }
 
     /// Waits until no tuple, waiter, claim, session, space or reply is left, but the asker's own.

@@ -1,24 +1,47 @@
 //! Reaching a node, and saying why a connection failed.
 
+use std::fmt::Display;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::pin::pin;
+use std::sync::Arc;
 
-use quinn::{ClientConfig, Connection, ConnectionError, TransportErrorCode};
+use quinn::{ClientConfig, ConnectionError, Runtime, TokioRuntime, TransportErrorCode};
 use tokio::task::JoinSet;
-use tuplespace_core::wire::Malformed;
 use tuplespace_core::{BoxError, Error, Printable, Result};
 
 use crate::names::known_and_fresh;
-use crate::transport::{CloseCode, NODE_NAME, endpoint};
+use crate::runtime::OnPump;
+use crate::transport::{CloseCode, NODE_NAME, endpoint_on};
+use crate::{Connection, Pump, local, socket_path};
 
-/// Connects to whichever of a node's addresses answers first. It tries the last known ones at once,
-/// and others when a new lookup brings them.
+/// Connects to a node, on `pump` if there is one. Only a local socket needs no `config`.
 ///
 /// # Errors
-/// [`Error::Unavailable`] if none does, and [`Error::Denied`] if the credentials do not fit.
-pub async fn reach(node: &str, config: ClientConfig) -> Result<Connection> {
+/// [`Error::Unavailable`] if it does not answer, and [`Error::Denied`] if the credentials do not fit.
+pub async fn reach(
+    node: &str,
+    config: Option<ClientConfig>,
+    pump: Option<Arc<Pump>>,
+) -> Result<Connection> {
+    if let Some(path) = socket_path(node) {
+        return local::Connection::to(path, pump).await.map(Connection::Local);
+    }
+    let config = config.ok_or_else(|| Error::Denied(format!("{node} needs credentials")))?;
+    let runtime: Arc<dyn Runtime> = match pump {
+        Some(pump) => Arc::new(OnPump(pump)),
+        None => Arc::new(TokioRuntime),
+    };
+    reach_any_address(node, |to| connect(to, config.clone(), Arc::clone(&runtime))).await
+}
+
+/// Takes whichever of a node's addresses answers first. It tries the last known ones at once, and others
+/// when a new lookup brings them.
+async fn reach_any_address<F>(node: &str, connect: impl Fn(SocketAddr) -> F) -> Result<Connection>
+where
+    F: Future<Output = Result<Connection>> + Send + 'static,
+{
     let (known, fresh) = known_and_fresh(node);
-    let mut connecting = JoinSet::from_iter(known.iter().map(|to| connect(*to, config.clone())));
+    let mut connecting = JoinSet::from_iter(known.iter().map(|to| connect(*to)));
     let (mut fresh, mut is_looking) = (pin!(fresh), true);
     let mut failure = Error::Unavailable(format!("{node:?} has no address"));
     loop {
@@ -26,7 +49,7 @@ pub async fn reach(node: &str, config: ClientConfig) -> Result<Connection> {
             found = &mut fresh, if is_looking => {
                 is_looking = false;
                 for to in found?.into_iter().filter(|to| !known.contains(to)) {
-                    connecting.spawn(connect(to, config.clone()));
+                    connecting.spawn(connect(to));
                 }
             }
             Some(Ok(connected)) = connecting.join_next() => match connected {
@@ -38,36 +61,27 @@ pub async fn reach(node: &str, config: ClientConfig) -> Result<Connection> {
     }
 }
 
-async fn connect(address: SocketAddr, config: ClientConfig) -> Result<Connection> {
+async fn connect(
+    address: SocketAddr,
+    config: ClientConfig,
+    runtime: Arc<dyn Runtime>,
+) -> Result<Connection> {
     let local = match address {
         _ if address.ip().is_loopback() => address.ip(),
         SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
         SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
     };
     let start = || -> Result<_, BoxError> {
-        Ok(endpoint(UdpSocket::bind((local, 0))?, None)?
+        Ok(endpoint_on(runtime, UdpSocket::bind((local, 0))?, None)?
             .connect_with(config, address, NODE_NAME)?)
     };
     let connecting =
         start().map_err(|error| Error::Unavailable(format!("cannot reach {address}: {error}")))?;
-    connecting.await.map_err(|error| closed(address, &error))
-}
-
-/// Why a connection failed. Only [`Error::Unavailable`] is worth another try.
-pub fn explain(connection: &Connection, error: &BoxError) -> Error {
-    let address = connection.remote_address();
-    match connection.close_reason() {
-        Some(reason) => closed(address, &reason),
-        // The node would only send the same again.
-        None if error.is::<Malformed>() => {
-            Error::Denied(format!("{address} breaks the protocol: {error}"))
-        }
-        None => Error::Unavailable(format!("{address}: {error}")),
-    }
+    connecting.await.map(Connection::Quic).map_err(|error| closed(address, &error))
 }
 
 /// Why a connection to `address` was closed, or could not be made.
-pub fn closed(address: SocketAddr, error: &ConnectionError) -> Error {
+pub fn closed(address: impl Display, error: &ConnectionError) -> Error {
     // The numbers of TLS's alerts.
     let is = |code: TransportErrorCode, alerts: &[u8]| {
         alerts.iter().any(|alert| code == TransportErrorCode::crypto(*alert))

@@ -1,9 +1,10 @@
-//! Cutting a QUIC stream into frames.
+//! Cutting a stream into frames.
 
 use std::{io, mem};
 
 use bytes::Bytes;
-use quinn::RecvStream;
+
+use crate::RecvStream;
 
 /// Reads frames of at most a given length. Its buffer grows with what arrives, and not with what a
 /// length promises.
@@ -24,8 +25,22 @@ const KEPT_CAPACITY: usize = 8 << 20;
 
 impl Frames {
     /// Starts at the stream's present position.
-    pub fn new(stream: RecvStream, max_len: usize) -> Self {
-        Self { stream, buffer: Vec::new(), consumed: 0, max_len }
+    pub fn new(stream: impl Into<RecvStream>, max_len: usize) -> Self {
+        Self { stream: stream.into(), buffer: Vec::new(), consumed: 0, max_len }
+    }
+
+    /// Waits for the bytes that stand before a stream's first frame. Cancel safe.
+    ///
+    /// # Errors
+    /// If the stream ends or fails first.
+    pub async fn preamble<const N: usize>(&mut self) -> io::Result<[u8; N]> {
+        loop {
+            if let Some(preamble) = self.buffer[self.consumed..].first_chunk() {
+                self.consumed += N;
+                return Ok(*preamble);
+            }
+            self.read().await?;
+        }
     }
 
     /// The body of the next frame, if all of it has arrived.
@@ -107,7 +122,16 @@ impl Frames {
         Ok(())
     }
 
-    async fn read(&mut self) -> io::Result<()> {
+    /// How many bytes have been read from the stream and not returned.
+    pub fn unread(&self) -> usize {
+        self.buffer.len() - self.consumed
+    }
+
+    /// Waits for more bytes, whatever it has already. Cancel safe.
+    ///
+    /// # Errors
+    /// If the stream ends or fails.
+    pub async fn read(&mut self) -> io::Result<()> {
         let was = self.buffer.len();
         self.buffer.drain(..mem::take(&mut self.consumed));
         if self.buffer.is_empty()
@@ -115,12 +139,10 @@ impl Frames {
         {
             self.buffer.shrink_to(USUAL_CAPACITY);
         }
-        let mut chunks = [const { Bytes::new() }; 32];
-        let count = self.stream.read_chunks(&mut chunks).await?;
-        let count = count
-            .ok_or_else(|| io::Error::new(io::ErrorKind::UnexpectedEof, "the stream ended"))?;
-        chunks[..count].iter().for_each(|chunk| self.buffer.extend_from_slice(chunk));
-        Ok(())
+        if self.stream.read_into(&mut self.buffer).await? {
+            return Ok(());
+        }
+        Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the stream ended"))
     }
 
     /// The length of the next frame, if all of it has arrived.

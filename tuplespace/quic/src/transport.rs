@@ -10,7 +10,7 @@ use quinn::rustls::client::Resumption;
 use quinn::rustls::server::WebPkiClientVerifier;
 use quinn::rustls::{self, RootCertStore};
 use quinn::{
-    AckFrequencyConfig, Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig, TokioRuntime,
+    AckFrequencyConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, Runtime, TokioRuntime,
     TransportConfig, VarInt,
 };
 use tuplespace_core::{BoxError, Error, Result};
@@ -27,7 +27,7 @@ const IDLE_TIMEOUT_MS: u32 = 5000;
 
 /// Loopback and networks with jumbo frames carry this much. quinn sends ten in one system call,
 /// which takes 64 KiB.
-const MAX_DATAGRAM: u16 = 6400;
+pub(crate) const MAX_DATAGRAM: u16 = 6400;
 
 /// Enough for a stream's whole window. The system may grant less.
 const SOCKET_BUFFER: usize = 4 << 20;
@@ -49,11 +49,6 @@ pub enum CloseCode {
 }
 
 impl CloseCode {
-    /// Closes the connection.
-    pub fn close(self, connection: &Connection, reason: &str) {
-        connection.close(self.code(), reason.as_bytes());
-    }
-
     /// The code on the wire.
     pub fn code(self) -> VarInt {
         VarInt::from_u32(self as u32)
@@ -96,10 +91,18 @@ pub fn narrowed(config: &quinn::ServerConfig, window: u32) -> quinn::ServerConfi
 /// # Errors
 /// The socket's.
 pub fn endpoint(socket: UdpSocket, server: Option<quinn::ServerConfig>) -> io::Result<Endpoint> {
+    endpoint_on(Arc::new(TokioRuntime), socket, server)
+}
+
+pub(crate) fn endpoint_on(
+    runtime: Arc<dyn Runtime>,
+    socket: UdpSocket,
+    server: Option<quinn::ServerConfig>,
+) -> io::Result<Endpoint> {
     let (options, mut config) = (socket2::SockRef::from(&socket), EndpointConfig::default());
     _ = (options.set_recv_buffer_size(SOCKET_BUFFER), options.set_send_buffer_size(SOCKET_BUFFER));
     config.max_udp_payload_size(MAX_DATAGRAM).map_err(io::Error::other)?;
-    Endpoint::new(config, server, socket, Arc::new(TokioRuntime))
+    Endpoint::new(config, server, socket, runtime)
 }
 
 /// Named, so that it does not matter which provider the program has made its default.

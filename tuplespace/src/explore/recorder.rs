@@ -9,7 +9,7 @@ use std::time::Instant;
 use tuplespace_core::engine::{CallId, ClientId, Command, Reply, Time};
 
 use crate::space::blocks_its_thread;
-use crate::space::driver::{Driver, Pending, Slot, Started};
+use crate::space::driver::{Driver, Options, Pending, Slot, Started};
 use crate::{Error, Result, Text};
 
 /// One thing that a process asks of the space.
@@ -75,7 +75,7 @@ impl Recorder {
 }
 
 impl Driver for Recorder {
-    fn start(&self, label: Option<&Text>, command: Command, waker: &Waker) -> Started {
+    fn start(&self, command: Command, Options { label, .. }: Options, waker: &Waker) -> Started {
         if blocks_its_thread(waker) {
             return Started::Done(Err(Error::Invalid(
                 "an explored process must use .await, not .wait()".into(),
@@ -83,7 +83,11 @@ impl Driver for Recorder {
         }
         let (id, slot) = (self.next_id(), Slot::new(waker.clone()));
         let mut notes = self.notes();
-        notes.requests.push(Request::Call { id, label: label.cloned(), command });
+        notes.requests.push(Request::Call {
+            id,
+            label: label.cloned(),
+            command: command.into_general(),
+        });
         notes.slots.insert(id, Arc::clone(&slot));
         Started::Pending(Pending { id, slot })
     }

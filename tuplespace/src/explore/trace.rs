@@ -9,6 +9,7 @@ pub(super) fn command(command: &Command) -> String {
     match command {
         Command::Run { steps, .. } if steps.is_empty() => "sleep".into(),
         Command::Run { steps, .. } => steps.iter().join("; or "),
+        Command::Plain(plain) => self::command(&plain.clone().into_run()),
         Command::TakeMany { query, limit } => format!("take up to {limit} of {query}"),
         Command::ReadPage { template, .. } => format!("read all {template}"),
         Command::Count(template) => format!("count {template}"),

@@ -213,7 +213,7 @@ impl World {
             Request::Call { id, label, command } => return self.call(id, label, command, cast),
             Request::Post(command) => command,
             Request::Abandon(call) => match self.actors[who].calls.remove(&call).flatten() {
-                Some(answer) => Command::Undo(answer.unwrap_or(Reply::Done)),
+                Some(answer) => Command::Undo(answer.unwrap_or(Reply::Done).into()),
                 None => Command::Cancel(call),
             },
         };

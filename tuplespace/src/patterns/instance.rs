@@ -3,7 +3,8 @@
 use std::time::Instant;
 
 use crate::{
-    Claim, Error, Lease, Map, Outcome, Put, Result, Space, Step, Text, Tuple, template, tuple,
+    Blocking, Claim, Error, Lease, Map, Outcome, Put, Result, Space, Step, Template, Text, Tuple,
+    template, tuple,
 };
 
 /// Each permit or party is a tuple, so there cannot be any number of them.
@@ -16,6 +17,8 @@ pub(super) struct Instance {
     /// Differs from that of any earlier or later instance of the same name.
     pub id: Text,
     pub header: Tuple,
+    /// Kept, since every step has it.
+    exactly_header: Template,
 }
 
 /// Checks a number of permits, parties or messages, and gives it the type of a field.
@@ -48,7 +51,8 @@ impl Instance {
         };
         match header.get::<&Map>(3)? {
             found if *found == settings => {
-                Ok(Self { space: space.clone(), id: header.get(2)?, header })
+                let (id, exactly_header) = (header.get(2)?, Template::from(&header));
+                Ok(Self { space: space.clone(), id, header, exactly_header })
             }
             found => Err(Error::Conflict(format!(
                 "{kind} {name:?} has the settings {found}, not {settings}"
@@ -63,25 +67,47 @@ impl Instance {
 
     /// A step that runs only while the instance exists. Its first match is the header.
     pub(super) fn while_open(&self) -> Step {
-        Step::new().read(&self.header)
+        Step::new().read(&self.exactly_header)
     }
 
-    /// As [`Space::select`], but fails if the instance is gone and none of `steps` can run.
+    /// As [`Space::select`], but fails if the instance is gone and none of `steps` can run. Its claims
+    /// are locks, whose attempts nobody counts.
     pub(super) async fn select(
         &self,
         steps: impl IntoIterator<Item = Step, IntoIter: ExactSizeIterator>,
         deadline: Option<Instant>,
     ) -> Result<Outcome> {
+        let (select, gone) = self.or_gone(steps);
+        self.unless_gone(select.unconfirmed().deadline(deadline).await?, gone)
+    }
+
+    /// As [`select`](Self::select), for claims on work, whose attempts count.
+    pub(super) async fn select_work(
+        &self,
+        steps: impl IntoIterator<Item = Step, IntoIter: ExactSizeIterator>,
+        deadline: Option<Instant>,
+    ) -> Result<Outcome> {
+        let (select, gone) = self.or_gone(steps);
+        self.unless_gone(select.deadline(deadline).await?, gone)
+    }
+
+    /// Adds a step that runs once the instance is gone, and returns its index too.
+    fn or_gone(
+        &self,
+        steps: impl IntoIterator<Item = Step, IntoIter: ExactSizeIterator>,
+    ) -> (Blocking<'_, Outcome>, usize) {
         let steps = steps.into_iter();
         let gone = steps.len();
-        let steps = steps.chain([Step::new().absent(&self.header)]);
-        let outcome = self.space.select(steps).deadline(deadline).await?;
+        (self.space.select(steps.chain([Step::new().absent(&self.exactly_header)])), gone)
+    }
+
+    fn unless_gone(&self, outcome: Outcome, gone: usize) -> Result<Outcome> {
         if outcome.index() < gone { Ok(outcome) } else { Err(Error::Removed(self.describe())) }
     }
 
     /// Claims the token `(tag, id)`.
     pub(super) async fn claim(&self, tag: &str, deadline: Option<Instant>) -> Result<Claim> {
-        self.select([Step::new().claim(self.token(tag))], deadline).await.map(sole_claim)
+        self.select([Step::new().claim(template![tag, &self.id])], deadline).await.map(sole_claim)
     }
 
     /// Puts the token `(tag, id)` for as long as the lease lasts.

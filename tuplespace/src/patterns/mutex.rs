@@ -25,14 +25,17 @@
 //! # Ok::<(), tuplespace::Error>(())
 //! ```
 
-use super::instance::Instance;
-use crate::{Claim, Error, Held, Map, Result, Space, Step, Text, Timed, tuple};
+use super::instance::{Instance, sole_claim};
+use crate::{Claim, Error, Held, Map, Result, Space, Step, Template, Text, Timed, tuple};
 
 const KEY: &str = "mutex.key";
 
 /// A handle on a mutex. Clones reach the same one, and it is not re-entrant.
 #[derive(Clone, Debug)]
-pub struct Mutex(Instance);
+pub struct Mutex {
+    instance: Instance,
+    key: Template,
+}
 
 /// The lock, which is released when this is dropped.
 #[derive(Debug)]
@@ -46,7 +49,8 @@ impl Mutex {
     /// Only those of the space.
     pub async fn open(space: &Space, name: &str) -> Result<Self> {
         let key = |id: &Text| vec![tuple![KEY, id]];
-        Instance::open(space, "mutex", name, Map::default(), key).await.map(Self)
+        let instance = Instance::open(space, "mutex", name, Map::default(), key).await?;
+        Ok(Self { key: instance.token(KEY).into(), instance })
     }
 
     /// Waits for the lock.
@@ -57,8 +61,9 @@ impl Mutex {
     /// # Cancel safety
     /// Dropping it loses only the place in line.
     pub fn lock(&self) -> Timed<'_, MutexGuard> {
-        Timed::new(&self.0.space, move |deadline| async move {
-            self.0.claim(KEY, deadline).await.map(MutexGuard)
+        Timed::new(&self.instance.space, move |deadline| async move {
+            let claimed = self.instance.select([Step::new().claim(&self.key)], deadline).await?;
+            Ok(MutexGuard(sole_claim(claimed)))
         })
     }
 
@@ -78,10 +83,10 @@ impl Mutex {
     /// # Cancel safety
     /// It happens as a whole or not at all.
     pub fn remove(&self) -> Timed<'_, ()> {
-        Timed::new(&self.0.space, move |deadline| async move {
+        Timed::new(&self.instance.space, move |deadline| async move {
             // Clearing the header is an effect, so a drop cannot undo this and bring back half.
-            let remove = Step::new().take(self.0.token(KEY)).clear(&self.0.header);
-            self.0.select([remove], deadline).await.map(drop)
+            let remove = Step::new().take(&self.key).clear(&self.instance.header);
+            self.instance.select([remove], deadline).await.map(drop)
         })
     }
 }

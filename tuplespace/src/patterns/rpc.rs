@@ -196,7 +196,7 @@ impl Service {
             if steps.is_empty() {
                 return Err(Error::Invalid("there is no guard to accept a call by".into()));
             }
-            let claim = sole_claim(service.select(steps, deadline).await?);
+            let claim = sole_claim(service.select_work(steps, deadline).await?);
             let arguments = claim.tuple().fields()[HEAD..].iter().collect();
             Ok(Call { service: service.clone(), claim, arguments })
         })

@@ -7,9 +7,11 @@ use std::time::Duration;
 use std::{future, process, thread};
 
 use tokio::runtime::{self, Handle};
-use tokio::sync::Notify;
-use tuplespace_core::wire::{Features, Hello, check_lease, check_space_name, with_port};
-use tuplespace_quic::{Credentials, default_credentials, random};
+use tokio::sync::{Notify, oneshot};
+use tuplespace_core::wire::{Features, Hello, check_lease, check_space_name};
+use tuplespace_quic::{
+    Credentials, Pump, addresses, default_credentials, need_credentials, random,
+};
 
 use super::calls::Calls;
 use super::search::Search;
@@ -32,8 +34,8 @@ pub struct Connect {
 
 impl Space {
     /// Opens a space on a node or cluster. `nodes` is one or more of `host:port`, with commas between,
-    /// and the port is 7401 unless given. Any one member of a cluster leads to the others. It needs
-    /// no async runtime, and works under any.
+    /// and the port is 7401 unless given. Any one member of a cluster leads to the others. `unix:PATH`
+    /// names a node's local socket, which needs no credentials. It needs no async runtime, and works under any.
     ///
     /// The handle and its clones share one *session*, with a lease that is renewed in the
     /// background. Through a broken connection or a change of leader its calls carry on, and each happens once. If the
@@ -72,7 +74,7 @@ impl Space {
 
 impl Connect {
     /// Who this client is. By default the file that `LINDA_CREDS` names, or else the credentials
-    /// that `linda serve` made for this user.
+    /// that `linda serve` made for this user. A local socket uses none.
     pub fn credentials(self, credentials: Credentials) -> Self {
         Self { credentials: Some(credentials), ..self }
     }
@@ -99,10 +101,16 @@ impl Connect {
     async fn open(self) -> Result<Space> {
         check_space_name(&self.space)?;
         check_lease(self.lease)?;
-        let named = self.nodes.split(',').map(with_port).collect::<Result<_>>()?;
-        let search = Search::new(named, self.credentials.map_or_else(default_credentials, Ok)?)?;
+        let (named, pump) = (addresses(&self.nodes)?, Pump::new(io_thread()?));
+        let credentials = match self.credentials {
+            None if need_credentials(&named) => Some(default_credentials()?),
+            given => given,
+        };
+        let search = Search::new(named, credentials, Arc::clone(&pump))?;
         let shared = Arc::new(Shared {
             calls: Mutex::new(Calls::new(new_client_id())),
+            pump: Arc::clone(&pump),
+            has_callers: Notify::new(),
             has_requests: Notify::new(),
             has_acks: Notify::new(),
             has_new_deadline: Notify::new(),
@@ -126,11 +134,15 @@ impl Connect {
             last_id: AtomicU64::new(0),
             was_shut_down: false.into(),
         };
-        let opening = io_thread()?.spawn(async move {
-            let link = session.open().await?;
-            tokio::spawn(session.run(link));
+        let (opened, opening) = oneshot::channel();
+        pump.spawn(async move {
+            let link = match session.open().await {
+                Ok(link) => link,
+                Err(error) => return drop(opened.send(Err(error))),
+            };
             let limits = remote.shared.lock().limits().clone();
-            Ok(Space::on(Arc::new(remote), None, &limits))
+            _ = opened.send(Ok(Space::on(Arc::new(remote), None, &limits)));
+            session.run(link).await;
         });
         opening.await.map_err(|error| Error::Unavailable(error.to_string()))?
     }

@@ -1,13 +1,12 @@
-//! One connection to a node: greeting it, and noticing that it has fallen silent.
+//! One connection to a node, and greeting it.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use quinn::{Connection, SendStream};
 use tuplespace_core::wire::{
     Beat, Directory, Hello, MAX_CONTROL_FRAME, MAX_RESPONSE_FRAME, PREAMBLE, Welcome, read_greeting,
 };
-use tuplespace_quic::{Frames, explain};
+use tuplespace_quic::{Connection, Frames, SendStream};
 
 use crate::{BoxError, Error, Result};
 
@@ -49,7 +48,7 @@ impl Beats {
         let mut frame = Vec::new();
         self.unechoed.push_back(Instant::now());
         beat.write_frame(&mut frame);
-        Ok(self.stream.write_all(&frame).await?)
+        Ok(self.stream.write(frame).await?)
     }
 }
 
@@ -59,14 +58,14 @@ pub(super) enum Greeting {
 }
 
 pub(super) async fn greet(connection: Connection, hello: &Hello) -> Result<Greeting> {
-    exchange_greetings(&connection, hello).await.map_err(|error| explain(&connection, &error))
+    exchange_greetings(&connection, hello).await.map_err(|error| connection.explain(&error))
 }
 
 async fn exchange_greetings(connection: &Connection, hello: &Hello) -> Result<Greeting, BoxError> {
     let (mut requests, responses) = connection.open_bi().await?;
     let (greeted_at, mut opening) = (Instant::now(), PREAMBLE.to_vec());
     hello.write_frame(&mut opening);
-    requests.write_all(&opening).await?;
+    requests.write(opening).await?;
     let mut responses = Frames::new(responses, MAX_CONTROL_FRAME);
     let mut beats = Beats::open(connection).await?;
     let (answer, directory) = loop {
@@ -74,7 +73,7 @@ async fn exchange_greetings(connection: &Connection, hello: &Hello) -> Result<Gr
             biased;
             greeting = responses.next() => break read_greeting(greeting?)?,
             // A node may die after it has acknowledged the hello, so it is given more to acknowledge.
-            is_silent = is_silent(connection, GREETING_SILENCE) => {
+            is_silent = connection.is_silent(GREETING_SILENCE) => {
                 if is_silent { Err(SILENT)? } else { beats.send(Beat(Vec::new())).await? }
             }
         }
@@ -93,15 +92,4 @@ async fn exchange_greetings(connection: &Connection, hello: &Hello) -> Result<Gr
         Ok(welcome) => Greeting::Welcome(Box::new(link), welcome, directory),
         Err(refusal) => Greeting::Refusal(refusal, directory),
     })
-}
-
-/// Whether what has just been sent is not even acknowledged within `limit`. A node that is only busy
-/// does that much, so a silent one is dead or cut off.
-pub(super) async fn is_silent(connection: &Connection, limit: Duration) -> bool {
-    let received = || connection.stats().udp_rx.datagrams;
-    let before = received();
-    tokio::time::sleep(limit.max(4 * connection.rtt())).await;
-    // This thread may itself have been held up, with datagrams waiting for it.
-    tokio::time::sleep(limit / 10).await;
-    received() == before
 }

@@ -1,31 +1,34 @@
 //! The driver of a remote space.
 //!
-//! Callers put their requests in `calls` under a lock. A task on the library's own I/O thread
-//! (`session`) sends them, brings the replies, renews the lease and reconnects.
+//! Callers put their requests in `calls` under a lock. One task (`session`) sends them, brings the
+//! replies, renews the lease and reconnects. The library's own I/O thread runs that task, unless a caller
+//! that waits does (`lead`).
 
 mod calls;
 mod connect;
+mod lead;
 mod link;
 mod search;
 mod session;
+mod spares;
 mod spin;
 
 use std::convert::Infallible;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 use tokio::time::timeout_at;
 use tuplespace_core::engine::Command;
+use tuplespace_quic::Pump;
 
 use self::calls::Calls;
 pub use self::connect::Connect;
-use crate::Text;
-use crate::space::driver::{Driver, Pending, Started};
+use crate::space::driver::{Driver, Options, Pending, Started};
 
 /// How long closing waits for the node to hear of it, unless tuples are at stake.
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -47,6 +50,8 @@ struct Remote {
 
 struct Shared {
     calls: Mutex<Calls>,
+    pump: Arc<Pump>,
+    has_callers: Notify,
     has_requests: Notify,
     has_acks: Notify,
     has_new_deadline: Notify,
@@ -90,36 +95,34 @@ impl Shared {
 }
 
 impl Driver for Remote {
-    fn start(&self, label: Option<&Text>, command: Command, waker: &Waker) -> Started {
-        match self.shared.update(|calls| calls.start(label, command, waker)) {
-            Ok(pending) => Started::Pending(pending),
-            Err(error) => Started::Done(Err(error)),
-        }
-    }
-
-    fn start_within(
-        &self,
-        timeout: Duration,
-        label: Option<&Text>,
-        command: Command,
-        waker: &Waker,
-    ) -> Started {
-        let deadline = Instant::now() + timeout.min(FOREVER);
-        let started = self.start(label, command, waker);
-        if let Started::Pending(call) = &started
-            && self.shared.lock().set_deadline(call.id.number, deadline)
+    fn start(&self, command: Command, options: Options, waker: &Waker) -> Started {
+        let (shared, mut calls) = (&*self.shared, self.shared.lock());
+        let call = match calls.start(command, options, waker) {
+            Ok(call) => call,
+            Err(error) => return Started::Done(Err(error)),
+        };
+        if let Some(timeout) = options.timeout
+            && calls.set_deadline(call.id.number, Instant::now() + timeout.min(FOREVER))
         {
-            self.shared.has_new_deadline.notify_one();
+            shared.has_new_deadline.notify_one();
         }
-        started
+        let rouse = shared.entrust(&mut calls, call.id.number, waker);
+        drop(calls);
+        if let Some(rouse) = rouse {
+            rouse(waker);
+        }
+        Started::Pending(call)
     }
 
-    fn collected(&self, call: &Pending) {
-        self.shared.update(|calls| calls.collected(call.id.number));
+    fn poll(&self, call: Pending, cx: &Context<'_>) -> Started {
+        self.shared.poll(call, cx)
     }
 
     fn abandon(&self, call: &Pending) {
-        self.shared.update(|calls| calls.abandon(call.id.number));
+        self.shared.update(|calls| {
+            calls.abandon(call.id.number);
+            self.shared.dismiss_leader(calls);
+        });
     }
 
     fn post(&self, command: Command) {
@@ -128,7 +131,7 @@ impl Driver for Remote {
         }
         self.shared.update(Calls::close);
         // A program often exits right after this, which would leave its claims to the lease.
-        if thread::current().name() == Some(IO_THREAD) {
+        if Pump::is_running_here() || thread::current().name() == Some(IO_THREAD) {
             return;
         }
         let mut calls = self.shared.lock();

@@ -1,13 +1,16 @@
 //! Finding the node that serves, among those that the caller named and those that they name.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quinn::{ClientConfig, Connection};
+use quinn::ClientConfig;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tuplespace_core::wire::{Directory, Hello, Welcome};
-use tuplespace_quic::{Credentials, client_config, prefetch, reread};
+use tuplespace_quic::{
+    Connection, Credentials, Pump, client_config, prefetch, reach, reread, socket_path,
+};
 
 use super::link::{self, Greeting, Link};
 use crate::{Error, Result};
@@ -29,27 +32,37 @@ const MAX_MEMBERS: usize = 64;
 
 pub(super) struct Search {
     pub named: Vec<String>,
-    credentials: Credentials,
-    config: ClientConfig,
+    /// None are needed for a local socket.
+    credentials: Option<(Credentials, ClientConfig)>,
+    pump: Arc<Pump>,
     /// What the node that served last has said.
     pub known: Directory,
 }
 
 type Attempts = JoinSet<(String, Duration, Option<Result<Connection>>)>;
 
+/// A node must not lead its clients to a socket on their own machine.
+fn is_remote(node: &str) -> bool {
+    socket_path(node).is_none()
+}
+
 impl Search {
-    pub(super) fn new(named: Vec<String>, credentials: Credentials) -> Result<Self> {
-        let config = client_config(&credentials)?;
-        Ok(Self { named, credentials, config, known: Directory::default() })
+    pub(super) fn new(
+        named: Vec<String>,
+        credentials: Option<Credentials>,
+        pump: Arc<Pump>,
+    ) -> Result<Self> {
+        let config = credentials.as_ref().map(client_config).transpose()?;
+        Ok(Self { named, credentials: credentials.zip(config), pump, known: Directory::default() })
     }
 
     /// Takes up what the file of the credentials holds now, and returns whether that is new and sound.
     pub(super) async fn renew_credentials(&mut self) -> bool {
-        let credentials = self.credentials.clone();
+        let Some((credentials, _)) = self.credentials.clone() else { return false };
         let read = timeout(REREAD_TIMEOUT, spawn_blocking(move || reread(&credentials))).await;
         let Ok(Ok(Ok(Some(credentials)))) = read else { return false };
         let Ok(config) = client_config(&credentials) else { return false };
-        (self.credentials, self.config) = (credentials, config);
+        self.credentials = Some((credentials, config));
         true
     }
 
@@ -60,13 +73,13 @@ impl Search {
         each: Duration,
         last: &mut Error,
     ) -> Result<(Link, Welcome)> {
-        let earlier = (self.credentials.clone(), self.config.clone());
+        let earlier = self.credentials.clone();
         let is_renewed = self.renew_credentials().await;
         let found = self.try_all(hello.clone(), each, last).await;
         match found {
             // A file that is wrong, or has another name in it, must not cost the session.
             Err(Error::Denied(_) | Error::LeaseLost) if is_renewed && hello.resume => {
-                (self.credentials, self.config) = earlier;
+                self.credentials = earlier;
                 self.try_all(hello, each, last).await.or(found)
             }
             Err(Error::Denied(_)) if self.renew_credentials().await => {
@@ -116,6 +129,7 @@ impl Search {
             let refusal = match greeted {
                 Some(Ok(Greeting::Welcome(link, welcome, directory))) => {
                     self.known = directory;
+                    self.known.nodes.retain(|node| is_remote(node));
                     self.known.nodes.truncate(MAX_MEMBERS);
                     self.known.nodes.iter().for_each(|node| prefetch(node));
                     return Ok((*link, welcome));
@@ -126,7 +140,8 @@ impl Search {
                         cluster = directory.cluster;
                     }
                     if directory.cluster == cluster && trying.len() < 4 * MAX_MEMBERS {
-                        news.extend(directory.nodes.into_iter().take(MAX_MEMBERS));
+                        let members = directory.nodes.into_iter().filter(|node| is_remote(node));
+                        news.extend(members.take(MAX_MEMBERS));
                     }
                     Some(Error::Unavailable(format!("{node}: {reason}")))
                 }
@@ -153,12 +168,13 @@ impl Search {
     }
 
     fn attempt(&self, attempts: &mut Attempts, node: String, pause: Duration, each: Duration) {
-        let config = self.config.clone();
+        let config = self.credentials.as_ref().map(|(_, config)| config.clone());
+        let pump = Some(Arc::clone(&self.pump));
         attempts.spawn(async move {
             if !pause.is_zero() {
                 sleep(pause).await;
             }
-            let reached = timeout(each, tuplespace_quic::reach(&node, config)).await.ok();
+            let reached = timeout(each, reach(&node, config, pump)).await.ok();
             (node, pause, reached)
         });
     }

@@ -1,22 +1,23 @@
 //! The task that keeps a handle's session alive, and opens another when one is lost.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use quinn::{Connection, SendStream};
 use tokio::sync::Notify;
 use tokio::time::{sleep, sleep_until, timeout, timeout_at};
 use tuplespace_core::wire::Hello;
-use tuplespace_quic::{CloseCode, Frames};
+use tuplespace_quic::{CloseCode, Connection, Frames, SendStream};
 
 use super::Shared;
+use super::calls::BATCH_BYTES;
 use super::link::{self, Beats, Link};
 use super::search::Search;
-use super::spin::note_message;
 use crate::{BoxError, Error, Result};
 
 /// How long a member of a cluster may be quite silent before the others are tried.
@@ -24,10 +25,6 @@ const MEMBER_SILENCE: Duration = Duration::from_millis(450);
 
 /// How long a request may go without any response before a beat finds out whether the node is there.
 const SUSPICION: Duration = Duration::from_millis(100);
-
-/// How long a write waits for the next caller that is expected, and for all of them.
-const GATHER_GAP: Duration = Duration::from_micros(40);
-const GATHER_LIMIT: Duration = Duration::from_micros(300);
 
 pub(super) struct Session {
     pub shared: Arc<Shared>,
@@ -71,6 +68,27 @@ impl Expectation {
     }
 }
 
+/// Goes by the clock too. A caller that runs the session after a pause may be ahead of the timers.
+async fn until(end: Instant) {
+    let mut timer = pin!(sleep_until(end.into()));
+    poll_fn(|cx| if Instant::now() < end { timer.as_mut().poll(cx) } else { Poll::Ready(()) })
+        .await;
+}
+
+/// Yields if `bytes` are many, so that no long transfer keeps the beats waiting. tokio's own yield would
+/// wait for the runtime of whichever caller runs this.
+async fn give_way_after(bytes: &mut usize) {
+    poll_fn(|cx| {
+        if *bytes < BATCH_BYTES {
+            return Poll::Ready(());
+        }
+        *bytes = 0;
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}
+
 impl Session {
     /// Opens a new session.
     pub(super) async fn open(&mut self) -> Result<Link> {
@@ -89,6 +107,7 @@ impl Session {
         tokio::select! {
             biased;
             never = shared.keep_deadlines() => match never {},
+            never = shared.look_in() => match never {},
             () = self.hold_sessions(link) => {}
         }
     }
@@ -134,7 +153,7 @@ impl Session {
         let lease_runs_out = async {
             let lease_end = || shared.lock().lease_end().filter(|end| *end > Instant::now());
             while let Some(end) = lease_end() {
-                sleep_until(end.into()).await;
+                until(end).await;
             }
         };
         let fatal = tokio::select! {
@@ -171,8 +190,8 @@ impl Session {
             ended = self.read(responses, &expectation) => ended,
             ended = self.beat(&connection, beats, &expectation) => ended,
         };
-        let error = tuplespace_quic::explain(&connection, &error);
-        CloseCode::Reconnect.close(&connection, "");
+        let error = connection.explain(&error);
+        connection.close(CloseCode::Reconnect, "");
         error
     }
 
@@ -182,38 +201,16 @@ impl Session {
         mut requests: SendStream,
         expectation: &Expectation,
     ) -> Result<Infallible, BoxError> {
+        let mut bytes = 0;
         loop {
-            let mut batch = Vec::new();
-            self.gather();
-            self.shared.lock().write_requests(&mut batch);
+            let batch = self.shared.lock().next_batch();
             if batch.is_empty() {
                 self.shared.has_requests.notified().await;
             } else {
-                note_message();
+                bytes += batch.len();
                 expectation.open();
-                requests.write_chunk(batch.into()).await?;
-            }
-        }
-    }
-
-    /// Callers that have just had their answers are about to call again. Waiting for them, for as long
-    /// as they keep coming, puts their requests in one packet and one sync.
-    fn gather(&self) {
-        let (began, mut seen) = (Instant::now(), 0);
-        let mut last_came = began;
-        let awaits_more = || self.shared.lock().awaits_more();
-        while let Some(gathered) = awaits_more() {
-            let now = Instant::now();
-            if gathered > seen {
-                (seen, last_came) = (gathered, now);
-            } else if now - last_came > GATHER_GAP {
-                break;
-            }
-            if now - began > GATHER_LIMIT {
-                break;
-            }
-            while now.elapsed() < GATHER_GAP / 10 {
-                std::thread::yield_now();
+                requests.write(batch).await?;
+                give_way_after(&mut bytes).await;
             }
         }
     }
@@ -223,18 +220,19 @@ impl Session {
         mut responses: Frames,
         expectation: &Expectation,
     ) -> Result<Infallible, BoxError> {
+        let mut bytes = 0;
         loop {
             responses.fill().await?;
-            note_message();
             expectation.meet();
             self.shared.update(|calls| {
+                calls.lead.spin.heard();
                 while let Some(frame) = responses.buffered()? {
+                    bytes += frame.len();
                     calls.receive(frame)?;
                 }
                 Ok::<_, BoxError>(())
             })?;
-            // A long reply must not keep the beats waiting.
-            tokio::task::coop::consume_budget().await;
+            give_way_after(&mut bytes).await;
         }
     }
 
@@ -261,7 +259,7 @@ impl Session {
             // A node that is not silent is slow, and a new connection would only be slower.
             let (mut awaited, deadline) = (beats.unechoed.len(), sent + 2 * self.silence());
             // It begins anew only with a beat, since nothing else need be acknowledged.
-            let mut watch = pin!(link::is_silent(connection, silence));
+            let mut watch = pin!(connection.is_silent(silence));
             while awaited > 0 {
                 tokio::select! {
                     biased;
@@ -275,7 +273,7 @@ impl Session {
                     // A further beat gives a node that is only busy something to acknowledge.
                     is_silent = &mut watch => {
                         if is_silent { Err(link::SILENT)? } else { beats.send(next_beat()).await? }
-                        watch.set(link::is_silent(connection, silence));
+                        watch.set(connection.is_silent(silence));
                     }
                 }
             }

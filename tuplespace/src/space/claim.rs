@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tuplespace_core::engine::{self, ClaimId, Command, Grip, Guard, Match, Mode, Patience};
+use tuplespace_core::engine::{self, ClaimId, Command, Grip, Guard, Match, Mode, Patience, Plain};
 
 use super::op::Request;
 use super::{Blocking, Held, Op, Put, Space, Step, reply};
@@ -74,16 +74,9 @@ impl Space {
 }
 
 impl Claim {
-    pub(super) fn new(space: &Space, matched: &Match) -> Option<Self> {
-        let Grip::Claimed { id, fence, attempt } = matched.grip else { return None };
-        Some(Self {
-            space: space.clone(),
-            id,
-            tuple: matched.tuple.clone(),
-            fence,
-            attempt,
-            ended: false,
-        })
+    pub(super) fn new(space: &Space, Match { tuple, grip }: Match) -> Option<Self> {
+        let Grip::Claimed { id, fence, attempt } = grip else { return None };
+        Some(Self { space: space.clone(), id, tuple, fence, attempt, ended: false })
     }
 
     /// The claimed tuple.
@@ -115,13 +108,14 @@ impl Claim {
         self,
         results: impl IntoIterator<Item = impl Into<Put>>,
     ) -> impl Future<Output = Result<()>> + Send + 'static {
-        let step = Step::new().complete(&self).put_all(results);
-        async move {
-            let mut claim = self;
-            claim.space.step(step).await?;
-            claim.ended = true;
-            Ok(())
-        }
+        let puts = Vec::from_iter(results.into_iter().map(|result| result.into().0));
+        self.end_with(move |id| {
+            if puts.is_empty() {
+                return Command::Plain(Plain::Complete(id));
+            }
+            let step = engine::Step { puts, ..engine::Step::guard(Guard::Complete(id)) };
+            Command::Run { steps: vec![step], patience: Patience::Forever }
+        })
     }
 
     /// As [`complete`](Self::complete), with no results.

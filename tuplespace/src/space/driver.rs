@@ -13,21 +13,15 @@ use crate::{Result, Text};
 
 pub(crate) trait Driver: Send + Sync {
     /// Sends a command whose reply the caller wants.
-    fn start(&self, label: Option<&Text>, command: Command, waker: &Waker) -> Started;
+    fn start(&self, command: Command, options: Options, waker: &Waker) -> Started;
 
-    /// As `start`, for a command that never blocks, whose reply is wanted only for so long.
-    fn start_within(
-        &self,
-        _timeout: Duration,
-        label: Option<&Text>,
-        command: Command,
-        waker: &Waker,
-    ) -> Started {
-        self.start(label, command, waker)
+    /// Looks for the answer. Once the caller has that, the call will not be abandoned.
+    fn poll(&self, call: Pending, cx: &Context<'_>) -> Started {
+        match call.slot.poll(cx) {
+            Poll::Ready(answer) => Started::Done(answer),
+            Poll::Pending => Started::Pending(call),
+        }
     }
-
-    /// The caller has the answer, so the call will not be abandoned.
-    fn collected(&self, _call: &Pending) {}
 
     /// Withdraws a call, and gives back whatever it has won in the meantime.
     fn abandon(&self, call: &Pending);
@@ -76,6 +70,17 @@ pub(crate) trait Driver: Send + Sync {
     fn unique_id(&self) -> String;
 }
 
+/// How a call is made, beside its command.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "remote"), expect(dead_code, reason = "some are only for a node"))]
+pub(crate) struct Options<'a> {
+    pub label: Option<&'a Text>,
+    /// How long to wait for a node's reply to a command that never blocks.
+    pub timeout: Option<Duration>,
+    /// As [`Blocking::unconfirmed`](crate::Blocking::unconfirmed).
+    pub is_unconfirmed: bool,
+}
+
 /// Tells this process's spaces apart, so that one refuses another's claims and leases.
 pub(crate) fn new_client_id() -> ClientId {
     static NEXT: AtomicU64 = AtomicU64::new(0);
@@ -117,7 +122,13 @@ impl Slot {
         lock(&self.0).answer.take()
     }
 
-    pub(super) fn poll(&self, cx: &Context<'_>) -> Poll<Result<Reply>> {
+    /// Sets whom to wake, and returns who that was, to be dropped once no lock is held.
+    #[cfg(feature = "remote")]
+    pub(crate) fn replace_waker(&self, waker: Option<Waker>) -> Option<Waker> {
+        std::mem::replace(&mut lock(&self.0).waker, waker)
+    }
+
+    pub(crate) fn poll(&self, cx: &Context<'_>) -> Poll<Result<Reply>> {
         let mut contents = lock(&self.0);
         if let Some(answer) = contents.answer.take() {
             return Poll::Ready(answer);

@@ -43,6 +43,8 @@ pub use self::step::{Held, Outcome, Step};
 pub use self::timed::Timed;
 pub use self::wait::Wait;
 pub(crate) use self::wait::blocks_its_thread;
+#[cfg(feature = "remote")]
+pub(crate) use self::wait::is_blocking;
 pub use self::watch::Watch;
 use crate::{Error, Limits, Query, Report, Result, Text, Tuple};
 

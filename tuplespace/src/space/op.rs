@@ -5,9 +5,11 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 use std::{fmt, hint, mem};
 
-use tuplespace_core::engine::{Command, Guard, Mode, NeedsEngine, Patience, Query, Reply, Step};
+use tuplespace_core::engine::{
+    Command, Guard, Mode, NeedsEngine, Patience, Plain, Query, Reply, Step,
+};
 
-use super::driver::{Pending, Started};
+use super::driver::{Options, Pending, Started};
 use super::local::Shelf;
 use super::wait::blocks_its_thread;
 use super::{Handle, Space, budget, reply};
@@ -26,6 +28,7 @@ pub struct Op<'a, T> {
 pub struct Blocking<'a, T> {
     op: Op<'a, T>,
     deadline: Option<Instant>,
+    is_unconfirmed: bool,
 }
 
 /// An operation as a future. It starts when first polled, and dropping it withdraws it.
@@ -37,6 +40,7 @@ pub struct OpFuture<'a, T> {
     request: Request,
     finish: Finish<T>,
     deadline: Option<Instant>,
+    is_unconfirmed: bool,
     has_yielded: bool,
 }
 
@@ -58,7 +62,7 @@ pub(super) enum Request {
         take: bool,
         patience: Patience,
     },
-    Other(Box<Command>),
+    Other(Command),
     /// With how long to wait for a node's reply.
     Within(Box<(Command, Duration)>),
     Sent(Pending),
@@ -72,7 +76,7 @@ impl Request {
             if matches!(mode, Mode::Claim { .. }) { Err(query) } else { query.into_plain() };
         match plain {
             Ok(template) => Self::Find { template, take: mode == Mode::Take, patience },
-            Err(query) => Self::run(vec![Step::guard(Guard::Match(query, mode))], patience),
+            Err(query) => Command::of_guard(Guard::Match(query, mode), patience).into(),
         }
     }
 
@@ -91,7 +95,7 @@ impl Request {
 
 impl From<Command> for Request {
     fn from(command: Command) -> Self {
-        Self::Other(Box::new(command))
+        Self::Other(command)
     }
 }
 
@@ -115,7 +119,7 @@ impl Space {
 impl<'a, T> Op<'a, T> {
     #[inline]
     pub(super) fn blocking(self) -> Blocking<'a, T> {
-        Blocking { op: self, deadline: None }
+        Blocking { op: self, deadline: None, is_unconfirmed: false }
     }
 }
 
@@ -133,6 +137,16 @@ impl<T> Blocking<'_, T> {
         self.deadline = deadline.into();
         self
     }
+
+    /// For claims that serve as locks. If it has to wait on a node, it returns a round trip sooner: without
+    /// first confirming that its claims have arrived.
+    ///
+    /// They exclude others all the same. But if this client dies within a second, their
+    /// [attempt](crate::Claim::attempt) may go uncounted. An operation that takes a tuple is always confirmed.
+    pub fn unconfirmed(mut self) -> Self {
+        self.is_unconfirmed = true;
+        self
+    }
 }
 
 impl<'a, T> IntoFuture for Op<'a, T> {
@@ -146,6 +160,7 @@ impl<'a, T> IntoFuture for Op<'a, T> {
             request: self.request,
             finish: self.finish,
             deadline: None,
+            is_unconfirmed: false,
             has_yielded: false,
         }
     }
@@ -158,7 +173,7 @@ impl<'a, T> IntoFuture for Blocking<'a, T> {
     #[inline]
     fn into_future(self) -> OpFuture<'a, T> {
         let mut future = self.op.into_future();
-        future.deadline = self.deadline;
+        (future.deadline, future.is_unconfirmed) = (self.deadline, self.is_unconfirmed);
         future
     }
 }
@@ -202,28 +217,22 @@ impl<T> OpFuture<'_, T> {
                 .set_patience(Patience::For(deadline.saturating_duration_since(self.space.now())));
         }
         let Handle { driver, label, .. } = &*self.space.0;
-        let run = |step, patience| Command::Run { steps: vec![step], patience };
-        let start = |command| driver.start(label.as_ref(), command, cx.waker());
+        let start = |command, timeout| {
+            let (label, is_unconfirmed) = (label.as_ref(), self.is_unconfirmed);
+            driver.start(command, Options { label, timeout, is_unconfirmed }, cx.waker())
+        };
         let started = match mem::replace(&mut self.request, Request::Finished) {
-            Request::Out(Some(tuple)) => {
-                start(run(Step { puts: vec![tuple.into()], ..Step::default() }, Patience::None))
-            }
+            Request::Out(Some(tuple)) => start(Command::Plain(Plain::Put(tuple)), None),
             Request::Find { template, take, patience } => {
                 let mode = if take { Mode::Take } else { Mode::Read };
-                start(run(Step::guard(Guard::Match(template.into(), mode)), patience))
+                start(Command::Plain(Plain::Match(template, mode, patience)), None)
             }
-            Request::Other(command) => start(*command),
+            Request::Other(command) => start(command, None),
             Request::Within(timed) => {
                 let (command, timeout) = *timed;
-                driver.start_within(timeout, label.as_ref(), command, cx.waker())
+                start(command, Some(timeout))
             }
-            Request::Sent(call) => match call.slot.poll(cx) {
-                Poll::Ready(reply) => {
-                    driver.collected(&call);
-                    Started::Done(reply)
-                }
-                Poll::Pending => Started::Pending(call),
-            },
+            Request::Sent(call) => driver.poll(call, cx),
             Request::Out(None) | Request::Finished => {
                 panic!("an operation was polled after it finished")
             }

@@ -44,7 +44,8 @@ pub(super) fn outcome(space: &Space, reply: Reply) -> Result<Outcome> {
 }
 
 pub(super) fn claim(space: &Space, reply: Reply) -> Result<Claim> {
-    outcome(space, reply)?.into_claims().pop().ok_or_else(unexpected)
+    let Reply::Fired(mut fired) = reply else { return Err(unexpected()) };
+    fired.matches.pop().and_then(|only| Claim::new(space, only)).ok_or_else(unexpected)
 }
 
 pub(super) fn opened(reply: Reply) -> Result<CallId> {

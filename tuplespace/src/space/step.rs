@@ -4,7 +4,10 @@ use std::fmt;
 use std::ops::{Bound, RangeBounds};
 use std::time::Duration;
 
-use tuplespace_core::engine::{self, Body, Command, Count, Fired, Guard, Mode, Patience, Reply};
+use smallvec::SmallVec;
+use tuplespace_core::engine::{
+    self, Body, Command, Count, Fired, Grip, Guard, Mode, Patience, Reply,
+};
 
 use super::op::Request;
 use super::{Blocking, Claim, Op, Put, Space, matched, reply};
@@ -136,14 +139,21 @@ impl fmt::Debug for Step {
 #[derive(Debug)]
 pub struct Outcome {
     index: usize,
-    tuples: Vec<Tuple>,
+    tuples: SmallVec<[Tuple; 2]>,
     claims: Vec<Claim>,
 }
 
 impl Outcome {
     pub(super) fn new(space: &Space, fired: Fired) -> Self {
-        let claims = fired.matches.iter().filter_map(|each| Claim::new(space, each)).collect();
-        let tuples = fired.matches.into_iter().map(|each| each.tuple).collect();
+        let (mut tuples, mut claims) = (SmallVec::with_capacity(fired.matches.len()), Vec::new());
+        for each in fired.matches {
+            if let Grip::Claimed { .. } = each.grip {
+                tuples.push(each.tuple.clone());
+                claims.extend(Claim::new(space, each));
+            } else {
+                tuples.push(each.tuple);
+            }
+        }
         Self { index: fired.step, tuples, claims }
     }
 

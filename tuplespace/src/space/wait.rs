@@ -1,5 +1,6 @@
 //! Running a future on the calling thread.
 
+use std::cell::Cell;
 use std::hint;
 use std::pin::{Pin, pin};
 use std::sync::atomic::Ordering;
@@ -44,8 +45,28 @@ pub(crate) fn blocks_its_thread(waker: &Waker) -> bool {
     waker.data() == FIRST_POLL.data()
 }
 
+thread_local! {
+    static IS_BLOCKING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this thread is in a [`Wait::wait`], and so runs no task of a runtime that it may belong to.
+#[cfg(feature = "remote")]
+pub(crate) fn is_blocking() -> bool {
+    IS_BLOCKING.get()
+}
+
+/// Puts [`IS_BLOCKING`] back to this.
+struct WasBlocking(bool);
+
+impl Drop for WasBlocking {
+    fn drop(&mut self) {
+        IS_BLOCKING.set(self.0);
+    }
+}
+
 #[inline(never)]
 fn block_on<F: Future>(mut future: Pin<&mut F>) -> F::Output {
+    let _was_blocking = WasBlocking(IS_BLOCKING.replace(true));
     let signal = Arc::new(Signal { woken: AtomicBool::new(false), thread: thread::current() });
     let waker = Waker::from(Arc::clone(&signal));
     loop {

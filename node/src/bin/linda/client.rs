@@ -10,6 +10,7 @@ use humantime::parse_duration;
 use tokio::time::sleep;
 use tuplespace::{Blocking, Connect, Credentials, Error, Space, Tuple};
 use tuplespace_node::admin::Admin;
+use tuplespace_quic::{addresses, default_credentials, need_credentials, socket_path};
 
 use crate::output::{Exit, Outcome, Printer, quoted, say};
 use crate::process::Signals;
@@ -29,7 +30,7 @@ pub struct With<A: Args> {
 #[derive(Args)]
 #[command(next_help_heading = "Client options")]
 pub struct Client {
-    /// The nodes to try, as host:port
+    /// The nodes to try, as host:port or unix:PATH
     #[arg(long, env = "LINDA_NODES", value_name = "A,B,C", default_value = DEFAULT_NODES)]
     pub nodes: String,
     /// The credentials [default: those that `linda serve` made for this user]
@@ -58,6 +59,10 @@ impl Client {
         self.label.as_deref().filter(|label| !label.is_empty())
     }
 
+    fn needs_credentials(&self) -> bool {
+        addresses(&self.nodes).is_ok_and(|nodes| need_credentials(&nodes))
+    }
+
     /// Lets a command's timeout cover the wait for a node too, and returns when it ends.
     pub fn wait_up_to(&mut self, timeout: Option<Duration>) -> Option<Instant> {
         self.patience = timeout;
@@ -68,10 +73,11 @@ impl Client {
     pub fn environment(&self) -> impl Iterator<Item = (&'static str, OsString)> {
         let creds =
             self.creds.as_ref().map(|file| path::absolute(file).unwrap_or_else(|_| file.clone()));
-        let place = [
-            ("LINDA_NODES", self.nodes.clone().into()),
-            ("LINDA_SPACE", self.space.clone().into()),
-        ];
+        let nodes = match addresses(&self.nodes) {
+            Ok(nodes) if nodes.iter().any(|node| socket_path(node).is_some()) => nodes.join(","),
+            _ => self.nodes.clone(),
+        };
+        let place = [("LINDA_NODES", nodes.into()), ("LINDA_SPACE", self.space.clone().into())];
         place.into_iter().chain(creds.map(|file| ("LINDA_CREDS", file.into())))
     }
 
@@ -128,18 +134,16 @@ pub fn connect(options: &Client) -> Outcome<Connect> {
     if let Some(patience) = options.patience.filter(|patience| *patience < Duration::MAX) {
         connect = connect.timeout(patience.max(OVERTIME));
     }
-    if let Some(path) = &options.creds {
+    if let Some(path) = options.creds.as_ref().filter(|_| options.needs_credentials()) {
         connect = connect.credentials(Credentials::from_file(path)?);
     }
     Ok(connect)
 }
 
 pub fn admin(options: &Client) -> Outcome<Admin> {
-    let credentials = options
-        .creds
-        .as_ref()
-        .map_or_else(tuplespace_quic::default_credentials, Credentials::from_file);
-    Ok(Admin::new(&options.nodes, &credentials?)?)
+    let read = || options.creds.as_ref().map_or_else(default_credentials, Credentials::from_file);
+    let credentials = options.needs_credentials().then(read).transpose()?;
+    Ok(Admin::new(&options.nodes, credentials.as_ref())?)
 }
 
 /// A client that is patient for ever says so once, and goes on trying.
@@ -155,7 +159,9 @@ async fn open(options: &Client) -> Outcome<Space> {
             Error::Unavailable(_) => patience == Duration::MAX,
             // The first node of this user's makes them.
             Error::Denied(_) => {
-                options.creds.is_none() && tuplespace_quic::default_credentials().is_err()
+                options.needs_credentials()
+                    && options.creds.is_none()
+                    && default_credentials().is_err()
             }
             _ => false,
         };

@@ -8,7 +8,6 @@ mod output;
 mod process;
 
 use std::env;
-use std::os::unix::process::CommandExt;
 use std::process::ExitCode;
 
 use clap::{Error, Parser};
@@ -26,26 +25,11 @@ fn main() -> ExitCode {
         watchdog::run(env::args_os().nth(2).map(Into::into));
         return ExitCode::FAILURE;
     }
-    if env::args_os().nth(1).is_some_and(|first| first == "serve") {
-        purge_sooner();
-    }
     let Err(Exit { status, message }) = run(parse()) else { return ExitCode::SUCCESS };
     if let Some(message) = message {
         say(format_args!("linda: {message}"));
     }
     status.into()
-}
-
-/// mimalloc keeps freed pages for a second, in which large requests take a node far past its limit on
-/// memory. Only a variable changes that without `unsafe`, so the program starts again with it set.
-fn purge_sooner() {
-    const DELAY_MS: (&str, &str) = ("MIMALLOC_PURGE_DELAY", "25");
-    let mut arguments = env::args_os();
-    if let (None, Ok(program), Some(name)) =
-        (env::var_os(DELAY_MS.0), env::current_exe(), arguments.next())
-    {
-        _ = std::process::Command::new(program).arg0(name).args(arguments).envs([DELAY_MS]).exec();
-    }
 }
 
 /// clap quotes a bad argument as it is, so one with control characters is quoted here instead.

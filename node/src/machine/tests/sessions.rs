@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use tuplespace_core::engine::*;
-use tuplespace_core::wire::{Action, Beat, Features, Hello, Reader, Request, Response};
+use tuplespace_core::wire::{Action, Beat, Features, Hello, Reader, Regexes, Request, Response};
 use tuplespace_core::{Error, Limit, Limits, Matcher, Result, Tuple, template, tuple};
 
 use super::replica::{Replica, bytes_of, encode, grant, read};
@@ -41,6 +41,15 @@ fn tuples_of(reply: Result<Reply>) -> Vec<Tuple> {
         Ok(Reply::NoMatch) => Vec::new(),
         other => panic!("unexpected {other:?}"),
     }
+}
+
+fn responses_in(mut frames: &[u8]) -> impl Iterator<Item = Response> {
+    std::iter::from_fn(move || {
+        let (len, rest) = frames.split_first_chunk()?;
+        let frame;
+        (frame, frames) = rest.split_at(u32::from_le_bytes(*len) as usize);
+        Some(Response::decode(frame, &Regexes::default()).unwrap())
+    })
 }
 
 fn call(command: Command) -> Action {
@@ -89,11 +98,12 @@ impl Rig {
         }
         for (client, responses) in replica.responses() {
             for mut outgoing in responses {
-                let mut frame = Vec::new();
-                assert!(outgoing.write_frame(&mut frame));
-                if let Ok(Response::Reply { number, is_offer, answer, tuples }) =
-                    Response::decode(&frame[4..])
-                {
+                let mut frames = Vec::new();
+                assert!(outgoing.write_frame(&mut frames));
+                for response in responses_in(&frames) {
+                    let Response::Reply { number, is_offer, answer, tuples } = response else {
+                        continue;
+                    };
                     let reply = answer.map(|answer| {
                         answer.into_reply(CallId { client, number }, tuples).unwrap()
                     });

@@ -82,6 +82,17 @@ fn u2_a_follower_with_a_slow_disk_keeps_up_and_can_take_the_others_place() -> Ou
 }
 
 #[test]
+fn u2_large_puts_leave_a_slow_follower_near_enough_to_take_the_others_place() -> Outcome {
+    let mut fleet = Fleet::on_hosts(&["--snapshot-after", "1MiB"]);
+    let (leader, slow, space) = (fleet.leader(), fleet.follower(), fleet.space());
+    let mut witness = Witness::of(&fleet);
+    fleet.host(slow).set_disk(Speed::Millis(100));
+    churn(&space, 24);
+    fleet.kill(6 - leader - slow);
+    Ok(witness.check()?)
+}
+
+#[test]
 fn u3_a_hung_disk_is_named_by_both_nodes_and_leaves_the_leaders_log_bounded() -> Outcome {
     let fleet = Fleet::on_hosts(&["--snapshot-after", "1MiB"]);
     let (leader, hung, space) = (fleet.leader(), fleet.follower(), fleet.space());

@@ -14,7 +14,7 @@ use crate::{Kind, Matcher, Template, Tuple, Value};
 /// A bucket's key: a string, or null for the tuples without a tag.
 pub type Tag = Value;
 
-static UNTAGGED: Tag = Value::Null;
+pub(super) static UNTAGGED: Tag = Value::Null;
 
 #[inline]
 fn as_tag(first: Option<&Value>) -> &Tag {
@@ -54,7 +54,7 @@ fn tag_matched_by(first: &Matcher) -> Option<&Tag> {
 }
 
 /// What a tuple counts for against the space's limit, beyond its size.
-const OVERHEAD: u64 = 80;
+pub(super) const OVERHEAD: u64 = 80;
 
 /// What a tuple that has passed the limits counts for in the space.
 #[inline]

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::{
-    Body, CallId, ClaimId, ClientId, Event, Guard, Held, LeaseId, Listed, Mode, Put, PutOptions,
-    Query, Report, Seq, Step, Tag, Terms, WatchId, sole_tag, tag_of,
+    CallId, ClaimId, ClientId, Event, Guard, Held, LeaseId, Listed, Mode, Needed, Plain, Query,
+    Report, Seq, Step, Tag, Terms, WatchId, sole_tag, tag_of,
 };
 use crate::limits::{MAX_KEY_BYTES, MAX_SELECT_STEPS};
 use crate::{Error, Limit, Limits, Result, Template, Text, Tuple};
@@ -16,6 +18,8 @@ pub enum Command {
         steps: Vec<Step>,
         patience: Patience,
     },
+    /// A `Run` of the commonest kinds.
+    Plain(Plain),
     TakeMany {
         query: Query,
         limit: usize,
@@ -29,7 +33,7 @@ pub enum Command {
     /// Withdraws a blocked call, which then gets no reply.
     Cancel(CallId),
     /// Gives back what a reply carried, because the caller never saw it.
-    Undo(Reply),
+    Undo(Box<Reply>),
     Release(ClaimId),
     /// Releases the claim after this long. The tuple rests meanwhile.
     Rest(ClaimId, Duration),
@@ -108,24 +112,19 @@ impl Command {
     }
 
     pub fn set_patience(&mut self, new: Patience) {
-        if let Self::Run { patience, .. } | Self::NextEvents { patience, .. } = self {
+        if let Self::Run { patience, .. }
+        | Self::NextEvents { patience, .. }
+        | Self::Plain(Plain::Match(_, _, patience)) = self
+        {
             *patience = new;
         }
     }
 
     /// The tag, if this is a put, take or read of the kind that a lent bucket can serve.
     pub fn plain_tag(&self) -> Option<&Tag> {
-        let Self::Run { steps, .. } = self else { return None };
-        let [Step { guards, clears, puts }] = &steps[..] else { return None };
-        match (&guards[..], &clears[..], &puts[..]) {
-            (
-                [Guard::Match(Query { template, priority: None }, Mode::Read | Mode::Take)],
-                [],
-                [],
-            ) => sole_tag(template),
-            ([], [], [Put { body: Body::Whole(tuple), options }]) => {
-                (*options == PutOptions::default()).then(|| tag_of(tuple))
-            }
+        match self {
+            Self::Plain(Plain::Put(tuple)) => Some(tag_of(tuple)),
+            Self::Plain(Plain::Match(template, Mode::Read | Mode::Take, _)) => sole_tag(template),
             _ => None,
         }
     }
@@ -137,6 +136,7 @@ impl Command {
             Self::Run { steps, patience } => {
                 is_timed(*patience) || steps.iter().any(Step::is_timed)
             }
+            Self::Plain(Plain::Match(_, mode, patience)) => is_timed(*patience) || mode.is_timed(),
             Self::NextEvents { patience, .. } => is_timed(*patience),
             Self::PutUnique { step, .. } => step.is_timed(),
             Self::Extend(..) | Self::Rest(..) => true,
@@ -153,7 +153,7 @@ impl Command {
             }
             Self::TakeMany { query, .. } => spans_tags(&query.template),
             Self::ReadPage { template, limit, .. } => spans_tags(template) || *limit != usize::MAX,
-            Self::Watch(template) => spans_tags(template),
+            Self::Watch(template) | Self::Plain(Plain::Match(template, ..)) => spans_tags(template),
             Self::ReadDelayed { .. } => true,
             _ => false,
         }
@@ -166,7 +166,8 @@ impl Command {
             Self::Cancel(id) | Self::Unwatch(id) | Self::NextEvents { watch: id, .. } => Some(*id),
             _ => None,
         };
-        if self.needs().map(Held::call).chain(target).all(|id| id.client == client) {
+        let is_own = |id: CallId| id.client == client;
+        if target.is_none_or(is_own) && self.needs().iter().all(|held| is_own(held.call())) {
             return Ok(());
         }
         Err(Error::Denied("the claim or lease belongs to another client or space".into()))
@@ -175,6 +176,7 @@ impl Command {
     /// As [`validate`](Self::validate), whoever sends it.
     pub(super) fn check(&self, limits: &Limits) -> Result<()> {
         match self {
+            Self::Plain(plain) => plain.check(limits),
             Self::Run { steps, .. } if steps.len() > MAX_SELECT_STEPS => {
                 Err(Limit::SelectSteps.into())
             }
@@ -203,37 +205,37 @@ impl Command {
             | Self::ReadDelayed { template, .. }
             | Self::ClaimDelayed { template, .. }
             | Self::Holders { template, .. }
+            | Self::Plain(Plain::Match(template, ..))
             | Self::Watch(template) => Some(template),
             _ => None,
         }
     }
 
     /// The claims and leases without which the command fails.
-    pub fn needs(&self) -> impl Iterator<Item = Held> {
-        let own = match self {
+    #[inline]
+    pub fn needs(&self) -> Needed {
+        let mut needed = Needed::new();
+        match self {
             Self::Release(claim)
             | Self::Rest(claim, _)
             | Self::Unclaim(claim)
-            | Self::Extend(claim, _) => Some(Held::Claim(*claim)),
-            Self::EndLease(lease) => Some(Held::Lease(*lease)),
-            _ => None,
-        };
-        self.steps().iter().flat_map(Step::needs).chain(own)
+            | Self::Plain(Plain::Complete(claim))
+            | Self::Extend(claim, _) => needed.push(Held::Claim(*claim)),
+            Self::EndLease(lease) => needed.push(Held::Lease(*lease)),
+            _ => self.steps().iter().for_each(|step| step.add_needs(&mut needed)),
+        }
+        needed
     }
 
     /// The most that the command can do.
     pub fn effect(&self) -> Effect {
-        let of_step = |step: &Step| match step.matches().map(|(_, mode)| mode) {
-            _ if !step.only_matches() => Effect::Lasting,
-            modes => Iterator::max(modes.map(|mode| match mode {
-                Mode::Read => Effect::None,
-                Mode::Claim { .. } => Effect::Leased,
-                Mode::Take => Effect::Takes,
-            }))
-            .unwrap_or(Effect::None),
+        let of_step = |step: &Step| {
+            let of_matches = step.matches().map(|(_, mode)| mode.effect()).max();
+            if step.only_matches() { of_matches.unwrap_or(Effect::None) } else { Effect::Lasting }
         };
         match self {
             Self::Run { steps, .. } => steps.iter().map(of_step).max().unwrap_or(Effect::None),
+            Self::Plain(plain) => plain.effect(),
             Self::TakeMany { .. } => Effect::Takes,
             Self::PutUnique { .. } | Self::Purge | Self::Evict(_) => Effect::Lasting,
             Self::NextEvents { .. } => Effect::None,
@@ -246,7 +248,8 @@ impl Command {
     pub fn is_probe(&self) -> bool {
         match self {
             Self::Run { patience: Patience::None, .. } => self.effect() == Effect::None,
-            Self::ReadPage { .. }
+            Self::Plain(Plain::Match(_, Mode::Read, Patience::None))
+            | Self::ReadPage { .. }
             | Self::Count(_)
             | Self::CountUnfinished { .. }
             | Self::ReadDelayed { .. }
@@ -269,7 +272,21 @@ impl Command {
         let is_owed = |step: &Step| {
             step.completes().next().is_some() || step.may_overdraw() || step.awaits_loss()
         };
-        !self.steps().is_empty() && self.steps().iter().all(is_owed)
+        self.only_completes() || !self.steps().is_empty() && self.steps().iter().all(is_owed)
+    }
+
+    /// Whether it is one step whose only guard completes a claim.
+    pub fn only_completes(&self) -> bool {
+        match self {
+            Self::Plain(plain) => matches!(plain, Plain::Complete(_)),
+            _ => matches!(self.steps(), [step] if matches!(step.guards[..], [Guard::Complete(_)])),
+        }
+    }
+
+    /// Whether any guard of it takes a tuple.
+    pub fn may_take(&self) -> bool {
+        let modes = self.steps().iter().flat_map(Step::matches);
+        self.effect() == Effect::Takes || modes.into_iter().any(|(_, mode)| mode == Mode::Take)
     }
 
     /// Whether all that it does is to end or prolong something that its client holds.
@@ -287,7 +304,8 @@ impl Command {
 
     /// Whether it puts tuples whatever the space holds, and removes none.
     pub fn only_puts(&self) -> bool {
-        matches!(self.steps(), [step] if step.guards.is_empty() && step.clears.is_empty())
+        matches!(self, Self::Plain(Plain::Put(_)))
+            || matches!(self.steps(), [step] if step.guards.is_empty() && step.clears.is_empty())
     }
 
     pub(super) fn each_template(&self, visit: impl FnMut(&Template)) {
@@ -295,6 +313,7 @@ impl Command {
         self.template().into_iter().chain(of_steps).for_each(visit);
     }
 
+    /// None for a plain command.
     pub(super) fn steps(&self) -> &[Step] {
         match self {
             Self::Run { steps, .. } => steps,
@@ -360,7 +379,7 @@ pub enum Reply {
 pub struct Fired {
     /// Which of the command's steps it was.
     pub step: usize,
-    pub matches: Vec<Match>,
+    pub matches: SmallVec<[Match; 1]>,
     /// Whether it did nothing but match, so that putting its tuples back undoes it.
     pub reversible: bool,
 }

@@ -26,6 +26,14 @@ impl Engine {
         index: usize,
         hits: Hits,
     ) -> Result<Fired> {
+        if step.only_matches() {
+            refuse_unless(self.room.holdings || step.claims() == 0)?;
+            return Ok(Fired {
+                step: index,
+                matches: self.grip_all(caller, step, hits),
+                reversible: true,
+            });
+        }
         let mut puts: SmallVec<[(Pending, Duration); 1]> = SmallVec::new();
         for put in &step.puts {
             puts.push((self.prepare(put, &hits)?, put.options.delay));
@@ -35,17 +43,22 @@ impl Engine {
         self.check_room(added.clone().map(weight).sum(), step, &hits, &cleared)?;
         self.check_memory(added, step)?;
 
-        let modes = step.matches().map(|(_, mode)| mode);
-        let matches = (hits.into_iter().zip(modes).enumerate())
-            .map(|(index, (hit, mode))| self.grip(caller, index, hit, mode))
-            .collect();
+        let matches = self.grip_all(caller, step, hits);
         step.completes().for_each(|claim| self.complete(claim));
         for (seq, tuple) in cleared {
             let taken = self.take(Hit { seq, tuple });
             self.let_go(&taken.tuple);
         }
         puts.into_iter().for_each(|(pending, delay)| self.admit(pending, delay));
-        Ok(Fired { step: index, matches, reversible: step.only_matches() })
+        Ok(Fired { step: index, matches, reversible: false })
+    }
+
+    fn grip_all(&mut self, caller: &Caller, step: &Step, hits: Hits) -> SmallVec<[Match; 1]> {
+        let mut matches = SmallVec::with_capacity(hits.len());
+        for (hit, (_, mode)) in hits.into_iter().zip(step.matches()) {
+            matches.push(self.grip(caller, matches.len(), hit, mode));
+        }
+        matches
     }
 
     /// Makes the step's one put unless a tuple has `key`, and returns whether it did.
@@ -157,7 +170,7 @@ impl Engine {
         )
     }
 
-    fn grip(&mut self, caller: &Caller, index: usize, hit: Hit, mode: Mode) -> Match {
+    pub(super) fn grip(&mut self, caller: &Caller, index: usize, hit: Hit, mode: Mode) -> Match {
         match mode {
             Mode::Read => Match { tuple: hit.tuple, grip: Grip::Read },
             Mode::Take => self.take(hit),

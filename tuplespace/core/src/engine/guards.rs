@@ -29,6 +29,10 @@ pub(super) fn first_ready(
 }
 
 fn evaluate(step: &Step, tuples: &mut Tuples) -> Result<Hits, Conditions> {
+    if let [Guard::Match(query, _)] = &step.guards[..] {
+        let hits = tuples.find(query, 0, 1);
+        return if hits.is_empty() { Err(at_least(1, query, &hits)) } else { Ok(hits) };
+    }
     // The other takers can use up one candidate fewer than this, so no guard needs more.
     let takers = step.takers();
     let mut candidates: SmallVec<[Hits; 2]> = SmallVec::new();
@@ -55,7 +59,7 @@ fn evaluate(step: &Step, tuples: &mut Tuples) -> Result<Hits, Conditions> {
     Ok(candidates.into_iter().map(|mut hits| hits.swap_remove(0)).collect())
 }
 
-fn at_least(min: usize, query: &Query, hits: &Hits) -> Conditions {
+pub(super) fn at_least(min: usize, query: &Query, hits: &Hits) -> Conditions {
     let count = Count { template: query.template.clone(), min, below: None };
     smallvec![(Condition::Count(count), min - hits.len())]
 }

@@ -77,7 +77,7 @@ impl Engine {
             let grip = self.claim(id, label, seq, entry, None, Some(Box::new(origin)));
             matches.push(Match { tuple, grip });
         }
-        Ok(Fired { step: 0, matches, reversible: true })
+        Ok(Fired { step: 0, matches: matches.into(), reversible: true })
     }
 
     /// How many matches are visible, claimed or resting, or `enough` if that is less.

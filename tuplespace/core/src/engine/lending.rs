@@ -10,7 +10,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::Seq;
-use super::bucket::{Bucket, Loan, Tag};
+use super::bucket::{Bucket, Loan, Tag, UNTAGGED};
 use crate::Limits;
 
 /// Where a driver keeps the buckets that it has borrowed.
@@ -31,6 +31,8 @@ pub(super) struct Lender {
     limits: Limits,
     home: HashMap<Tag, Box<Bucket>>,
     lent: HashSet<Tag>,
+    /// The last bucket of a tag to go empty. A lock or a short queue needs one again in a moment.
+    spare: Option<Box<Bucket>>,
     shelf: Option<Arc<dyn Shelf>>,
     next_seq: Seq,
     /// Includes what lent buckets may still spend.
@@ -50,10 +52,17 @@ impl Lender {
     /// Changes a bucket, which exists only for as long as it holds something.
     pub(super) fn edit<T>(&mut self, tag: &Tag, edit: impl FnOnce(&mut Bucket) -> T) -> T {
         self.recall(tag);
-        let bucket = self.home.entry(tag.clone()).or_insert_with(|| Box::new(Bucket::new(tag)));
+        let bucket = match self.home.get_mut(tag) {
+            Some(bucket) => bucket,
+            None => {
+                let spare = self.spare.take_if(|_| *tag != UNTAGGED);
+                let bucket = spare.unwrap_or_else(|| Box::new(Bucket::new(tag)));
+                self.home.entry(tag.clone()).or_insert(bucket)
+            }
+        };
         let result = edit(bucket);
         if bucket.is_idle() {
-            self.home.remove(tag);
+            self.spare = self.home.remove(tag).filter(|_| *tag != UNTAGGED);
             super::trim(&mut self.home);
         }
         result
@@ -130,8 +139,11 @@ impl Lender {
         shelf.lend(tag.clone(), bucket);
     }
 
+    #[inline]
     fn recall(&mut self, tag: &Tag) {
-        if let Some(tag) = self.lent.take(tag) {
+        if !self.lent.is_empty()
+            && let Some(tag) = self.lent.take(tag)
+        {
             self.bring_home(tag);
         }
     }

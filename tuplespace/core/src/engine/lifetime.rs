@@ -93,7 +93,9 @@ impl Engine {
         self.leases.attach(&entry, || Owned::Visible(seq, tag_of(&tuple).clone()));
         let mut listeners = BTreeSet::new();
         self.tuples.insert(seq, entry, &mut listeners);
-        self.tell(listeners, seq, &tuple, Event::Put);
+        if !listeners.is_empty() {
+            self.tell(listeners, seq, &tuple, Event::Put);
+        }
         self.queues.offer(seq, tuple, &mut self.tuples);
     }
 
@@ -107,7 +109,9 @@ impl Engine {
             self.timers.unset(end, Timer::Expire(seq, tag.clone()));
         }
         self.leases.detach(&entry, || Owned::Visible(seq, tag.clone()));
-        self.tell(listeners, seq, &entry.tuple, event);
+        if !listeners.is_empty() {
+            self.tell(listeners, seq, &entry.tuple, event);
+        }
         entry
     }
 

@@ -7,7 +7,10 @@ use std::sync::{Arc, Weak};
 
 use super::bucket::{Bucket, tag_of, tags_of, weight};
 use super::store::Entry;
-use super::{Body, ClientId, Command, Engine, Extent, Owner, Part, Patience, Put, Step, subtract};
+use super::{
+    Body, ClientId, Command, Effect, Engine, Extent, Guard, Owner, Part, Patience, Plain, Put,
+    Step, subtract,
+};
 use crate::limits::MAX_GUARDS;
 use crate::tuple::Rule;
 use crate::{Template, Text, Tuple, Value};
@@ -47,7 +50,7 @@ pub struct Footprint {
 }
 
 /// The most that a command can add to a [`Footprint`].
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Needs {
     pub tuples: u64,
     pub holdings: u64,
@@ -150,9 +153,29 @@ fn growth(step: &Step) -> u64 {
     each.sum()
 }
 
+impl Plain {
+    /// Those of its general form.
+    fn needs_memory(&self) -> Needs {
+        let waiter = PARTY_BYTES + (size_of::<Step>() + size_of::<Guard>()) as u64;
+        let (tuples, holdings) = match self {
+            Self::Put(tuple) => (tuple.footprint() + PLACE_BYTES + TAG_BYTES, 0),
+            Self::Match(_, mode, Patience::None) if mode.effect() == Effect::Leased => {
+                (0, CLAIM_BYTES)
+            }
+            Self::Match(_, _, Patience::None) => (0, 0),
+            Self::Match(template, ..) => (0, waiter + listening(template)),
+            Self::Complete(_) => (0, waiter),
+        };
+        Needs { tuples, holdings }
+    }
+}
+
 impl Command {
     /// Beside its regexes.
     pub fn needs_memory(&self) -> Needs {
+        if let Self::Plain(plain) = self {
+            return plain.needs_memory();
+        }
         let steps = self.steps();
         let claims = steps.iter().map(Step::claims).max().unwrap_or(0) as u64 * CLAIM_BYTES;
         let holdings = match self {
@@ -181,8 +204,12 @@ impl Meter {
 
 impl Engine {
     /// Counts a tuple that enters the space, visible or not.
-    pub(super) fn charge(&mut self, entry @ Entry { tuple, .. }: &Entry) {
-        self.tuples.buckets.charge(weight(tuple));
+    pub(super) fn charge(&mut self, entry: &Entry) {
+        self.charge_weighed(entry, weight(&entry.tuple));
+    }
+
+    pub(super) fn charge_weighed(&mut self, entry @ Entry { tuple, .. }: &Entry, weight: u64) {
+        self.tuples.buckets.charge(weight);
         if let Some(key) = entry.key() {
             *self.keys.entry(key.clone()).or_default() += 1;
         }

@@ -4,7 +4,7 @@
 //! commands stay alike, which is what replicas and a model checker need.
 //!
 //! Every operation on tuples is a [`Step`]. `guards` decides whether one can run and `effects`
-//! runs it. If it cannot, `waiters` parks it in `lines` and `queues` until `listeners` reports a
+//! runs it; `plain` is a short way through both for the commonest. If it cannot, `waiters` parks it in `lines` and `queues` until `listeners` reports a
 //! change that may help. Tuples live in one `store` for each tag, and `lending` lets a driver use those in
 //! parallel. For a node, `memory` estimates its footprint and `rehearsal` cuts long searches into slices.
 
@@ -28,6 +28,7 @@ mod lines;
 mod listeners;
 mod memory;
 mod mirror;
+mod plain;
 mod probe;
 mod query;
 mod queues;
@@ -57,10 +58,11 @@ pub use self::fingerprint::Order;
 pub use self::ids::{CallId, Caller, ClaimId, ClientId, LeaseId, Seq, Time, WatchId};
 pub use self::lending::Shelf;
 pub use self::memory::{Footprint, Needs, events_in};
+pub use self::plain::Plain;
 pub use self::query::{Priority, Query};
 pub use self::rehearsal::{Extent, Rehearsal};
 pub use self::report::{ClaimInfo, Counts, LeasedInfo, Listed, Report, WaiterInfo};
-pub use self::step::{Body, Count, Guard, Held, Mode, Owner, Part, Put, PutOptions, Step};
+pub use self::step::{Body, Count, Guard, Held, Mode, Needed, Owner, Part, Put, PutOptions, Step};
 pub use self::store::Terms;
 use crate::{Error, Limit, Limits, Result, Template, Text, Tuple};
 
@@ -177,6 +179,11 @@ impl Engine {
         self.answers.drain(..)
     }
 
+    #[inline]
+    pub fn has_answers(&self) -> bool {
+        !self.answers.is_empty()
+    }
+
     /// Puts the bucket of `tag` on the shelf, if that is safe.
     pub fn lend(&mut self, tag: &Tag) {
         self.tuples.lend(tag);
@@ -232,12 +239,16 @@ impl Engine {
     }
 
     fn execute(&mut self, caller: Caller, command: Command) -> Result<Option<Reply>> {
+        if let Command::Plain(plain) = command {
+            return self.execute_plain(caller, plain);
+        }
         let id = caller.id;
         command.validate(&self.limits, id.client)?;
-        command.needs().try_for_each(|held| self.check_held(held))?;
+        command.needs().iter().try_for_each(|held| self.check_held(*held))?;
         let mut reply = Reply::Done;
         match command {
             Command::Run { steps, patience } => return self.run(caller, steps, patience),
+            Command::Plain(_) => unreachable!("it has been dealt with"),
             Command::NextEvents { watch, seen, patience } => {
                 return self.next_events(caller, watch, seen, patience);
             }
@@ -251,12 +262,14 @@ impl Engine {
                 reply = Reply::Count(self.tuples.count(&template, usize::MAX))
             }
             Command::Cancel(call) => _ = self.unpark(call),
-            Command::Undo(Reply::Fired(fired)) => self.undo(fired),
-            Command::Undo(Reply::Opened(opened)) => {
-                self.end_lease(opened);
-                self.unwatch(opened);
-            }
-            Command::Undo(_) => {}
+            Command::Undo(unseen) => match *unseen {
+                Reply::Fired(fired) => self.undo(fired),
+                Reply::Opened(opened) => {
+                    self.end_lease(opened);
+                    self.unwatch(opened);
+                }
+                _ => {}
+            },
             Command::Release(claim) => self.release(claim),
             Command::Rest(claim, delay) => self.rest(claim, delay),
             Command::Unclaim(claim) => self.unclaim(claim),
@@ -350,7 +363,7 @@ fn subtract<K: Ord, V: Ord + SubAssign>(map: &mut BTreeMap<K, V>, key: K, amount
 }
 
 /// Gives back the memory of a table that has become mostly empty.
-fn trim<K: Eq + Hash, V>(table: &mut foldhash::HashMap<K, V>) {
+pub fn trim<K: Eq + Hash, V>(table: &mut foldhash::HashMap<K, V>) {
     if table.capacity() > 64 + 8 * table.len() {
         table.shrink_to(2 * table.len());
     }

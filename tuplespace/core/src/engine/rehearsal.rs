@@ -13,7 +13,7 @@ use super::report::MAX_HOLDERS;
 use super::store::Budget;
 use super::store::budget::{BRIEF, Discarded};
 use super::watches::PAGE;
-use super::{Command, Engine, Guard, Query, Seq, Step};
+use super::{Command, Engine, Guard, Mode, Plain, Query, Seq, Step};
 use crate::Template;
 
 /// After this many passes over the space, others must be undoing a search's progress. It is then
@@ -83,6 +83,7 @@ impl Command {
     fn takes(&self) -> usize {
         match self {
             Self::TakeMany { limit, .. } => *limit,
+            Self::Plain(Plain::Match(_, mode, _)) => usize::from(*mode != Mode::Read),
             _ => self.steps().iter().map(Step::takers).max().unwrap_or(0),
         }
     }
@@ -155,6 +156,7 @@ impl Engine {
             Command::ReadPage { template, from, limit } => {
                 smallvec![oldest(template, *from, *limit)]
             }
+            Command::Plain(Plain::Match(template, ..)) => smallvec![oldest(template, 0, 1)],
             Command::Count(template) => smallvec![Search::Count(template, usize::MAX)],
             Command::CountUnfinished { template, enough } => {
                 smallvec![Search::Count(template, *enough)]

@@ -4,10 +4,14 @@ use std::fmt;
 use std::time::Duration;
 
 use itertools::Itertools;
+use smallvec::SmallVec;
 
-use super::{CallId, ClaimId, LeaseId, Query};
+use super::{CallId, ClaimId, Effect, LeaseId, Query};
 use crate::limits::MAX_GUARDS;
 use crate::{Error, Limit, Limits, Result, Template, Tuple, Value};
+
+/// Claims and leases without which something fails.
+pub type Needed = SmallVec<[Held; 2]>;
 
 /// `await guards then effects`. Every guard sees the space as it was before the step.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -89,6 +93,20 @@ pub enum Owner {
     LikeMatch(usize),
 }
 
+impl Mode {
+    pub(super) fn effect(self) -> Effect {
+        match self {
+            Self::Read => Effect::None,
+            Self::Claim { .. } => Effect::Leased,
+            Self::Take => Effect::Takes,
+        }
+    }
+
+    pub(super) fn is_timed(self) -> bool {
+        matches!(self, Self::Claim { hold_for: Some(_) })
+    }
+}
+
 impl Held {
     /// The call that made it.
     pub fn call(self) -> CallId {
@@ -147,20 +165,30 @@ impl Step {
     }
 
     /// The claims and leases without which the step fails.
-    pub(super) fn needs(&self) -> impl Iterator<Item = Held> {
-        let guarded = self.guards.iter().filter_map(|guard| match guard {
-            Guard::Holds(held) => Some(*held),
-            Guard::Complete(claim) => Some(Held::Claim(*claim)),
-            _ => None,
-        });
-        guarded.chain(self.puts.iter().filter_map(|put| match put.options.owner {
-            Some(Owner::Lease(lease)) => Some(Held::Lease(lease)),
-            _ => None,
-        }))
+    pub(super) fn needs(&self) -> Needed {
+        let mut needed = Needed::new();
+        self.add_needs(&mut needed);
+        needed
+    }
+
+    #[inline]
+    pub(super) fn add_needs(&self, needed: &mut Needed) {
+        for guard in &self.guards {
+            match guard {
+                Guard::Holds(held) => needed.push(*held),
+                Guard::Complete(claim) => needed.push(Held::Claim(*claim)),
+                _ => {}
+            }
+        }
+        for put in &self.puts {
+            if let Some(Owner::Lease(lease)) = put.options.owner {
+                needed.push(Held::Lease(lease));
+            }
+        }
     }
 
     pub(super) fn is_timed(&self) -> bool {
-        self.matches().any(|(_, mode)| matches!(mode, Mode::Claim { hold_for: Some(_) }))
+        self.matches().any(|(_, mode)| mode.is_timed())
             || self.puts.iter().any(|put| put.options.ttl.is_some() || !put.options.delay.is_zero())
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::bucket::{Tag, tag_of, tags_of};
+use super::bucket::{Tag, sole_tag, tag_of, tags_of};
 use super::lending::{Lender, Shelf};
 use super::listeners::{Change, Listener, Listeners};
 use super::mirror::Mirror;
@@ -97,6 +97,16 @@ impl Tuples {
 
     /// As [`Store::find`].
     pub(super) fn find(&mut self, query: &Query, from: Seq, limit: usize) -> Hits {
+        if limit == 1
+            && from == 0
+            && query.priority.is_none()
+            && let Some(tag) = sole_tag(&query.template)
+        {
+            let Some(bucket) = self.buckets.get(tag) else { return Hits::new() };
+            if let Some(head) = bucket.store.matching_head(&query.template) {
+                return Hits::from_buf([head]);
+            }
+        }
         self.find_within(query, from, limit, &mut Budget::default())
     }
 

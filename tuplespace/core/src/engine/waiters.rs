@@ -5,13 +5,14 @@ use std::mem;
 
 use smallvec::SmallVec;
 
-use super::guards::{Conditions, first_ready};
+use super::guards::{Conditions, at_least, first_ready};
 use super::lines::{LineId, Lines, have_same_guards};
 use super::memory::Holding;
 use super::queues::{QueueId, Rank};
+use super::store::Hits;
 use super::{
-    CallId, Caller, ClientId, Engine, Guard, Held, Patience, Reply, Step, Time, WatchId,
-    refuse_unless, subtract, work,
+    CallId, Caller, ClientId, Engine, Guard, Held, Mode, Patience, Query, Reply, Step, Time,
+    WatchId, refuse_unless, subtract, work,
 };
 use crate::{Error, Limit, Result};
 
@@ -107,6 +108,22 @@ impl Engine {
             }
             Err(conditions) => self.park(caller, Wants::Steps(steps), conditions, patience),
         }
+    }
+
+    /// Goes on with a plain command that has found no match.
+    pub(super) fn await_match(
+        &mut self,
+        caller: Caller,
+        query: Query,
+        mode: Mode,
+        patience: Patience,
+    ) -> Result<Option<Reply>> {
+        if patience == Patience::None {
+            return Ok(Some(Reply::NoMatch));
+        }
+        let conditions = at_least(1, &query, &Hits::new());
+        let wants = Wants::Steps(vec![Step::guard(Guard::Match(query, mode))]);
+        self.park(caller, wants, conditions, patience)
     }
 
     pub(super) fn check_held(&self, held: Held) -> Result<()> {

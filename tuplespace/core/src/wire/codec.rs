@@ -6,6 +6,8 @@
 
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::Regexes;
 use crate::engine::ClientId;
 use crate::{Limit, Text};
@@ -76,6 +78,47 @@ impl<'a> Reader<'a> {
     /// The next byte.
     pub fn peek(&self) -> Option<u8> {
         self.bytes.first().copied()
+    }
+
+    /// Passes over `prefix` if that comes next, and returns whether it did.
+    #[inline]
+    pub(super) fn skip<const N: usize>(&mut self, prefix: [u8; N]) -> bool {
+        let rest = self.bytes.strip_prefix(&prefix);
+        self.bytes = rest.unwrap_or(self.bytes);
+        rest.is_some()
+    }
+
+    /// Reads what stands inside so many lists.
+    #[inline]
+    pub(super) fn nested<T>(
+        &mut self,
+        lists: usize,
+        read: impl FnOnce(&mut Self) -> Read<T>,
+    ) -> Read<T> {
+        self.depth = self.depth.checked_sub(lists).ok_or(Malformed::Frame("nesting too deep"))?;
+        let value = read(self)?;
+        self.depth += lists;
+        Ok(value)
+    }
+
+    /// Reads a list straight into an `Arc` of slices, which allocates once if it is told the length.
+    /// After an error the rest is made of `filler`.
+    #[inline]
+    pub(super) fn shared_list<T: Wire, L: FromIterator<T>>(
+        &mut self,
+        filler: fn() -> T,
+    ) -> Read<L> {
+        self.nested(1, |input| {
+            let (len, mut failure) = (input.len(size_of::<T>())?, None);
+            let list = L::from_iter((0..len).map(|_| {
+                let item = failure.map_or_else(|| T::read(input), Err);
+                item.unwrap_or_else(|error| {
+                    failure = Some(error);
+                    filler()
+                })
+            }));
+            failure.map_or(Ok(list), Err)
+        })
     }
 
     /// Reads a `T` that must end the frame.
@@ -170,7 +213,22 @@ macro_rules! primitives {
     )*};
 }
 
-primitives!(bool, u32, u128, i64, i128, f64);
+primitives!(u32, u128, i64, i128, f64);
+
+impl Wire for bool {
+    #[inline]
+    fn write(&self, out: &mut Vec<u8>) {
+        out.push(u8::from(*self));
+    }
+
+    #[inline]
+    fn read(input: &mut Reader) -> Read<Self> {
+        match u8::read(input)? {
+            byte @ ..=1 => Ok(byte == 1),
+            _ => Err(BAD_NUMBER),
+        }
+    }
+}
 
 impl Wire for u8 {
     #[inline]
@@ -238,11 +296,12 @@ macro_rules! wire_struct {
     };
 }
 
-/// An enum as a one-byte code and the variant's fields. `else` writes the variants that have none.
+/// An enum as a one-byte code and the variant's fields. `else` writes the variants that have none, and
+/// `first` may read one before the codes are tried.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! wire_enum {
-    ($type:ty {
+    ($type:ty $(, first $first:path,)? {
         $($code:literal => $variant:ident $(($($item:ident),*))? $({$($field:ident),*})?,)*
         $(else |$other:ident, $out:ident| $fallback:expr)?
     }) => {
@@ -262,6 +321,9 @@ macro_rules! wire_enum {
             }
 
             fn read(input: &mut Reader) -> Read<Self> {
+                $(if let Some(read) = $first(input)? {
+                    return Ok(read);
+                })?
                 match u8::read(input)? {
                     $($code => {
                         $($(let $item = Wire::read(input)?;)*)?
@@ -304,17 +366,31 @@ impl<T: Wire> Wire for Vec<T> {
     }
 
     fn read(input: &mut Reader) -> Read<Self> {
-        if input.depth == 0 {
-            return Err(Malformed::Frame("nesting too deep"));
+        input.nested(1, |input| {
+            let len = input.len(size_of::<T>())?;
+            let mut items = Self::with_capacity(len);
+            for _ in 0..len {
+                items.push(T::read(input)?);
+            }
+            Ok(items)
+        })
+    }
+}
+
+impl<T: Wire> Wire for SmallVec<[T; 1]> {
+    fn write(&self, out: &mut Vec<u8>) {
+        write_list(self, out);
+    }
+
+    fn read(input: &mut Reader) -> Read<Self> {
+        if input.skip([0]) {
+            Ok(Self::new())
+        } else if input.skip([1]) {
+            input.charge(size_of::<T>())?;
+            input.nested(1, T::read).map(|only| Self::from_buf([only]))
+        } else {
+            Vec::read(input).map(Self::from_vec)
         }
-        let len = input.len(size_of::<T>())?;
-        let mut items = Self::with_capacity(len);
-        input.depth -= 1;
-        for _ in 0..len {
-            items.push(T::read(input)?);
-        }
-        input.depth += 1;
-        Ok(items)
     }
 }
 

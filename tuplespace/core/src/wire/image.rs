@@ -3,6 +3,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use foldhash::HashMap;
+
 use super::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct};
 use super::{Beat, Request};
 use crate::Event;
@@ -91,6 +93,21 @@ impl Wire for Terms {
         let lease = lease.map(|(client, number)| CallId { client: ClientId(client), number });
         let key = (has & HAS_KEY > 0).then(|| Wire::read(input)).transpose()?;
         Ok(Self { attempts, expires, lease, key })
+    }
+}
+
+/// In the order of its keys.
+impl<T: Wire> Wire for HashMap<u64, T> {
+    fn write(&self, out: &mut Vec<u8>) {
+        self.len().write(out);
+        for (key, value) in BTreeMap::from_iter(self) {
+            key.write(out);
+            value.write(out);
+        }
+    }
+
+    fn read(input: &mut Reader) -> Read<Self> {
+        Vec::<(u64, T)>::read(input).map(Self::from_iter)
     }
 }
 

@@ -4,6 +4,8 @@ mod codec;
 mod features;
 mod image;
 mod names;
+mod outgoing;
+mod plain;
 mod regexes;
 mod report;
 mod request;
@@ -15,10 +17,11 @@ mod tuples;
 pub use self::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct};
 pub use self::features::Features;
 pub use self::names::{check_lease, check_space_name, with_port};
+pub use self::outgoing::Outgoing;
 pub use self::regexes::Regexes;
 pub use self::report::report_weight;
 pub use self::request::{Action, Beat, Hello, Request};
-pub use self::response::{Directory, Outgoing, Response, Welcome, greeting, read_greeting};
+pub use self::response::{Directory, Response, Welcome, greeting, read_greeting};
 use crate::engine::ClientId;
 
 /// What a client sends before its first frame: a mark, and the version as a little-endian `u32`.
@@ -48,8 +51,12 @@ pub fn check_preamble(preamble: [u8; 8]) -> Result<(), String> {
 /// For fuzzing: reads `frame` as every kind of frame, and tells whether a request that is accepted
 /// comes back the same from being encoded and decoded again.
 pub fn decodes_alike(frame: &[u8]) -> bool {
-    let _ =
-        (Hello::decode(frame), Beat::decode(frame), read_greeting(frame), Response::decode(frame));
+    let _ = (
+        Hello::decode(frame),
+        Beat::decode(frame),
+        read_greeting(frame),
+        Response::decode(frame, &Regexes::default()),
+    );
     let Ok(Request { number, action: Ok(action), .. }) = Request::decode(frame, ClientId(1)) else {
         return true;
     };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_struct, write_frame};
-use super::{Features, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Regexes};
+use super::{Features, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, Regexes, plain};
 use crate::engine::{
     Body, CallId, ClaimId, ClientId, Command, Count, Guard, Held, Listed, Mode, Owner, Part,
     Patience, Priority, Put, PutOptions, Query, Room, Step,
@@ -63,7 +63,7 @@ wire_enum!(Action {
     3 => Goodbye,
 });
 
-wire_enum!(Command {
+wire_enum!(Command, first plain::read, {
     0 => Run { steps, patience },
     1 => TakeMany { query, limit },
     2 => ReadPage { template, from, limit },
@@ -88,7 +88,10 @@ wire_enum!(Command {
     21 => Holders { template, session },
     22 => Purge,
     23 => Evict(session),
-    else |command, _out| unreachable!("only a node may give its engine {command:?}")
+    else |command, out| match command {
+        Self::Plain(command) => plain::write(command, out),
+        _ => unreachable!("only a node may give its engine {command:?}"),
+    }
 });
 
 wire_enum!(Patience {
@@ -186,12 +189,17 @@ impl Beat {
 
 impl Action {
     pub fn to_frame(&self, number: u64) -> Vec<u8> {
-        let mut frame = Vec::with_capacity(96);
-        write_frame(&mut frame, |out| {
+        let mut frame = Vec::new();
+        self.write_frame(number, &mut frame);
+        frame
+    }
+
+    /// Appends the frame.
+    pub fn write_frame(&self, number: u64, out: &mut Vec<u8>) {
+        write_frame(out, |out| {
             number.write(out);
             self.write(out);
         });
-        frame
     }
 }
 

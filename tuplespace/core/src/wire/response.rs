@@ -1,23 +1,11 @@
 //! What a node sends.
 
-use std::{mem, vec};
+use smallvec::SmallVec;
 
-use super::codec::{
-    Malformed, Read, Reader, Wire, wire_enum, wire_struct, write_frame, write_list,
-};
-use super::report::{self, report_weight};
-use super::{Features, Regexes};
+use super::codec::{Malformed, Read, Reader, Wire, wire_enum, wire_struct, write_frame};
+use super::{Features, Regexes, report};
 use crate::engine::{CallId, ClaimId, ClientId, Fired, Grip, Match, Reply, Seq};
 use crate::{Error, Event, Limit, Limits, Report, Result, Tuple};
-
-/// A reply's tuples go in frames of about this size, so that no result is too large to send.
-const PAGE_BYTES: u64 = 256 << 10;
-
-/// What any response counts for. It is part of the replicated state, so no `size_of` will do.
-const RESPONSE_BYTES: u64 = 88;
-
-/// The most that its contents count for, so that a large result does not shut out other calls.
-const MAX_WEIGHT: u64 = 16 << 20;
 
 /// A client trusts its node with any amount of memory.
 const MAX_DECODED: u64 = u64::MAX;
@@ -52,7 +40,7 @@ pub enum Response {
         number: u64,
         is_offer: bool,
         answer: Result<Answer>,
-        tuples: Vec<Tuple>,
+        tuples: SmallVec<[Tuple; 1]>,
     },
 }
 
@@ -63,7 +51,7 @@ pub enum Answer {
     NoMatch,
     Fired {
         step: usize,
-        claims: Vec<Claimed>,
+        claims: SmallVec<[Claimed; 1]>,
     },
     Page {
         next: Seq,
@@ -179,11 +167,27 @@ pub fn read_greeting(frame: &[u8]) -> Read<(Result<Welcome>, Option<Directory>)>
 }
 
 impl Response {
-    pub fn decode(frame: &[u8]) -> Read<Self> {
-        Reader::sent(frame, ClientId(0), MAX_DECODED, &Regexes::default()).last()
+    pub fn decode(frame: &[u8], regexes: &Regexes) -> Read<Self> {
+        Reader::sent(frame, ClientId(0), MAX_DECODED, regexes).last()
     }
 
-    fn report(&self) -> Option<&Report> {
+    /// Appends the frame of a `Reply` without building one. Its only tuples must be its matches.
+    pub(super) fn write_reply(number: u64, is_offer: bool, reply: &Reply, out: &mut Vec<u8>) {
+        const REPLY: u8 = 2;
+        let (answer, matches) = match reply {
+            Reply::Fired(fired) => (Answer::of_fired(fired), &fired.matches[..]),
+            other => (Answer::of(other, &mut Vec::new()), &[][..]),
+        };
+        write_frame(out, |out| {
+            let is_error = false;
+            ((REPLY, number), (is_offer, is_error)).write(out);
+            answer.write(out);
+            matches.len().write(out);
+            matches.iter().for_each(|each| each.tuple.write(out));
+        });
+    }
+
+    pub(super) fn report(&self) -> Option<&Report> {
         match self {
             Self::Reply {
                 answer: Ok(Answer::Report(report) | Answer::PartialReport { report, .. }),
@@ -194,121 +198,9 @@ impl Response {
     }
 }
 
-/// A response on its way out. Its tuples are shared with the space until they are encoded.
-#[derive(Debug)]
-pub struct Outgoing {
-    /// Without its tuples.
-    response: Response,
-    unsent: vec::IntoIter<Tuple>,
-    weight: u64,
-    footprint: u64,
-}
-
-impl Outgoing {
-    fn new(response: Response, tuples: Vec<Tuple>) -> Self {
-        let (mut contents, mut own) = (0, size_of_val(&tuples[..]) as u64);
-        if let Some(report) = response.report() {
-            contents = report_weight(report);
-            own += contents / 4;
-        } else {
-            for tuple in &tuples {
-                contents += crate::engine::weight(tuple);
-                if contents >= MAX_WEIGHT {
-                    break;
-                }
-            }
-        }
-        Self {
-            response,
-            unsent: tuples.into_iter(),
-            weight: RESPONSE_BYTES + contents.min(MAX_WEIGHT),
-            footprint: 2 * size_of::<Self>() as u64 + own,
-        }
-    }
-
-    pub fn parked(number: u64) -> Self {
-        Self::new(Response::Parked(number), Vec::new())
-    }
-
-    pub fn reply(number: u64, is_offer: bool, reply: Result<&Reply, &Error>) -> Self {
-        let mut tuples = Vec::new();
-        let answer = reply.map(|reply| Answer::of(reply, &mut tuples)).map_err(Error::clone);
-        Self::new(Response::Reply { number, is_offer, answer, tuples: Vec::new() }, tuples)
-    }
-
-    /// As [`reply`](Self::reply), for one that is not kept and so need not be copied.
-    pub fn probed(number: u64, reply: Result<Reply>) -> Self {
-        let (answer, tuples) = match reply {
-            Ok(Reply::Page { tuples, next }) => (Answer::Page { next }, tuples),
-            Ok(Reply::Report(report)) => Answer::of_report(report),
-            other => return Self::reply(number, false, other.as_ref()),
-        };
-        let answer = Ok(answer);
-        Self::new(Response::Reply { number, is_offer: false, answer, tuples: Vec::new() }, tuples)
-    }
-
-    /// What it counts for against its client, up to a bound.
-    pub fn weight(&self) -> u64 {
-        self.weight
-    }
-
-    /// About the memory that it takes, beside the tuples that it shares.
-    pub fn footprint(&self) -> u64 {
-        self.footprint
-    }
-
-    /// Makes it one that a client with these features can read.
-    pub fn adapt_to(&mut self, features: Features) {
-        if let Response::Reply { answer: Err(error), .. } = &mut self.response {
-            *error = features.error(error.clone());
-        }
-    }
-
-    /// How many tuples go in the next frame, and their weight.
-    fn next_page(&self) -> (usize, u64) {
-        let (mut len, mut bytes) = (0, 0);
-        for tuple in self.unsent.as_slice() {
-            (len, bytes) = (len + 1, bytes + crate::engine::weight(tuple));
-            if bytes >= PAGE_BYTES {
-                break;
-            }
-        }
-        (len, bytes)
-    }
-
-    /// About the most that the next frame takes.
-    pub fn next_frame_bytes(&self) -> u64 {
-        match self.next_page() {
-            (len, bytes) if len < self.unsent.len() => bytes,
-            (_, bytes) if self.response.report().is_some() => bytes + self.footprint,
-            (_, bytes) => bytes + RESPONSE_BYTES,
-        }
-    }
-
-    /// Appends the next frame, and returns whether that was the last.
-    pub fn write_frame(&mut self, out: &mut Vec<u8>) -> bool {
-        if self.unsent.len() > 1
-            && let (len, _) = self.next_page()
-            && len < self.unsent.len()
-        {
-            write_frame(out, |out| {
-                out.push(1);
-                write_list(&self.unsent.as_slice()[..len], out);
-            });
-            self.unsent.nth(len - 1);
-            return false;
-        }
-        if let Response::Reply { tuples, .. } = &mut self.response {
-            *tuples = mem::take(&mut self.unsent).collect();
-        }
-        write_frame(out, |out| self.response.write(out));
-        true
-    }
-}
-
 impl Answer {
     /// With the tuples that go beside it.
-    fn of_report(report: Box<Report>) -> (Self, Vec<Tuple>) {
+    pub(super) fn of_report(report: Box<Report>) -> (Self, Vec<Tuple>) {
         let supplement = report::supplement(&report);
         match (report.omitted_tags, report.omitted_waiters, report.omitted_claims) {
             (0, 0, 0) => (Self::Report(report), supplement),
@@ -318,19 +210,23 @@ impl Answer {
         }
     }
 
-    fn of(reply: &Reply, tuples: &mut Vec<Tuple>) -> Self {
+    fn of_fired(fired: &Fired) -> Self {
+        let mut claims = SmallVec::new();
+        for each in &fired.matches {
+            if let Grip::Claimed { id, fence, attempt } = each.grip {
+                claims.push(Claimed { index: id.index, fence, attempt });
+            }
+        }
+        Self::Fired { step: fired.step, claims }
+    }
+
+    pub(super) fn of(reply: &Reply, tuples: &mut Vec<Tuple>) -> Self {
         match reply {
             Reply::Done => Self::Done,
             Reply::NoMatch => Self::NoMatch,
-            Reply::Fired(Fired { step, matches, .. }) => {
-                tuples.extend(matches.iter().map(|each| each.tuple.clone()));
-                let claims = matches.iter().filter_map(|each| match each.grip {
-                    Grip::Claimed { id, fence, attempt } => {
-                        Some(Claimed { index: id.index, fence, attempt })
-                    }
-                    _ => None,
-                });
-                Self::Fired { step: *step, claims: claims.collect() }
+            Reply::Fired(fired) => {
+                tuples.extend(fired.matches.iter().map(|each| each.tuple.clone()));
+                Self::of_fired(fired)
             }
             Reply::Page { tuples: page, next } => {
                 tuples.clone_from(page);
@@ -351,14 +247,15 @@ impl Answer {
     }
 
     /// The reply to `call` as its caller sees it. A client undoes by number, and needs no more.
-    pub fn into_reply(self, call: CallId, tuples: Vec<Tuple>) -> Read<Reply> {
+    pub fn into_reply(self, call: CallId, tuples: SmallVec<[Tuple; 1]>) -> Read<Reply> {
         Ok(match self {
             Self::Done => Reply::Done,
             Self::NoMatch => Reply::NoMatch,
             Self::Fired { step, claims } => {
-                let mut matches = Vec::from_iter(
-                    tuples.into_iter().map(|tuple| Match { tuple, grip: Grip::Read }),
-                );
+                let mut matches = SmallVec::<[_; 1]>::with_capacity(tuples.len());
+                for tuple in tuples {
+                    matches.push(Match { tuple, grip: Grip::Read });
+                }
                 for Claimed { index, fence, attempt } in claims {
                     let claimed =
                         matches.get_mut(index).ok_or(Malformed::Frame("a claim on no match"))?;
@@ -366,14 +263,14 @@ impl Answer {
                 }
                 Reply::Fired(Fired { step, matches, reversible: false })
             }
-            Self::Page { next } => Reply::Page { tuples, next },
+            Self::Page { next } => Reply::Page { tuples: tuples.into_vec(), next },
             Self::Count(count) => Reply::Count(count),
             Self::Opened => Reply::Opened(call),
             Self::Events(kinds) => {
                 Reply::Events(kinds.into_iter().zip(tuples).map(EventKind::with).collect())
             }
             Self::Report(mut report) => {
-                report::complete(&mut report, tuples);
+                report::complete(&mut report, tuples.into_vec());
                 Reply::Report(report)
             }
             Self::PartialReport { mut report, tags, waiters, claims } => {

@@ -9,7 +9,7 @@ use proptest::sample::Index;
 use super::codec::{Reader, Wire};
 use super::*;
 use crate::engine::tests::generate::{self, actions};
-use crate::engine::tests::rig::{call, matching, putting, run};
+use crate::engine::tests::rig::{call, matching, putting, run, shortest};
 use crate::engine::tests::seeded;
 use crate::engine::*;
 use crate::{Error, Limit, Limits, Template, Tuple, template, tuple};
@@ -34,7 +34,7 @@ fn frames(mut outgoing: Outgoing) -> Vec<u8> {
 }
 
 fn fired(tuple: Tuple, grip: Grip) -> Reply {
-    Reply::Fired(Fired { step: 0, matches: vec![Match { tuple, grip }], reversible: true })
+    Reply::Fired(Fired { step: 0, matches: [Match { tuple, grip }].into(), reversible: true })
 }
 
 /// Every line of a fenced block `golden` in `docs/protocol.md`, as a name and its bytes.
@@ -61,7 +61,7 @@ fn the_manuals_conversation_is_what_is_sent() {
     }
     .write_frame(&mut hello);
     Beat(vec![1, 2, 3]).write_frame(&mut beat);
-    let put = Reply::Fired(Fired { step: 0, matches: vec![], reversible: false });
+    let put = Reply::Fired(Fired { step: 0, matches: vec![].into(), reversible: false });
     let taken = fired(tuple!["job", 1], Grip::Taken { seq: 9, terms: None });
     let sent = [
         ("client hello", hello),
@@ -287,6 +287,26 @@ fn a_peer_without_features_gets_only_the_codes_of_version_1() {
 }
 
 #[test]
+fn a_reply_that_is_carried_has_the_bytes_and_weight_of_one_that_is_not() {
+    let claimed = Grip::Claimed { id: ClaimId { call: call(5), index: 0 }, fence: 300, attempt: 2 };
+    let put = Reply::Fired(Fired { step: 1, matches: vec![].into(), reversible: false });
+    let brief = [
+        Reply::Done,
+        Reply::NoMatch,
+        put,
+        fired(tuple!["t"], Grip::Read),
+        fired(tuple![1], claimed),
+    ];
+    for (reply, is_offer) in brief.iter().flat_map(|reply| [(reply, false), (reply, true)]) {
+        let (mut first, alone) = (Outgoing::parked(1), Outgoing::reply(999, is_offer, Ok(reply)));
+        assert_eq!(Outgoing::weight_if_brief(reply), Some(alone.weight()));
+        assert!(first.carry(999, is_offer, reply, alone.weight()));
+        assert_eq!(frames(first), [frames(Outgoing::parked(1)), frames(alone)].concat());
+    }
+    assert_eq!(Outgoing::weight_if_brief(&fired(tuple![vec![0u8; 1000]], Grip::Read)), None);
+}
+
+#[test]
 fn a_frame_that_is_cut_short_or_goes_on_is_malformed() {
     for frame in &catalogue()[..15] {
         assert!(Request::decode(&frame[4..], CLIENT).is_ok());
@@ -331,7 +351,9 @@ proptest! {
         for action in actions {
             let generate::Action::Send(command) = action else { continue };
             if !matches!(command, Command::Cancel(_) | Command::Disconnect) {
-                let decoded = Request::decode(&request(1, command.clone())[4..], CLIENT)?;
+                let (frame, command) = (request(1, command.clone()), shortest(command));
+                prop_assert_eq!(&request(1, command.clone()), &frame);
+                let decoded = Request::decode(&frame[4..], CLIENT)?;
                 prop_assert_eq!(decoded.action, Ok(Action::Call { label: None, command }));
             }
         }

@@ -65,7 +65,7 @@ impl Wire for Tuple {
     }
 
     fn read(input: &mut Reader) -> Read<Self> {
-        Vec::<Value>::read(input).map(Self::from)
+        input.shared_list(|| Value::Null)
     }
 }
 
@@ -88,7 +88,7 @@ impl Wire for Template {
     }
 
     fn read(input: &mut Reader) -> Read<Self> {
-        Ok(Option::<Vec<Matcher>>::read(input)?.map_or_else(Self::any, Self::from_iter))
+        if bool::read(input)? { input.shared_list(Matcher::any) } else { Ok(Self::any()) }
     }
 }
 

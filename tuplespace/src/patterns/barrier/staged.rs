@@ -111,7 +111,7 @@ impl StagedBarrier {
     /// # Cancel safety
     /// If dropped or timed out, the barrier is broken unless all parties had joined.
     pub fn remove(&self) -> Timed<'_, ()> {
-        let Instance { space, id, header } = &self.instance;
+        let Instance { space, id, header, .. } = &self.instance;
         Timed::new(space, move |deadline| async move {
             space.step(Step::new().clear(template![SEAT, id, _, FREE])).await?;
             let empty = Step::new().absent(template![SEAT, id, _, _]);

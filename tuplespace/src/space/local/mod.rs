@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 use tuplespace_core::engine::{CallId, Caller, Command, Engine, Reply, Time};
 
 pub(super) use self::shelf::Shelf;
-use super::driver::{Driver, Pending, Slot, Started, new_client_id};
+use super::driver::{Driver, Options, Pending, Slot, Started, new_client_id};
 use super::sync::{self, Condvar, Mutex, MutexGuard, lock, thread};
 use crate::failure::no_thread;
 use crate::{Limits, Result, Text};
@@ -153,7 +153,7 @@ impl Session<'_> {
 }
 
 impl Driver for Local {
-    fn start(&self, label: Option<&Text>, command: Command, waker: &Waker) -> Started {
+    fn start(&self, command: Command, Options { label, .. }: Options, waker: &Waker) -> Started {
         // Whoever did one plain operation on a tag is likely to do another.
         let plain_tag = command.plain_tag().cloned();
         let mut session = self.0.lock();
@@ -183,7 +183,7 @@ impl Driver for Local {
         session.apply(None, Command::Cancel(*id));
         session.state.slots.remove(id);
         if let Some(Ok(unseen)) = slot.take() {
-            session.apply(None, Command::Undo(unseen));
+            session.apply(None, Command::Undo(unseen.into()));
         }
         session.unlock();
     }

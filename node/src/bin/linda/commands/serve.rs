@@ -1,7 +1,10 @@
 //! `linda serve`.
 
+use std::env;
 use std::net::SocketAddr;
+use std::os::unix::process::CommandExt;
 use std::path::{self, PathBuf};
+use std::process::Command;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -10,7 +13,10 @@ use humantime::parse_duration;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tuplespace::{Credentials, Error};
+use tuplespace_core::Printable;
+use tuplespace_node::admin::memory_limit;
 use tuplespace_node::{Node, NodeBuilder};
+use tuplespace_quic::socket_address;
 
 use super::hosting::{Hosting, prepare, until_stopped};
 use super::listening;
@@ -22,6 +28,9 @@ pub struct Options {
     /// The UDP address to listen on [default: this node's among --peers, or 127.0.0.1:7401]
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
+    /// Also listen on this Unix socket, which this user's clients name as unix:PATH; for a lone node
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
     /// The folder to keep the spaces in [default: ./linda-data]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
@@ -64,7 +73,13 @@ fn peer(text: &str) -> Result<(u32, String), &'static str> {
 
 pub const DEFAULT_DATA: &str = "linda-data";
 
+/// With this much, the pages that the allocator keeps do not matter. Faulting them in again slows large tuples.
+const AMPLE_MEMORY: u64 = 4 << 30;
+
 pub async fn run(mut options: Options) -> Outcome {
+    if memory_limit(options.max_memory.map(|size| size.as_u64())) < AMPLE_MEMORY {
+        purge_sooner();
+    }
     let hang_ups = signal(SignalKind::hangup()).map_err(Exit::not_applied)?;
     let (credentials, limits) = prepare(&options.hosting)?;
     // With huge pages, a few bytes in use keep megabytes resident, far past the limit on memory.
@@ -80,6 +95,7 @@ pub async fn run(mut options: Options) -> Outcome {
     let data = options.data.clone().unwrap_or(DEFAULT_DATA.into());
     let is_new = std::fs::read_dir(&data).ok().is_none_or(|mut entries| entries.next().is_none());
     let data = (!options.memory).then(|| path::absolute(&data).unwrap_or(data));
+    let socket = options.socket.as_deref().map(socket_address).transpose()?;
     let node = configure(options, credentials).limits(limits).owns_process();
     let mut signals = Signals::catch().map_err(Exit::not_applied)?;
     let node = node.start()?;
@@ -91,6 +107,9 @@ pub async fn run(mut options: Options) -> Outcome {
         None => {}
     }
     tracing::info!("listening on {}", node.address());
+    if let Some(socket) = socket {
+        tracing::info!("the local socket is {}", Printable(&socket));
+    }
     if let Some(address) = node.metrics_address() {
         tracing::info!("metrics on http://{address}/metrics");
     }
@@ -98,6 +117,18 @@ pub async fn run(mut options: Options) -> Outcome {
     drop(node);
     tracing::info!(signal, "stopped");
     Ok(())
+}
+
+/// mimalloc keeps freed pages for a second, in which large requests take a small node far past its limit
+/// on memory. Only a variable changes that without `unsafe`, so the program starts again with it set.
+fn purge_sooner() {
+    const DELAY_MS: (&str, &str) = ("MIMALLOC_PURGE_DELAY", "25");
+    let mut arguments = env::args_os();
+    if let (None, Ok(program), Some(name)) =
+        (env::var_os(DELAY_MS.0), env::current_exe(), arguments.next())
+    {
+        _ = Command::new(program).arg0(name).args(arguments).envs([DELAY_MS]).exec();
+    }
 }
 
 async fn reload_until_failed(node: &Node, mut hang_ups: Signal) -> Error {
@@ -122,6 +153,9 @@ fn configure(options: Options, credentials: Credentials) -> NodeBuilder {
     };
     if let Some(address) = options.listen {
         node = node.listen(address);
+    }
+    if let Some(path) = options.socket {
+        node = node.socket(path);
     }
     if let Some(id) = options.id {
         node = node.id(id);

@@ -174,6 +174,14 @@ impl Store {
         oldest
     }
 
+    /// The oldest tuple if it matches, as in a queue. With a cache about, it likely does not.
+    #[inline]
+    pub(in crate::engine) fn matching_head(&self, template: &Template) -> Option<Hit> {
+        let (seq, head) = self.entries.oldest().filter(|_| !self.has_caches())?;
+        work::note();
+        template.matches(&head.tuple).then(|| Hit::of((seq, &head.tuple)))
+    }
+
     /// The first `limit` matches in the query's order. `from` applies to the order of age only.
     pub(in crate::engine) fn find(
         &mut self,

@@ -8,7 +8,7 @@ use proptest::test_runner::{Config, TestRunner};
 
 use super::generate::{Action, actions, crowds};
 use super::model::Model;
-use super::rig::{Rig, call};
+use super::rig::{Rig, call, shortest};
 use super::seeded;
 use crate::engine::image::{Copying, Image};
 use crate::engine::*;
@@ -157,7 +157,9 @@ fn rehearsals() -> impl FnMut(&mut Rig, Option<&Command>) {
         let Some(command) = command else { return };
         calls += 1;
         rig.engine.set_cache_limit([u64::MAX, 1500, u64::MAX, 0][calls / 8 % 4]);
-        if !(0..calls % 7).any(|_| rig.engine.rehearse(command, &mut rehearsal, &|| true)) {
+        if !(0..calls % 7)
+            .any(|_| rig.engine.rehearse(&shortest(command.clone()), &mut rehearsal, &|| true))
+        {
             rehearsal = Rehearsal::default();
         }
     }
@@ -211,7 +213,7 @@ fn compare_with(
         for ((id, got), (_, wanted)) in got.into_iter().zip(wanted) {
             known.learn(id, Some(&got));
             if let (Ok(got @ Reply::Fired(_)), Ok(wanted)) = (got, wanted) {
-                undoable.push([got, wanted].map(Command::Undo));
+                undoable.push([got, wanted].map(Box::new).map(Command::Undo));
             }
         }
     }
@@ -241,6 +243,30 @@ proptest! {
     fn snapshots_are_exact_and_change_no_reply(actions in actions(true)) {
         compare_with(&actions, first_format(), Model::default(), snapshots())?;
         compare_with(&actions, latest_format(), Model::default(), snapshots())?;
+    }
+
+    #[test]
+    fn a_plain_command_is_its_general_form(actions in actions(true)) {
+        let ends = [true, false].map(|shortens| {
+            let mut rig = latest_format();
+            rig.shortens = shortens;
+            compare(&actions, rig, Model::default())
+        });
+        let [short, general] = ends;
+        prop_assert_eq!(short?, general?);
+        let traits = |it: &Command| {
+            let (limits, tight) = (limits(), limits().tuple_bytes(50));
+            (
+                (it.effect(), it.is_probe(), it.is_owed(), it.only_puts(), it.only_completes()),
+                (it.may_take(), it.needs_clock(), it.sees_exact_order(), it.needs_memory()),
+                (it.needs(), it.validate(&limits, ClientId(1)), it.check(&tight)),
+            )
+        };
+        for action in actions {
+            let Action::Send(command) = action else { continue };
+            prop_assert_eq!(traits(&shortest(command.clone())), traits(&command));
+            prop_assert_eq!(shortest(command.clone()).into_general(), command);
+        }
     }
 
     #[test]

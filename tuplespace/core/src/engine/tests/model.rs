@@ -121,7 +121,8 @@ impl Model {
                 return Ok(Some(Reply::Count(self.matching(&template).count())));
             }
             Command::Cancel(call) => self.waiters.retain(|waiter| waiter.call != call),
-            Command::Undo(Reply::Fired(fired)) => {
+            Command::Undo(unseen) => {
+                let Reply::Fired(fired) = *unseen else { unimplemented!("only steps are undone") };
                 for Match { tuple, grip } in fired.matches {
                     match grip {
                         Grip::Taken { seq, terms } if fired.reversible => {
@@ -189,7 +190,11 @@ impl Model {
                     self.claims.insert(id, (item, None));
                     self.origins.insert(id, wait);
                 }
-                return Ok(Some(Reply::Fired(Fired { step: 0, matches, reversible: true })));
+                return Ok(Some(Reply::Fired(Fired {
+                    step: 0,
+                    matches: matches.into(),
+                    reversible: true,
+                })));
             }
             Command::Purge if !self.claims.is_empty() || !self.leases.is_empty() => {
                 return Err(Error::Denied(String::new()));
@@ -343,7 +348,11 @@ impl Model {
                 delay => self.begin_wait(item, delay, options.ttl, false),
             }
         }
-        Ok(Reply::Fired(Fired { step: index, matches, reversible: step.only_matches() }))
+        Ok(Reply::Fired(Fired {
+            step: index,
+            matches: matches.into(),
+            reversible: step.only_matches(),
+        }))
     }
 
     fn park(&mut self, mut waiter: Waiter, patience: Patience) -> Result<Option<Reply>> {

@@ -27,6 +27,8 @@ impl Shelf for Borrowed {
 pub struct Rig {
     pub engine: Engine,
     shelf: Option<Arc<Borrowed>>,
+    /// Whether it sends a command in its plain form, if that has one.
+    pub shortens: bool,
     pub now: Time,
     pub last_call: CallId,
 }
@@ -37,6 +39,17 @@ pub fn call(number: u64) -> CallId {
 
 pub fn run(step: Step, patience: Patience) -> Command {
     Command::Run { steps: vec![step], patience }
+}
+
+/// Its plain form, if it has one.
+pub fn shortest(command: Command) -> Command {
+    let Command::Run { steps, patience } = &command else { return command };
+    let [Step { guards, clears, puts }] = &steps[..] else { return command };
+    match (&guards[..], &clears[..], &puts[..]) {
+        ([guard], [], []) => Command::of_guard(guard.clone(), *patience),
+        ([], [], [put]) => Command::of_put(put.clone(), *patience),
+        _ => command,
+    }
 }
 
 pub fn matching(query: impl Into<Query>, mode: Mode) -> Step {
@@ -62,22 +75,23 @@ impl Rig {
 
     /// As a node has it.
     pub fn hosted(limits: Limits, rules: Rules) -> Self {
-        Self { engine: Engine::hosted(limits, rules), ..Self::new() }
+        Self { engine: Engine::hosted(limits, rules), shortens: true, ..Self::new() }
     }
 
     /// With `borrows`, plain commands run on lent buckets where they can, as in a real driver.
     pub fn with(limits: Limits, borrows: bool) -> Self {
         let shelf = borrows.then(Arc::<Borrowed>::default);
         let engine = Engine::new(limits, shelf.clone().map(|shelf| shelf as _));
-        Self { engine, shelf, now: Time::default(), last_call: call(0) }
+        Self { engine, shelf, shortens: borrows, now: Time::default(), last_call: call(0) }
     }
 
     pub fn send(&mut self, command: Command) -> Option<Result<Reply>> {
         self.last_call.number += 1;
-        let tag = command.plain_tag().cloned();
+        let tag = shortest(command.clone()).plain_tag().cloned();
         if let Some(reply) = tag.as_ref().and_then(|tag| self.on_shelf(tag, &command)) {
             return Some(Ok(reply));
         }
+        let command = if self.shortens { shortest(command) } else { command };
         let reply =
             self.engine.apply(self.now, Caller { id: self.last_call, label: None }, command);
         tag.iter().for_each(|tag| self.engine.lend(tag));
@@ -93,14 +107,18 @@ impl Rig {
             (Some(Guard::Match(query, _)), _) => bucket.read(&query.template).ok()?,
             (_, Some(Put { body: Body::Whole(tuple), .. })) => {
                 bucket.put(tuple.clone()).ok()?;
-                return Some(Reply::Fired(Fired { step: 0, matches: vec![], reversible: false }));
+                return Some(Reply::Fired(Fired {
+                    step: 0,
+                    matches: vec![].into(),
+                    reversible: false,
+                }));
             }
             _ => unreachable!("not a plain command"),
         };
         let Some(tuple) = found else {
             return (*patience == Patience::None).then_some(Reply::NoMatch);
         };
-        let matches = vec![Match { tuple, grip: Grip::Read }];
+        let matches = [Match { tuple, grip: Grip::Read }].into();
         Some(Reply::Fired(Fired { step: 0, matches, reversible: false }))
     }
 
