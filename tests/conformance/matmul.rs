@@ -1,7 +1,7 @@
 //! The matrix product.
 
 use tuplespace::patterns::matmul::{Matrix, Product, Worker, multiply};
-use tuplespace::{Error, Limit, Space, Wait, template};
+use tuplespace::{Error, Limit, Matcher, Space, Wait, template};
 
 use crate::harness::{Outcome, die_holding, on_threads, until};
 
@@ -10,6 +10,8 @@ on_every_space! {
     mismatched_shapes_are_a_clear_error,
     workers_join_by_name_and_one_may_die,
     an_abandoned_product_leaves_nothing,
+    the_first_task_comes_before_the_last_operand,
+    no_task_comes_early_where_its_result_could_keep_an_operand_out with tuplespace::Limits::default().space_bytes(80_000),
     a_space_too_small_is_an_error_and_no_hang with tuplespace::Limits::default().space_bytes(12_000),
 }
 
@@ -56,6 +58,26 @@ fn workers_join_by_name_and_one_may_die(space: &Space) -> Outcome {
     let (tiles, mut progress) = (product.tiles(), Vec::new());
     assert_eq!(product.finish(|done| progress.push(done)).wait()?.to_vec(), schoolbook(&a, &b));
     assert_eq!((computed.iter().sum::<usize>(), progress), (tiles, Vec::from_iter(1..=tiles)));
+    Ok(())
+}
+
+/// Whether a task of a 64x64 product is put before some operand.
+fn begins_early(space: &Space) -> tuplespace::Result<bool> {
+    let mut watch =
+        space.watch(template![Matcher::one_of(["bag.task", "matmul.tile"]), _, _]).wait()?;
+    let _product = Product::start(space, "ab", &sample(64, 64), &sample(64, 64)).wait()?;
+    let is_task = |_| Ok(watch.recv().wait()?.tuple().tag() == Some("bag.task"));
+    let first = (0..8).map(is_task).collect::<tuplespace::Result<Vec<_>>>()?;
+    Ok(first.contains(&true))
+}
+
+fn the_first_task_comes_before_the_last_operand(space: &Space) -> Outcome {
+    assert!(begins_early(space)?);
+    Ok(())
+}
+
+fn no_task_comes_early_where_its_result_could_keep_an_operand_out(space: &Space) -> Outcome {
+    assert!(!begins_early(space)?);
     Ok(())
 }
 

@@ -1,11 +1,13 @@
 //! The worker's side of a bag.
 
-use super::{Bag, DEAD, OPEN, RESULT, SEALED};
+use std::time::Instant;
+
+use super::{Bag, DEAD, OPEN, RESULT, SEALED, TASK};
 use crate::patterns::polling::yield_now;
 use crate::patterns::queue::attempts::{Attempts, conclude};
 use crate::{
-    BoxError, Claim, Error, FromValue, IntoValue, Limit, Matcher, Put, Result, Step, Timed, Tuple,
-    Value, reason_if_failed,
+    BoxError, Claim, Error, FromValue, IntoValue, Limit, Matcher, Put, Result, Step, Template,
+    Timed, Tuple, Value, reason_if_failed, template,
 };
 
 /// The right to run one task. If it is dropped, the task goes back with this attempt counted.
@@ -83,27 +85,32 @@ where
     /// # Cancel safety
     /// Dropping it loses nothing, and costs no task an attempt.
     pub fn next_task(&self) -> Timed<'_, Option<Task<'_, T, R>>> {
-        Timed::new(&self.space, move |deadline| async move {
-            loop {
-                let live = self.header(Matcher::one_of([OPEN, SEALED]), Matcher::any());
-                let steps = [
-                    Step::new().claim(self.tasks()).read(live),
-                    Step::new().read(self.header(SEALED, 0)),
-                    self.doomed(),
-                    self.gone(),
-                ];
-                let outcome = self.space.select(steps).deadline(deadline).await?;
-                let Some(claim) = outcome.into_claims().pop() else { return Ok(None) };
-                let task = Task { bag: self, claim };
-                if !Attempts::at_most(self.attempts).are_spent(&task.claim) {
-                    return Ok(Some(task));
-                }
-                match task.bury("its worker vanished").await {
-                    Ok(()) | Err(Error::Removed(_) | Error::ClaimLost) => {}
-                    Err(other) => return Err(other),
-                }
+        Timed::new(&self.space, move |deadline| self.next_task_preferring(None, deadline))
+    }
+
+    /// As [`next_task`](Self::next_task), but a task that is a tuple and matches `preferred` comes first.
+    pub(in crate::patterns) async fn next_task_preferring(
+        &self,
+        preferred: Option<Template>,
+        deadline: Option<Instant>,
+    ) -> Result<Option<Task<'_, T, R>>> {
+        let preferred = preferred.map(|task| template![TASK, &self.id, task]);
+        loop {
+            let live = self.header(Matcher::one_of([OPEN, SEALED]), Matcher::any());
+            let claim = |tasks| Step::new().claim(tasks).read(&live);
+            let ends = [Step::new().read(self.header(SEALED, 0)), self.doomed(), self.gone()];
+            let steps = preferred.clone().into_iter().chain([self.tasks()]).map(claim).chain(ends);
+            let outcome = self.space.select(steps).deadline(deadline).await?;
+            let Some(claim) = outcome.into_claims().pop() else { return Ok(None) };
+            let task = Task { bag: self, claim };
+            if !Attempts::at_most(self.attempts).are_spent(&task.claim) {
+                return Ok(Some(task));
             }
-        })
+            match task.bury("its worker vanished").await {
+                Ok(()) | Err(Error::Removed(_) | Error::ClaimLost) => {}
+                Err(other) => return Err(other),
+            }
+        }
     }
 }
 

@@ -7,7 +7,7 @@
 //! | a task `(row, col, height, width, depth)` | Compute this tile of the product, from `depth` pairs of tiles. |
 //! | a result `(row, col, floats)` | That tile. |
 //!
-//! **Invariant.** The operands are in the space before any task is, and each tile of the product is
+//! **Invariant.** A task's operands are in the space before it is, and each tile of the product is
 //! one task, summed in a fixed order. So among workers with the same kernel, the product does not
 //! depend on who computes what, to the last bit.
 //!
@@ -35,25 +35,64 @@ mod matrix;
 mod worker;
 
 use std::future::poll_fn;
-use std::mem;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
+use std::{iter, mem};
 
 pub use self::matrix::Matrix;
 use self::matrix::{Axis, grid};
 pub use self::worker::Worker;
 use super::bag::Bag;
 use super::threads::spawn;
-use crate::{Error, Lease, Result, Space, Tuple, Wait, tuple};
+use crate::{Error, Lease, Result, Space, Step, Tuple, Wait, tuple};
 
 const TILE: &str = "matmul.tile";
+
+/// 64 MiB. A larger product would take much of a node's memory, and gains little by an early start.
+const MAX_EARLY_ENTRIES: usize = 8 << 20;
 
 type TileTask = (i64, i64, i64, i64, i64);
 type TileResult = (i64, i64, Arc<[f64]>);
 
 fn tile_key(id: &str, operand: &str, row: i64, col: i64) -> Tuple {
     tuple![id, operand, row, col]
+}
+
+/// Whether the whole product is small, and the space could hold it beside the `operands`.
+fn has_room_for_results(
+    space: &Space,
+    operands: impl Iterator<Item = Tuple>,
+    rows: Axis,
+    cols: Axis,
+) -> bool {
+    if rows.len.saturating_mul(cols.len) > MAX_EARLY_ENTRIES {
+        return false;
+    }
+    // With room to spare for its task and its fields.
+    let floats = rows.span(0).len() * cols.span(0).len() + 256;
+    let result = tuple![Arc::<[f64]>::from_iter(iter::repeat_n(0.0, floats))];
+    let results = iter::repeat_n(result, rows.tiles() * cols.tiles());
+    space.could_hold(&Step::new().put_all(operands.chain(results)))
+}
+
+/// Each is on its way before the one before it is answered.
+async fn put_each(space: &Space, lease: &Lease, tiles: impl Iterator<Item = Tuple>) -> Result<()> {
+    let mut in_flight = None;
+    for tile in tiles {
+        let mut put = space.out(tile).leased(lease).into_future();
+        let next = match poll_fn(|cx| Poll::Ready(Pin::new(&mut put).poll(cx))).await {
+            Poll::Ready(outcome) => outcome.map(|()| None)?,
+            Poll::Pending => Some(put),
+        };
+        if let Some(earlier) = mem::replace(&mut in_flight, next) {
+            earlier.await?;
+        }
+    }
+    match in_flight {
+        Some(last) => last.await,
+        None => Ok(()),
+    }
 }
 
 /// Multiplies `a` by `b` on `workers` new threads.
@@ -100,37 +139,38 @@ impl Product {
         }
         let lease = space.lease().await?;
         let bag = Bag::create(space, name).leased(&lease).await?;
-        for (operand, matrix) in [("a", a), ("b", b)] {
-            let tiles =
-                grid(matrix.rows, matrix.cols).zip(&matrix.tiles).map(|((row, col), tile)| {
-                    tuple![
-                        TILE,
-                        tile_key(bag.id(), operand, row as i64, col as i64),
-                        Arc::clone(tile)
-                    ]
-                });
-            // Each is on its way before the one before it is answered.
-            let mut in_flight = None;
-            for tile in tiles {
-                let mut put = space.out(tile).leased(&lease).into_future();
-                let next = match poll_fn(|cx| Poll::Ready(Pin::new(&mut put).poll(cx))).await {
-                    Poll::Ready(outcome) => outcome.map(|()| None)?,
-                    Poll::Pending => Some(put),
-                };
-                if let Some(earlier) = mem::replace(&mut in_flight, next) {
-                    earlier.await?;
-                }
-            }
-            if let Some(last) = in_flight {
-                last.await?;
-            }
-        }
-        let (rows, cols) = (a.rows, b.cols);
-        let task = |(row, col)| {
-            let fields = [row, col, rows.span(row).len(), cols.span(col).len(), a.cols.tiles()];
+        let (rows, cols, depth) = (a.rows, b.cols, a.cols.tiles());
+        let task = |row, col| {
+            let fields = [row, col, rows.span(row).len(), cols.span(col).len(), depth];
             TileTask::from(fields.map(|field| field as i64))
         };
-        bag.add_all(grid(rows, cols).map(task).collect::<Vec<_>>()).await?;
+        let tile = |operand, matrix: &Matrix, row: usize, col: usize| {
+            let floats = Arc::clone(&matrix.tiles[row * matrix.cols.tiles() + col]);
+            tuple![TILE, tile_key(bag.id(), operand, row as i64, col as i64), floats]
+        };
+        let row_of_a = |row| (0..depth).map(move |k| tile("a", a, row, k));
+        let column_of_b = |col| (0..depth).map(move |k| tile("b", b, k, col));
+        let operands =
+            || (0..rows.tiles()).flat_map(row_of_a).chain((0..cols.tiles()).flat_map(column_of_b));
+        // Results come while the operands are still being put, and nobody collects them yet.
+        let begins_early = has_room_for_results(space, operands(), rows, cols);
+        let mut due = Vec::new();
+        for (row, col) in grid(rows, cols) {
+            if col == 0 {
+                put_each(space, &lease, row_of_a(row)).await?;
+            }
+            if row == 0 {
+                put_each(space, &lease, column_of_b(col)).await?;
+            }
+            due.push(task(row, col));
+            let needs_more_tiles = row == 0 || col + 1 == cols.tiles();
+            if begins_early && needs_more_tiles {
+                bag.add_all(mem::take(&mut due)).await?;
+            }
+        }
+        if !due.is_empty() {
+            bag.add_all(due).await?;
+        }
         bag.seal().await?;
         Ok(Self { worker: Worker::new(space, bag), lease, rows, cols })
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::kernel::multiply_add;
 use super::matrix::MAX_TILE_SIDE;
 use super::{Bag, TILE, TileResult, TileTask, tile_key};
-use crate::{BoxError, Error, Result, Space, Timed, template};
+use crate::{BoxError, Error, Matcher, Result, Space, Template, Timed, template};
 
 /// An operand's name, and a tile's row and column.
 type Place = (&'static str, i64, i64);
@@ -17,6 +17,14 @@ type Operands = BTreeMap<Place, Arc<[f64]>>;
 
 /// At most 256 MiB.
 const MAX_KEPT_TILES: usize = 128;
+
+/// The tasks whose column of the right operand is at hand, if there is any. So workers divide the columns
+/// among them, and each fetches only its own.
+fn within_reach(kept: &Operands) -> Option<Template> {
+    let columns = kept.range(("b", 0, 0)..("b", 1, 0)).map(|((_, _, col), _)| *col);
+    let columns = columns.clone().next().map(|_| Matcher::one_of(columns))?;
+    Some(template![_, columns, _, _, _])
+}
 
 /// Somebody who computes tiles of one [`Product`](super::Product).
 #[derive(Clone, Debug)]
@@ -48,7 +56,7 @@ impl Worker {
     /// If dropped, its tile goes to another worker.
     pub async fn run(&self) -> Result<usize> {
         let (mut finished, mut kept) = (0, Operands::default());
-        while let Some(task) = self.bag.next_task().await? {
+        while let Some(task) = self.bag.next_task_preferring(within_reach(&kept), None).await? {
             let outcome =
                 self.compute(task.input()?, &mut kept).await.map_err(|error| error.to_string());
             match task.conclude(outcome, []).await {
