@@ -1,4 +1,4 @@
-//! Measures tuplespace beside Redis, etcd and Rinda. `docs/performance.md` has the method.
+//! Measures tuplespace beside Redis, etcd, NATS, Dask and Rinda. `docs/performance.md` has the method.
 //!
 //! Arguments choose the groups of rows whose names contain them. A run of all draws the chart.
 

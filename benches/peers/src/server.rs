@@ -1,19 +1,19 @@
 //! Servers on loopback, which end when they are dropped.
 
 use std::net::{TcpListener, UdpSocket};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
-/// A peer that is not installed, and the Debian package that has it.
+/// A peer that is not installed, and the command that installs it.
 #[derive(Debug)]
 pub struct Missing(pub &'static str);
 
 impl fmt::Display for Missing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "it needs `apt install {}`", self.0)
+        write!(f, "it needs `{}`", self.0)
     }
 }
 
@@ -22,9 +22,29 @@ impl std::error::Error for Missing {}
 pub struct Server(Child);
 
 impl Server {
-    pub fn start(command: &mut Command, package: &'static str) -> Result<Self> {
-        match command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn() {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(Missing(package).into()),
+    pub fn start(command: &mut Command, remedy: &'static str) -> Result<Self> {
+        Self::spawn(command.stdin(Stdio::null()).stdout(Stdio::null()), remedy)
+    }
+
+    /// As [`start`](Self::start), with its standard input and output.
+    pub fn piped(
+        command: &mut Command,
+        remedy: &'static str,
+    ) -> Result<(Self, ChildStdin, ChildStdout)> {
+        let mut server = Self::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()), remedy)?;
+        let (input, output) =
+            server.0.stdin.take().zip(server.0.stdout.take()).context("no pipes")?;
+        Ok((server, input, output))
+    }
+
+    /// Waits until it has ended by itself.
+    pub fn wait(&mut self) {
+        _ = self.0.wait();
+    }
+
+    fn spawn(command: &mut Command, remedy: &'static str) -> Result<Self> {
+        match command.stderr(Stdio::null()).spawn() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(Missing(remedy).into()),
             other => Ok(Self(other?)),
         }
     }

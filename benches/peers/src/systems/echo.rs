@@ -4,7 +4,7 @@ use std::env;
 use std::process::Command;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use quinn::{ClientConfig, Endpoint, RecvStream, SendStream};
 use tuplespace::Credentials;
 use tuplespace_quic::{NODE_NAME, client_config, server_config};
@@ -25,16 +25,18 @@ pub async fn serve(address: &str, credentials: &str) -> Result<()> {
     let mut config = server_config(&Credentials::from_file(credentials)?)?.0;
     config.transport_config(Arc::default());
     let endpoint = Endpoint::server(config, address.parse()?)?;
-    let connection = endpoint.accept().await.context("closed")?.await?;
-    let (mut answers, mut calls) = connection.accept_bi().await?;
-    // On a task, like quinn's own, so that waking it costs no system call.
-    let echo = tokio::spawn(async move {
-        while let Some(chunk) = calls.read_chunk(usize::MAX, true).await? {
-            answers.write_chunk(chunk.bytes).await?;
-        }
-        Ok(())
-    });
-    echo.await?
+    while let Some(incoming) = endpoint.accept().await {
+        // On a task, like quinn's own, so that waking it costs no system call.
+        tokio::spawn(async move {
+            let connection = incoming.await?;
+            let (mut answers, mut calls) = connection.accept_bi().await?;
+            while let Some(chunk) = calls.read_chunk(usize::MAX, true).await? {
+                answers.write_chunk(chunk.bytes).await?;
+            }
+            anyhow::Ok(())
+        });
+    }
+    Ok(())
 }
 
 impl Echo {

@@ -35,7 +35,7 @@ impl Etcd {
             ]);
             etcd.args(["--listen-client-urls", url, "--advertise-client-urls", url]);
             etcd.args(["--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer]);
-            Server::start(&mut etcd, "etcd-server")
+            Server::start(&mut etcd, "apt install etcd-server")
         });
         let _running = (servers.collect::<Result<_>>()?, data);
         Ok(Self { urls, _running })

@@ -16,6 +16,9 @@ use crate::ROOT;
 use crate::server::{Server, free_address};
 use crate::workloads::{Lock, Payload, Queue};
 
+/// In the folder of a node in memory.
+const SOCKET: &str = "socket";
+
 pub struct Linda {
     binary: PathBuf,
     home: TempDir,
@@ -24,7 +27,7 @@ pub struct Linda {
 pub struct Nodes {
     addresses: String,
     credentials: PathBuf,
-    _running: (Vec<Server>, TempDir),
+    running: (Vec<Server>, TempDir),
 }
 
 impl Linda {
@@ -64,13 +67,13 @@ impl Linda {
                 .args(["serve", "--listen", address, "--creds"])
                 .arg(self.credentials());
             match durability {
-                Durability::Memory => serve.arg("--memory"),
+                Durability::Memory => serve.args(["--memory", "--socket", SOCKET]),
                 Durability::Synced => serve.args(["--data", &id, "--id", &id, "--peers", &peers]),
             };
             Server::start(&mut serve, "cargo")
         });
-        let _running = (servers.collect::<Result<_>>()?, data);
-        Ok(Nodes { addresses: addresses.join(","), credentials: self.credentials(), _running })
+        let running = (servers.collect::<Result<_>>()?, data);
+        Ok(Nodes { addresses: addresses.join(","), credentials: self.credentials(), running })
     }
 }
 
@@ -84,10 +87,19 @@ impl Nodes {
         Ok(connect(&self.addresses, &self.credentials)?.await?)
     }
 
+    pub async fn connect_locally(&self) -> Result<Space> {
+        Ok(connect(&self.socket(), &self.credentials)?.await?)
+    }
+
+    fn socket(&self) -> String {
+        format!("unix:{}", self.running.1.path().join(SOCKET).display())
+    }
+
     /// A process that helps with every product.
-    pub fn worker(&self) -> Result<Server> {
+    pub fn worker(&self, is_local: bool) -> Result<Server> {
+        let address = if is_local { self.socket() } else { self.addresses.clone() };
         let mut worker = Command::new(env::current_exe()?);
-        Server::start(worker.args(["--worker", &self.addresses]).arg(&self.credentials), "cargo")
+        Server::start(worker.args(["--worker", &address]).arg(&self.credentials), "cargo")
     }
 }
 

@@ -17,6 +17,7 @@ const GROUP: &str = "workers";
 
 pub struct Redis {
     client: Client,
+    local_client: Client,
     _running: (Server, TempDir),
 }
 
@@ -26,21 +27,31 @@ impl Redis {
             (free_address()?, tempfile::tempdir()?, Command::new("redis-server"));
         let (host, port) = address.split_once(':').context("no port")?;
         server.current_dir(&data).args(["--bind", host, "--port", port, "--save", ""]);
+        let socket = data.path().join("socket");
+        server.arg("--unixsocket").arg(&socket);
         if durability == Durability::Synced {
             server.args(["--appendonly", "yes", "--appendfsync", "always"]);
         }
-        let _running = (Server::start(&mut server, "redis-server")?, data);
-        Ok(Self { client: Client::open(format!("redis://{address}"))?, _running })
+        let _running = (Server::start(&mut server, "apt install redis-server")?, data);
+        let client = Client::open(format!("redis://{address}"))?;
+        let local_client = Client::open(format!("redis+unix://{}", socket.display()))?;
+        Ok(Self { client, local_client, _running })
     }
 
-    /// With no timer for each call, which is the faster way and what our client does.
     pub async fn connect(&self) -> Result<MultiplexedConnection> {
-        let config = AsyncConnectionConfig::new().set_response_timeout(None);
-        once_up(async || {
-            Ok(self.client.get_multiplexed_async_connection_with_config(&config).await?)
-        })
-        .await
+        connect(&self.client).await
     }
+
+    /// By its Unix socket.
+    pub async fn connect_locally(&self) -> Result<MultiplexedConnection> {
+        connect(&self.local_client).await
+    }
+}
+
+/// With no timer for each call, which is the faster way and what our client does.
+async fn connect(client: &Client) -> Result<MultiplexedConnection> {
+    let config = AsyncConnectionConfig::new().set_response_timeout(None);
+    once_up(async || Ok(client.get_multiplexed_async_connection_with_config(&config).await?)).await
 }
 
 fn item(bytes: Vec<u8>) -> Result<Payload> {

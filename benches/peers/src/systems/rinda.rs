@@ -39,7 +39,8 @@ fn ruby(script: &str, uri: &str) -> Command {
 impl Rinda {
     pub async fn start() -> Result<Self> {
         let uri = format!("druby://{}", free_address()?);
-        let rinda = Self { _server: Server::start(&mut ruby(SERVER, &uri), "ruby")?, uri };
+        let rinda =
+            Self { _server: Server::start(&mut ruby(SERVER, &uri), "apt install ruby")?, uri };
         once_up(async || rinda.round()).await.map(|_| rinda)
     }
 
