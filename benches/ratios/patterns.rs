@@ -21,14 +21,19 @@ use crate::operations::round_trips;
 const OPERATIONS: i64 = 50_000;
 
 fn alone<A, B>(name: &str, ours: impl Fn() -> A, twin: impl Fn() -> B) {
+    alone_within(name, Target::None, ours, twin);
+}
+
+fn alone_within<A, B>(name: &str, target: Target, ours: impl Fn() -> A, twin: impl Fn() -> B) {
     let (ours, twin) = (|_| _ = black_box(ours()), |_| _ = black_box(twin()));
-    compare(name, "ns", Target::None, || each(OPERATIONS, ours), || each(OPERATIONS, twin));
+    compare(name, "ns", target, || each(OPERATIONS, ours), || each(OPERATIONS, twin));
 }
 
 pub fn beside_twins() {
     let space = Space::new();
     let (mutex, twin) = (Mutex::open(&space, "m").wait().unwrap(), tokio::sync::Mutex::new(()));
-    alone("mutex, lock + unlock / tokio's", || mutex.lock().wait().unwrap(), || twin.lock().wait());
+    let (ours, twin) = (|| mutex.lock().wait().unwrap(), || twin.lock().wait());
+    alone_within("mutex, lock + unlock / tokio's", Target::AtMost(25.0), ours, twin);
 
     let (semaphore, twin) =
         (Semaphore::open(&space, "s", 8).wait().unwrap(), tokio::sync::Semaphore::new(8));
