@@ -2,12 +2,16 @@
 //!
 //! When the pipe closes, even by `kill -9`, it kills the group. So no command runs on without its lock or
 //! claim. Each line that it reads is the id of a new command, or asks whether the group has other members.
-//! It writes a byte for each answer, and for each signal by which a terminal stops the group or a supervisor ends it.
+//! It writes a byte for each answer, and for each signal by which a terminal stops the group. If a supervisor
+//! has sent the group SIGTERM, that goes before the next answer.
 
 use std::io::{self, BufRead, IsTerminal, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
 use nix::sys::signal::{SigSet, Signal, killpg};
@@ -41,18 +45,30 @@ pub fn run(scratch: Option<PathBuf>) {
     // What is passed on to the command must not end it.
     _ = SigSet::all().thread_block();
     _ = std::thread::Builder::new().spawn(|| {
-        let reported = SigSet::from_iter(STOPS) | Signal::SIGTERM;
+        let reported = SigSet::from_iter(STOPS);
         while reported.wait().is_ok_and(|signal| report(signal as u8).is_ok()) {}
     });
+    // Caught on this thread, so that no answer can overtake the word of it.
+    let was_terminated = Arc::new(AtomicBool::new(false));
+    if signal_hook::flag::register(Signal::SIGTERM as i32, Arc::clone(&was_terminated)).is_ok() {
+        _ = SigSet::from(Signal::SIGTERM).thread_unblock();
+    }
+    let answer = |byte| {
+        if was_terminated.swap(false, SeqCst) {
+            _ = report(Signal::SIGTERM as u8);
+        }
+        _ = report(byte);
+    };
     let (mut command, mut refuge) = (None, None);
     _ = report(ALONE);
     for line in io::stdin().lock().lines().map_while(Result::ok) {
         match line.parse() {
             Ok(id @ 2..) => command = Some(Pid::from_raw(id)),
-            _ if command.is_some_and(has_members) || !is_alone(&mut refuge) => {
-                _ = report(NOT_ALONE)
+            _ if command.is_some_and(has_members) || !is_alone(&mut refuge) => answer(NOT_ALONE),
+            _ => {
+                command = None;
+                answer(ALONE);
             }
-            _ => (command, _) = (None, report(ALONE)),
         }
     }
     // The command may have made a group of its own, as `timeout` does.
