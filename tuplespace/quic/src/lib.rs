@@ -11,6 +11,7 @@ mod frames;
 #[cfg_attr(not(unix), path = "local/absent.rs")]
 pub mod local;
 mod names;
+mod per_process;
 mod pump;
 mod runtime;
 #[cfg(unix)]
@@ -26,6 +27,7 @@ pub use self::credentials::{
 pub use self::dial::{closed, reach};
 pub use self::frames::Frames;
 pub use self::names::{look_up, prefetch};
+pub use self::per_process::{Owned, PerProcess};
 pub use self::pump::Pump;
 pub use self::transport::{
     CloseCode, NODE_NAME, WINDOW, client_config, endpoint, narrowed, random, server_config,

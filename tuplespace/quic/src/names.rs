@@ -5,13 +5,16 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::thread;
 use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tuplespace_core::{Error, Result};
+
+use crate::PerProcess;
+use crate::pump::lock;
 
 /// How long to wait for a lookup, where there are addresses from an earlier one.
 const PATIENCE: Duration = Duration::from_millis(50);
@@ -26,11 +29,11 @@ struct Name {
     is_pending: bool,
 }
 
-static NAMES: Mutex<BTreeMap<String, watch::Sender<Name>>> = Mutex::new(BTreeMap::new());
+static NAMES: PerProcess<Mutex<BTreeMap<String, watch::Sender<Name>>>> = PerProcess::new();
 
 /// Starts a lookup, unless one is under way.
 fn refresh(node: &str) -> watch::Receiver<Name> {
-    let mut names = NAMES.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut names = lock(NAMES.get());
     if names.len() >= MAX_NAMES && !names.contains_key(node) {
         names.clear();
     }

@@ -10,7 +10,7 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::{Notify, oneshot};
 use tuplespace_core::wire::{Features, Hello, check_lease, check_space_name};
 use tuplespace_quic::{
-    Credentials, Pump, addresses, default_credentials, need_credentials, random,
+    Credentials, PerProcess, Pump, addresses, default_credentials, need_credentials, random,
 };
 
 use super::calls::Calls;
@@ -157,11 +157,11 @@ impl IntoFuture for Connect {
     }
 }
 
-/// One thread serves every remote handle. Being the library's own, it renews leases however busy
+/// One thread serves every remote handle of a process. Being the library's own, it renews leases however busy
 /// the caller's threads or runtime are.
 pub(super) fn io_thread() -> Result<Handle> {
-    static RUNTIME: Mutex<Option<Handle>> = Mutex::new(None);
-    let mut started = RUNTIME.lock().unwrap_or_else(PoisonError::into_inner);
+    static RUNTIME: PerProcess<Mutex<Option<Handle>>> = PerProcess::new();
+    let mut started = RUNTIME.get().lock().unwrap_or_else(PoisonError::into_inner);
     let start = || -> std::io::Result<Handle> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
         let handle = runtime.handle().clone();
