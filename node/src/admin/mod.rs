@@ -1,7 +1,8 @@
-//! What the `linda` command needs of this crate. It is no part of the API, and changes with any release.
+//! What the `linda` command and the Python package need of this crate. It is no part of the API, and changes with any release.
 
 mod backup;
 mod credentials;
+pub mod folder;
 mod status;
 
 use std::sync::Arc;

@@ -25,6 +25,8 @@ pub mod keyed;
 pub mod matmul;
 pub mod monitor;
 pub mod mutex;
+#[doc(hidden)]
+pub mod named;
 mod polling;
 pub mod queue;
 pub mod rate;

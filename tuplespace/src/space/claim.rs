@@ -61,7 +61,8 @@ impl Space {
     }
 
     /// Waits until `held` is no longer held, and returns why.
-    pub(super) async fn loss_of(&self, held: Held) -> Error {
+    #[doc(hidden)]
+    pub async fn loss_of(&self, held: Held) -> Error {
         loop {
             let never = Step::new().holding(held).guard(Guard::Never);
             match self.step(never).await {

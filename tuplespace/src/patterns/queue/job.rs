@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Queue;
 use super::attempts::{Attempts, conclude};
 use crate::patterns::failures::with_reason;
-use crate::{Claim, Error, FromValue, Limit, Put, Result, Step, Tuple, Value};
+use crate::{Claim, Error, FromValue, Held, Limit, Put, Result, Step, Tuple, Value};
 
 /// Between two tries to put results in a full space.
 const FULL_PAUSE: Duration = Duration::from_millis(250);
@@ -171,5 +171,12 @@ impl<T> Job<T> {
                 ended => return ended.map(drop),
             }
         }
+    }
+}
+
+/// For [`Step::holding`].
+impl<T> From<&Job<T>> for Held {
+    fn from(job: &Job<T>) -> Self {
+        Self::from(&job.claim)
     }
 }

@@ -5,7 +5,9 @@ use std::time::Duration;
 use super::{Job, Queue};
 use crate::patterns::instance::sole_claim;
 use crate::patterns::polling::yield_now;
-use crate::{BoxError, Error, FromValue, Query, Result, Step, Timed, Tuple, reason_if_failed};
+use crate::{
+    BoxError, Claim, Error, FromValue, Query, Result, Step, Timed, Tuple, reason_if_failed,
+};
 
 /// Between two looks at the jobs that others have, and two tries during an outage.
 const PAUSE: Duration = Duration::from_millis(250);
@@ -23,20 +25,28 @@ impl<T> Queue<T> {
             loop {
                 let steps = self.queries.iter().map(|jobs| self.claim(jobs));
                 let claim = sole_claim(self.space.select(steps).deadline(deadline).await?);
-                let job = Job { queue: self.clone(), claim };
-                if !self.attempts.are_spent(&job.claim) {
+                if let Some(job) = self.admit(claim).await? {
                     return Ok(job);
-                }
-                let reason = match self.time_limit {
-                    Some(_) => "its worker vanished, or ran out of time",
-                    None => "its worker vanished",
-                };
-                match job.bury(reason).await {
-                    Ok(()) | Err(Error::ClaimLost) => {}
-                    Err(other) => return Err(other),
                 }
             }
         })
+    }
+
+    /// Makes a job of a claim on one of this queue's tuples, or buries it if its attempts are spent.
+    #[doc(hidden)]
+    pub async fn admit(&self, claim: Claim) -> Result<Option<Job<T>>> {
+        let job = Job { queue: self.clone(), claim };
+        if !self.attempts.are_spent(&job.claim) {
+            return Ok(Some(job));
+        }
+        let reason = match self.time_limit {
+            Some(_) => "its worker vanished, or ran out of time",
+            None => "its worker vanished",
+        };
+        match job.bury(reason).await {
+            Ok(()) | Err(Error::ClaimLost) => Ok(None),
+            Err(other) => Err(other),
+        }
     }
 
     fn claim(&self, jobs: &Query) -> Step {
@@ -50,7 +60,9 @@ impl<T> Queue<T> {
         }
     }
 
-    async fn next_unless_idle(&self) -> Result<Option<Job<T>>> {
+    /// As [`next_job`](Self::next_job), but `None` once the queue [is idle](Self::is_idle).
+    #[doc(hidden)]
+    pub async fn next_unless_idle(&self) -> Result<Option<Job<T>>> {
         let mut patience = Duration::ZERO;
         loop {
             match self.next_job().timeout(patience).await {

@@ -177,6 +177,12 @@ impl Space {
         let result = reason_if_failed(|| body(self.clone()));
         // Whoever sees the result may count on the seat being free.
         drop(seat);
+        self.end_eval(result, call);
+    }
+
+    /// Puts an eval's result, or the report of its failure, and completes `call`. It blocks through an outage.
+    #[doc(hidden)]
+    pub fn end_eval(&self, result: Result<Tuple, String>, call: Option<&Claim>) {
         let finish = |put: Put| {
             let mut step = Step::new().put(put);
             if let Some(call) = call {

@@ -1,17 +1,14 @@
-//! `linda creds`, and the credentials that `linda serve` makes when it is given none.
+//! `linda creds`.
 
-use std::fs;
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use clap::{Args, Subcommand, ValueEnum};
 use humantime::parse_duration;
-use tempfile::NamedTempFile;
-use tuplespace::Tuple;
+use tuplespace::{Error, Tuple};
+use tuplespace_node::admin::folder::{AUTHORITY, file, init, read_authority, write};
 use tuplespace_node::admin::{self, Revocation};
-use tuplespace_node::{Authority, Identity, Role};
-use tuplespace_quic::default_credentials_folder;
+use tuplespace_node::{Identity, Role};
 
 use crate::client::{Client, With, admin};
 use crate::output::{Exit, Outcome, Printer, say};
@@ -95,9 +92,6 @@ pub enum RoleName {
     Node,
 }
 
-const AUTHORITY: &str = "authority";
-const FIRST_SET: [(&str, Role); 2] = [("node", Role::Node), ("admin", Role::Admin)];
-
 pub async fn run(command: Creds) -> Outcome {
     match command {
         Creds::Init { dir } => {
@@ -159,82 +153,10 @@ fn issue(Issue { dir, name, role, spaces, valid_for, bridge, renew }: Issue) -> 
     if let (true, Ok(earlier)) = (renew, admin::revocation_of(&file(&dir, &name))) {
         say(format_args!("replacing {earlier}, which stay good until they expire or are revoked"));
     }
-    write(&dir, &name, &pem, renew).map_err(|exit| match exit.message {
-        Some(cause) if !renew && file(&dir, &name).exists() => {
+    write(&dir, &name, &pem, renew).map_err(|error| match error {
+        Error::Invalid(cause) if !renew && file(&dir, &name).exists() => {
             Exit::bad_input(format!("{cause}; --renew replaces it"))
         }
-        _ => exit,
+        _ => error.into(),
     })
-}
-
-/// The node's credentials in the user's config folder. Whatever is missing of the set is made.
-pub fn for_this_user() -> Outcome<PathBuf> {
-    let no_folder = || Exit::bad_input("this user has no config folder, so give --creds");
-    let dir = default_credentials_folder().ok_or_else(no_folder)?;
-    // Two nodes may start at once. Whichever writes a file first wins, and the other uses that.
-    let ensure = |name: &str, make: &dyn Fn() -> Outcome<String>| {
-        if !file(&dir, name).exists() {
-            match write(&dir, name, &make()?, false) {
-                Ok(path) => tracing::info!("wrote {path:?}"),
-                Err(exit) if !file(&dir, name).exists() => return Err(exit),
-                Err(_) => {}
-            }
-        }
-        Ok(())
-    };
-    // A new authority beside old credentials would sign ones that do not fit them.
-    if !file(&dir, "node").exists() {
-        ensure(AUTHORITY, &|| Ok(Authority::generate()?.to_pem()))?;
-    }
-    for (name, role) in FIRST_SET {
-        ensure(name, &|| Ok(read_authority(&dir)?.issue_pem(&Identity::new(name, role))?))?;
-    }
-    Ok(file(&dir, "node"))
-}
-
-fn init(dir: &Path) -> Outcome<Vec<PathBuf>> {
-    let authority = Authority::generate()?;
-    let mut files = vec![(AUTHORITY, authority.to_pem())];
-    for (name, role) in FIRST_SET {
-        files.push((name, authority.issue_pem(&Identity::new(name, role))?));
-    }
-    if let Some(taken) = files.iter().map(|(name, _)| file(dir, name)).find(|path| path.exists()) {
-        return Err(Exit::bad_input(format!("{taken:?} exists already")));
-    }
-    files.iter().map(|(name, pem)| write(dir, name, pem, false)).collect()
-}
-
-fn file(dir: &Path, name: &str) -> PathBuf {
-    dir.join(format!("{name}.pem"))
-}
-
-fn read_authority(dir: &Path) -> Outcome<Authority> {
-    let path = file(dir, AUTHORITY);
-    let pem = fs::read_to_string(&path).map_err(|error| format!("cannot read {path:?}: {error}"));
-    pem.and_then(|pem| Authority::from_pem(&pem).map_err(|error| format!("{path:?}: {error}")))
-        .map_err(Exit::bad_input)
-}
-
-/// The file appears whole or not at all, and only its owner can read it.
-fn write(dir: &Path, name: &str, pem: &str, may_replace: bool) -> Outcome<PathBuf> {
-    let path = file(dir, name);
-    let write = || -> io::Result<()> {
-        fs::create_dir_all(dir)?;
-        let mut temporary = NamedTempFile::new_in(dir)?;
-        temporary.write_all(pem.as_bytes())?;
-        temporary.as_file().sync_all()?;
-        let stored =
-            if may_replace { temporary.persist(&path) } else { temporary.persist_noclobber(&path) };
-        Ok(stored.map(drop)?)
-    };
-    write().map_err(|error| {
-        let cause = format!("cannot write {path:?}: {error}");
-        match error.kind() {
-            io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::StorageFull => {
-                Exit::not_applied(cause)
-            }
-            _ => Exit::bad_input(cause),
-        }
-    })?;
-    Ok(path)
 }

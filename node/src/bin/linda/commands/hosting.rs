@@ -12,8 +12,8 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tuplespace::{Credentials, Error, Limits};
+use tuplespace_node::admin::folder::for_this_user;
 
-use super::creds;
 use crate::output::{Exit, Outcome};
 use crate::process::Signals;
 
@@ -72,7 +72,7 @@ pub fn prepare(options: &Hosting) -> Outcome<(Credentials, Limits)> {
         report(info);
         process::exit(101);
     }));
-    let path = options.creds.clone().map_or_else(creds::for_this_user, Ok)?;
+    let path = options.creds.clone().map_or_else(for_this_user, Ok)?;
     Ok((Credentials::from_file(path)?, limits(options)))
 }
 

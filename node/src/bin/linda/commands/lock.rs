@@ -12,10 +12,8 @@ use humantime::parse_duration;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::getpgrp;
 use tokio::signal::unix::{SignalKind, signal};
-use tuplespace::patterns::mutex::{Mutex, MutexGuard};
-use tuplespace::patterns::rwlock::{ReadGuard, RwLock, WriteGuard};
-use tuplespace::patterns::semaphore::{Permit, Semaphore};
-use tuplespace::{Error, Put, Result, Space, Step, Value, tuple};
+use tuplespace::patterns::named::{Guard, Mode};
+use tuplespace::{Error, Put, Space, Step, Value, tuple};
 
 use crate::client::{Connected, With, connected, within};
 use crate::locks;
@@ -57,45 +55,6 @@ const PASSED_ON: [Signal; 4] = [Signal::SIGHUP, Signal::SIGQUIT, Signal::SIGUSR1
 /// How long it waits before it looks whether the lock is broken.
 const SUSPICION: Duration = Duration::from_secs(2);
 
-enum Guard {
-    /// The mutex shuts out programs that use one, and the write lock those who share.
-    Exclusive(#[expect(dead_code, reason = "it is only held")] MutexGuard, WriteGuard),
-    Shared(ReadGuard),
-    Permit(Permit),
-}
-
-impl Guard {
-    async fn acquire(space: &Space, options: &Options, deadline: Option<Instant>) -> Result<Self> {
-        let name = &options.name;
-        if let Some(permits) = options.permits {
-            let semaphore = Semaphore::open(space, name, permits).await?;
-            return semaphore.acquire().deadline(deadline).await.map(Self::Permit);
-        }
-        let lock = RwLock::open(space, name).await?;
-        if options.shared {
-            return lock.read().deadline(deadline).await.map(Self::Shared);
-        }
-        let mutex = Mutex::open(space, name).await?.lock().deadline(deadline).await?;
-        Ok(Self::Exclusive(mutex, lock.write().deadline(deadline).await?))
-    }
-
-    fn fence(&self) -> Option<u64> {
-        match self {
-            Self::Exclusive(_, guard) => Some(guard.fence()),
-            Self::Shared(_) => None,
-            Self::Permit(permit) => Some(permit.fence()),
-        }
-    }
-
-    async fn lost(&self) -> Error {
-        match self {
-            Self::Exclusive(_, guard) => guard.lost().await,
-            Self::Shared(guard) => guard.lost().await,
-            Self::Permit(permit) => permit.lost().await,
-        }
-    }
-}
-
 pub async fn run(With { own, mut client }: With<Options>) -> Outcome {
     program::check(&own.command)?;
     let (deadline, mut command) = (client.wait_up_to(own.timeout), program::command(&own.command));
@@ -133,6 +92,14 @@ pub async fn run(With { own, mut client }: With<Options>) -> Outcome {
 }
 
 impl Options {
+    fn mode(&self) -> Mode {
+        match self.permits {
+            Some(permits) => Mode::Permits(permits),
+            None if self.shared => Mode::Shared,
+            None => Mode::Exclusive,
+        }
+    }
+
     /// `None` if the command is not to run.
     async fn acquire(&self, space: &Space, deadline: Option<Instant>) -> Outcome<Option<Guard>> {
         let suspect = async {
@@ -142,7 +109,7 @@ impl Options {
         };
         let began = Instant::now();
         let guard = tokio::select! {
-            guard = within(deadline, Guard::acquire(space, self, deadline)) => guard,
+            guard = within(deadline, Guard::acquire(space, &self.name, self.mode(), deadline)) => guard,
             never = suspect => never,
         };
         if matches!(guard, Err(Error::Timeout)) && began.elapsed() < SUSPICION {
