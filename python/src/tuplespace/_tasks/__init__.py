@@ -1,0 +1,1 @@
+"""Functions that run on workers. `tuples` has what they put in the space."""

@@ -1,0 +1,198 @@
+"""Running jobs, one after another. The library's queue counts attempts and buries."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import faulthandler
+import inspect
+import logging
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from types import TracebackType
+from typing import Any, NamedTuple, NoReturn
+
+from .. import _native
+from .._blocking import Space
+from .._errors import (
+    OUTAGE_PAUSE,
+    OUTAGES,
+    ClaimLost,
+    Invalid,
+    LeaseLost,
+    LimitReached,
+    as_reason,
+    printable,
+)
+from .._native import Call, Hold, one_of
+from . import tuples
+
+log = logging.getLogger("tuplespace")
+
+# Between two looks at whether to stop.
+_TICK = 0.1
+
+# How long after its time limit a task that ignores it ends with its process, and loses its job.
+_KILL_AFTER = 1.0
+_LOSE_AFTER = 2.0
+
+# More than the system's timers can count to.
+_FOREVER = 1e8
+
+
+class Definition(NamedTuple):
+    function: Callable[..., Any]
+    attempts: int
+    backoff: float
+    time_limit: float | None
+    expires: float
+
+
+class TimeLimitExceeded(BaseException):
+    """Raised in a task. It is no `Exception`, so that the task does not catch it by mistake."""
+
+
+class Worker:
+    def __init__(
+        self,
+        space: Space,
+        definitions: Mapping[str, Definition],
+        should_stop: Callable[[], bool],
+        *,
+        owns_process: bool = False,
+    ) -> None:
+        if not definitions:
+            raise Invalid("there are no tasks to serve: define them with @tasks.task")
+        self._handle, self._definitions = space._native, dict(definitions)
+        self._should_stop, self._owns_process = should_stop, owns_process
+        self._process = os.getpid()
+        # A job of another name stays for a worker that knows it.
+        self._jobs = (_native.Template(tuples.job(one_of(*definitions))),)
+        self._all = _native.Queue.matching(self._handle, self._jobs, (1, 0, None))
+        self._queues = {name: self._queue(task) for name, task in definitions.items()}
+
+    def _queue(self, task: Definition) -> _native.Queue:
+        hold_for = None if task.time_limit is None else task.time_limit + _LOSE_AFTER
+        settings = (task.attempts, task.backoff, hold_for)
+        return _native.Queue.matching(self._handle, self._jobs, settings)
+
+    def run(self, until_idle: bool) -> None:
+        was_cut_off = False
+        while not self._should_stop():
+            try:
+                self._all.is_idle().run()
+                was_cut_off = False
+                return self._serve(until_idle)
+            except OUTAGES as error:
+                if not was_cut_off:
+                    log.warning("%s; waiting for a node", error)
+                was_cut_off = True
+                time.sleep(OUTAGE_PAUSE)
+
+    def _claim(self) -> Call[Hold]:
+        return self._handle.claim((self._jobs, None, None), None, None)
+
+    def _serve(self, until_idle: bool) -> None:
+        claiming = self._claim()
+        try:
+            while self._has_come(claiming, until_idle):
+                ending = self._attempt(claiming.outcome)
+                claiming = self._claim()
+                if ending is not None:
+                    # The end of one job and the claim of the next share a round trip and a sync.
+                    ending.begin()
+                    if not self._should_stop():
+                        claiming.begin()
+                    self._end(ending)
+        finally:
+            claiming.cancel()
+
+    def _has_come(self, claiming: Call[Hold], until_idle: bool) -> bool:
+        while not self._should_stop():
+            if claiming.wait(_TICK):
+                return True
+            if until_idle and self._all.is_idle().outcome:
+                break
+        return False
+
+    def _end(self, ending: Call[None]) -> None:
+        try:
+            ending.run()
+        except (ClaimLost, LeaseLost):
+            log.warning("a job has gone to another worker, so this run of it does not count")
+        except LimitReached as error:
+            log.warning("a job is a dead letter, since its result was refused: %s", error)
+
+    def _attempt(self, claim: Hold) -> Call[None] | None:
+        """Runs the job, and returns the call that ends it."""
+        _, name, caller, number, arguments, options = claim.tuple
+        task, id = self._definitions[name], tuples.Id(caller, number)
+        try:
+            job = self._queues[name].admit(claim).outcome
+        except ClaimLost:
+            return None
+        if job is None:
+            log.warning("%s %r is a dead letter, since its workers have vanished", name, str(id))
+            return None
+        try:
+            value = self._call(task, arguments, options)
+        except KeyboardInterrupt:
+            job.give_back().wait(1)
+            raise
+        except BaseException as error:  # noqa: BLE001 - it is the job's failure
+            # Whoever stops a worker may have signalled the task's own processes too.
+            if self._owns_process and self._should_stop():
+                return job.give_back()
+            reason = as_reason(error.with_traceback(_own_frames_dropped(error)))
+            what = f"attempt {job.attempt} of {task.attempts} at {name} {str(id)!r}"
+            log.warning("%s failed:\n%s", what, printable(reason))
+            return job.fail(reason, False)
+        try:
+            return job.complete([(tuples.RESULT, *id, value)], task.expires)
+        except (TypeError, LimitReached) as error:
+            # It has succeeded, and so must not run again.
+            reason = f"the task's value cannot be stored: {as_reason(error.with_traceback(None))}"
+            log.warning("%s %r is a dead letter: %s", name, str(id), printable(reason))
+            return job.fail(reason, True)
+
+    def _call(self, task: Definition, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+        try:
+            with _UNLIMITED if task.time_limit is None else self._limited(task.time_limit):
+                value = task.function(*arguments, **options)
+                return asyncio.run(value) if inspect.iscoroutine(value) else value
+        finally:
+            if os.getpid() != self._process:
+                # The task has forked, and its child has come out of it too.
+                os._exit(0)
+
+    @contextlib.contextmanager
+    def _limited(self, limit: float) -> Iterator[None]:
+        def interrupt(*_: object) -> NoReturn:
+            raise TimeLimitExceeded(f"the task has run for more than {limit:g} s")
+
+        with contextlib.ExitStack() as undo:
+            if self._owns_process and limit < _FOREVER:
+                # Its thread needs no GIL, so this ends a task that is stuck in C.
+                faulthandler.dump_traceback_later(limit + _KILL_AFTER, exit=True, file=2)
+                undo.callback(faulthandler.cancel_dump_traceback_later)
+            if threading.current_thread() is threading.main_thread() and limit < _FOREVER:
+                undo.callback(
+                    signal.signal, signal.SIGALRM, signal.signal(signal.SIGALRM, interrupt)
+                )
+                undo.callback(signal.setitimer, signal.ITIMER_REAL, 0)
+                signal.setitimer(signal.ITIMER_REAL, limit)
+            yield
+
+
+_UNLIMITED = contextlib.nullcontext()
+
+
+def _own_frames_dropped(error: BaseException) -> TracebackType | None:
+    """The error's traceback, from the task's own frame on."""
+    trace = error.__traceback__
+    while trace is not None and trace.tb_frame.f_code.co_filename == __file__:
+        trace = trace.tb_next
+    return trace
