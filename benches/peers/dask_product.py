@@ -1,7 +1,8 @@
 """The 2048x2048 product on two Dask worker processes.
 
 It prints the way that it has found fastest. Then, for each line of input, it
-prints the nanoseconds from the operands in its own memory to the product there.
+prints the nanoseconds from the operands in its own memory to the product there,
+as the time of the round and of its one call.
 """
 
 import itertools
@@ -51,7 +52,8 @@ def main() -> None:
         block, scatter = min(ways, key=lambda way: min(timed(*way) for _ in range(3)))
         print(f"blocks of {block}, {'scattered' if scatter else 'in the graph'}", flush=True)
         for _ in sys.stdin:
-            print(timed(block, scatter), flush=True)
+            took = timed(block, scatter)
+            print(took, took, flush=True)
 
 
 if __name__ == "__main__":

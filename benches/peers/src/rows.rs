@@ -8,16 +8,16 @@ use tuplespace::patterns::matmul::{Matrix, Product, multiply};
 use tuplespace::{Space, template, tuple};
 
 use crate::compare::Table;
-use crate::systems::dask::Dask;
 use crate::systems::echo::Echo;
 use crate::systems::linda::{Claims, Linda, Takes};
 use crate::systems::nats::Nats;
+use crate::systems::python::Script;
 use crate::systems::redis::{List, Redis, Stream};
 use crate::systems::rinda::Rinda;
 use crate::systems::{Durability, several};
 use crate::workloads::{Sample, Unit, queue};
 
-pub const GROUPS: [&str; 10] = [
+pub const GROUPS: [&str; 12] = [
     "caller",
     "tasks",
     "connections",
@@ -28,6 +28,8 @@ pub const GROUPS: [&str; 10] = [
     "rinda",
     "product",
     "crowded",
+    "redis-py",
+    "dramatiq",
 ];
 
 const TASKS: usize = 64;
@@ -68,6 +70,8 @@ pub async fn run(group: &str, linda: &Linda, table: &mut Table) -> Result<()> {
         "nats" => nats(linda, table).await,
         "rinda" => rinda(linda, table).await,
         "product" => product(linda, table).await,
+        "redis-py" => python_calls(linda, table).await,
+        "dramatiq" => python_tasks(linda, table).await,
         _ => crowded(linda, table).await,
     }
 }
@@ -223,7 +227,7 @@ async fn product(linda: &Linda, table: &mut Table) -> Result<()> {
     let local = async || timed(Instant::now(), multiply(&Space::new(), &a, &b, 2).await?);
     let row = ("2048x2048 product, 2 workers", "in one process", Some(0.7));
     table.compare(row, async || through(&space).await, local).await?;
-    let mut dask = Dask::start()?;
+    let mut dask = Script::dask()?;
     let row = ("2048x2048 product, 2 workers", "Dask", Some(1.3));
     table.compare(row, async || through(&space).await, async || dask.round()).await?;
 
@@ -260,4 +264,35 @@ async fn crowded(linda: &Linda, table: &mut Table) -> Result<()> {
             async || queue(&mut base, Unit::Call).await,
         )
         .await
+}
+
+async fn python_calls(linda: &Linda, table: &mut Table) -> Result<()> {
+    let (node, redis) = (linda.serve(Durability::Memory, 1)?, Redis::start(Durability::Memory)?);
+    let mut theirs = Script::workload("redis-py", redis.variables().await?)?;
+    let rows =
+        [("One Python caller", false, 1.0), ("One Python caller, by the local socket", true, 2.0)];
+    for (what, is_local, target) in rows {
+        let mut ours = Script::workload("calls", node.variables(is_local))?;
+        let row = (what, "redis-py", Some(target));
+        table.compare(row, async || ours.round(), async || theirs.round()).await?;
+    }
+    Ok(())
+}
+
+async fn python_tasks(linda: &Linda, table: &mut Table) -> Result<()> {
+    let durabilities = [
+        (Durability::Memory, "Python tasks, in memory", "By `map`, in memory"),
+        (Durability::Synced, "Python tasks, synced", "By `map`, synced"),
+    ];
+    for (durability, one_by_one, mapped) in durabilities {
+        let (node, redis) = (linda.serve(durability, 1)?, Redis::start(durability)?);
+        let mut theirs = Script::workload("dramatiq", redis.variables().await?)?;
+        for (workload, what, target) in [("submit", one_by_one, Some(3.0)), ("map", mapped, None)] {
+            let mut ours = Script::workload(workload, node.variables(false))?;
+            table
+                .compare((what, "Dramatiq", target), async || ours.round(), async || theirs.round())
+                .await?;
+        }
+    }
+    Ok(())
 }

@@ -3,6 +3,7 @@
 use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::Stream;
 use futures_util::future::{Either, select};
 use pyo3::prelude::*;
 use tokio::sync::{Mutex, Semaphore};
@@ -63,6 +64,13 @@ impl Watch {
             };
             Ok((kind, Fields(event.tuple().clone())))
         }))
+    }
+
+    /// Whether the next `recv` must ask the space.
+    #[getter]
+    fn is_drained(&self) -> bool {
+        let watch = self.0.get().and_then(|watching| watching.watch.try_lock().ok());
+        watch.is_none_or(|watch| watch.as_ref().is_none_or(|watch| watch.size_hint().0 == 0))
     }
 
     #[getter]

@@ -91,6 +91,11 @@ impl Stream for Watch {
         }
         Poll::Ready(Some(unread.pop_front().ok_or_else(reply::unexpected)))
     }
+
+    /// At least the events that have been fetched, and so need no wait.
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.unread.len(), None)
+    }
 }
 
 fn next_events(space: &Space, watch: WatchId, seen: u64) -> Blocking<'_, Vec<Event>> {

@@ -12,6 +12,7 @@ use tuplespace::patterns::mutex::Mutex;
 use tuplespace::{Credentials, Space, Template, Tuple, Wait, template, tuple};
 
 use super::Durability;
+use super::python::Variables;
 use crate::ROOT;
 use crate::server::{Server, free_address};
 use crate::workloads::{Lock, Payload, Queue};
@@ -89,6 +90,11 @@ impl Nodes {
 
     pub async fn connect_locally(&self) -> Result<Space> {
         Ok(connect(&self.socket(), &self.credentials)?.await?)
+    }
+
+    pub fn variables(&self, is_local: bool) -> Variables {
+        let address = if is_local { self.socket() } else { self.addresses.clone() };
+        vec![("LINDA_NODES", address.into()), ("LINDA_CREDS", self.credentials.clone().into())]
     }
 
     fn socket(&self) -> String {

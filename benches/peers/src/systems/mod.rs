@@ -1,11 +1,11 @@
 //! Starting each system, and speaking to it through its usual client.
 
-pub mod dask;
 pub mod echo;
 #[cfg(feature = "etcd")]
 pub mod etcd;
 pub mod linda;
 pub mod nats;
+pub mod python;
 pub mod redis;
 pub mod rinda;
 

@@ -9,6 +9,7 @@ use redis::{AsyncCommands, AsyncConnectionConfig, Client};
 use tempfile::TempDir;
 
 use super::Durability;
+use super::python::Variables;
 use crate::server::{Server, free_address, once_up};
 use crate::workloads::{Payload, Queue};
 
@@ -16,6 +17,7 @@ const KEY: &str = "queue";
 const GROUP: &str = "workers";
 
 pub struct Redis {
+    url: String,
     client: Client,
     local_client: Client,
     _running: (Server, TempDir),
@@ -33,13 +35,19 @@ impl Redis {
             server.args(["--appendonly", "yes", "--appendfsync", "always"]);
         }
         let _running = (Server::start(&mut server, "apt install redis-server")?, data);
-        let client = Client::open(format!("redis://{address}"))?;
+        let url = format!("redis://{address}");
+        let client = Client::open(url.as_str())?;
         let local_client = Client::open(format!("redis+unix://{}", socket.display()))?;
-        Ok(Self { client, local_client, _running })
+        Ok(Self { url, client, local_client, _running })
     }
 
     pub async fn connect(&self) -> Result<MultiplexedConnection> {
         connect(&self.client).await
+    }
+
+    /// Once it answers.
+    pub async fn variables(&self) -> Result<Variables> {
+        self.connect().await.map(|_| vec![("REDIS_URL", self.url.clone().into())])
     }
 
     /// By its Unix socket.

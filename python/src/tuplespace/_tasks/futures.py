@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import asyncio
 import concurrent.futures
+import contextlib
 import os
 import threading
 import weakref
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import Callable, Coroutine, Generator, Iterator
 from typing import Any, NoReturn, TypeVar
 
 from .. import aio
@@ -25,6 +26,10 @@ T = TypeVar("T")
 
 # Between two looks for a job that has gone without a result.
 _AUDIT_PAUSE = 1.0
+
+# While the program goes on submitting, results gather for this long, and so share a round trip.
+_GATHER = 0.005
+
 _MAX_RANGES = 64
 _PASSING = (*OUTAGES, Lagged, LimitReached)
 
@@ -49,13 +54,13 @@ class Future(concurrent.futures.Future[T]):
 
     def result(self, timeout: float | None = None) -> T:
         """Waits for the task's value. Raises `TimeoutError` after so many seconds."""
-        self._refuse_if_inherited()
-        return super().result(timeout)
+        with self._awaited():
+            return super().result(timeout)
 
     def exception(self, timeout: float | None = None) -> BaseException | None:
         """As `result`, but returns the error, or None."""
-        self._refuse_if_inherited()
-        return super().exception(timeout)
+        with self._awaited():
+            return super().exception(timeout)
 
     def cancel(self) -> bool:
         """Removes the job if it waits for a worker, and returns whether it is cancelled.
@@ -85,6 +90,15 @@ class Future(concurrent.futures.Future[T]):
     def __reduce__(self) -> NoReturn:
         raise TypeError("a future cannot be pickled: pass on its id, for Tasks.future")
 
+    @contextlib.contextmanager
+    def _awaited(self) -> Iterator[None]:
+        self._refuse_if_inherited()
+        self._collector.awaited.add(self._id)
+        try:
+            yield
+        finally:
+            self._collector.awaited.discard(self._id)
+
     def _refuse_if_inherited(self) -> None:
         if self._collector.process != os.getpid() and not self.done():
             raise Denied("this future is the parent process's: use Tasks.future(future.id)")
@@ -97,6 +111,8 @@ class Collector:
         self.space, self.process = space, os.getpid()
         # Those with callbacks. Others need no result once the program has dropped them.
         self.kept: set[concurrent.futures.Future[Any]] = set()
+        # Those that a thread is blocked on.
+        self.awaited: set[Id] = set()
         self._pending: weakref.WeakValueDictionary[Id, Future[Any]] = weakref.WeakValueDictionary()
         self._caller, self._count = tuples.new_caller(), 0
         # The ids that were not made here, each of which needs a wait of its own.
@@ -205,7 +221,11 @@ class Collector:
         async with space.watch(template(self._caller, self._wanted())) as events:
             async for kind, found in events:
                 if kind in ("existing", "put"):
-                    self._settle(*tuples.read(found))
+                    id, ending = tuples.read(found)
+                    is_ahead = id.number + 1 < self._count and not self.awaited
+                    self._settle(id, ending)
+                    if is_ahead and events._native.is_drained:
+                        await asyncio.sleep(_GATHER)
 
     def _wanted(self) -> Matcher:
         """The numbers that are pending or yet to come, so that a new watch repeats few results."""

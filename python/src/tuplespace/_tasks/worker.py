@@ -35,6 +35,9 @@ log = logging.getLogger("tuplespace")
 # Between two looks at whether to stop.
 _TICK = 0.1
 
+_NAP = 0.002
+_MAX_MISSES = 8
+
 # How long after its time limit a task that ignores it ends with its process, and loses its job.
 _KILL_AFTER = 1.0
 _LOSE_AFTER = 2.0
@@ -55,6 +58,33 @@ class TimeLimitExceeded(BaseException):
     """Raised in a task. It is no `Exception`, so that the task does not catch it by mistake."""
 
 
+class _Naps:
+    """Whether a worker that has run out of jobs sleeps for a moment before it waits for one.
+
+    A job that finds its worker waiting takes two round trips more. Under a stream of short jobs a
+    nap lets some gather. After each nap that gathers fewer than two, twice as many go untaken.
+    """
+
+    def __init__(self) -> None:
+        self._jobs, self._misses, self._skips = 0, 0, 1
+        self._has_napped = False
+
+    def note_job(self) -> None:
+        self._jobs += 1
+
+    def take(self, then: Callable[[], Hold | None]) -> Hold | None:
+        if self._has_napped and self._jobs < 2:
+            self._skips, self._misses = 1 << self._misses, min(self._misses + 1, _MAX_MISSES)
+        elif self._has_napped:
+            self._misses = max(self._misses - 1, 0)
+        self._jobs, self._has_napped = 0, not self._skips
+        if self._skips:
+            self._skips -= 1
+            return None
+        time.sleep(_NAP)
+        return then()
+
+
 class Worker:
     def __init__(
         self,
@@ -71,6 +101,7 @@ class Worker:
         self._process = os.getpid()
         # A job of another name stays for a worker that knows it.
         self._jobs = (_native.Template(tuples.job(one_of(*definitions))),)
+        self._wanted = (self._jobs, None, None)
         self._all = _native.Queue.matching(self._handle, self._jobs, (1, 0, None))
         self._queues = {name: self._queue(task) for name, task in definitions.items()}
 
@@ -92,35 +123,47 @@ class Worker:
                 was_cut_off = True
                 time.sleep(OUTAGE_PAUSE)
 
-    def _claim(self) -> Call[Hold]:
-        return self._handle.claim((self._jobs, None, None), None, None)
-
     def _serve(self, until_idle: bool) -> None:
-        claiming = self._claim()
+        naps = _Naps()
+        while claim := naps.take(self._try_claim) or self._wait(until_idle):
+            while claim:
+                naps.note_job()
+                claim = self._end_and_claim(self._attempt(claim))
+
+    def _try_claim(self) -> Hold | None:
+        return None if self._should_stop() else self._handle.try_claim(self._wanted).outcome
+
+    def _wait(self, until_idle: bool) -> Hold | None:
+        """None once the worker is to end."""
+        claiming = self._handle.claim(self._wanted, None, None)
         try:
-            while self._has_come(claiming, until_idle):
-                ending = self._attempt(claiming.outcome)
-                claiming = self._claim()
-                if ending is not None:
-                    # The end of one job and the claim of the next share a round trip and a sync.
-                    ending.begin()
-                    if not self._should_stop():
-                        claiming.begin()
-                    self._end(ending)
+            while not self._should_stop():
+                if claiming.wait(_TICK):
+                    return claiming.outcome
+                if until_idle and self._all.is_idle().outcome:
+                    break
+            return None
         finally:
             claiming.cancel()
 
-    def _has_come(self, claiming: Call[Hold], until_idle: bool) -> bool:
-        while not self._should_stop():
-            if claiming.wait(_TICK):
-                return True
-            if until_idle and self._all.is_idle().outcome:
-                break
-        return False
-
-    def _end(self, ending: Call[None]) -> None:
+    def _end_and_claim(self, ending: Call[None] | None) -> Hold | None:
+        """The end of one job and the claim of the next share a round trip, and a sync."""
+        if ending is None or self._should_stop():
+            self._end(ending)
+            return None
+        claiming = self._handle.try_claim(self._wanted)
         try:
-            ending.run()
+            ending.begin()
+            claiming.begin()
+            self._end(ending)
+            return None if self._should_stop() else claiming.outcome
+        finally:
+            claiming.cancel()
+
+    def _end(self, ending: Call[None] | None) -> None:
+        try:
+            if ending is not None:
+                ending.run()
         except (ClaimLost, LeaseLost):
             log.warning("a job has gone to another worker, so this run of it does not count")
         except LimitReached as error:
