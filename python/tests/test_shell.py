@@ -8,8 +8,8 @@ from conftest import ROOT, waiting
 
 import tuplespace as ts
 
-# The first test may have to build it.
-pytestmark = pytest.mark.timeout(1200)
+# The first test's fixture may have to build it.
+pytestmark = pytest.mark.timeout(func_only=True)
 
 
 @pytest.mark.parametrize(
