@@ -148,6 +148,7 @@ def test_closing_ends_open_and_later_calls(space):
         (lambda space: space.inp("t", least=0, greatest=0), ValueError, "not both"),
         (lambda space: space.take_up_to("t", int), TypeError, "the limit must be an int"),
         (lambda space: space.select([ts.Step()]), TypeError, "each as an argument"),
+        (lambda space: space.queue("q").add_all("abc"), TypeError, "use add"),
         (lambda space: space.semaphore("s", 0), ValueError, "permits"),
         (lambda space: space.rwlock("l", policy="fair").read(), ValueError, "arrival order"),
         (lambda space: pickle.dumps(space), TypeError, "serve"),

@@ -115,7 +115,8 @@ def test_a_queue_finishes_retries_and_buries(space):
 def test_jobs_that_are_only_listed_are_not_lost(space):
     queue = space.queue("q")
     queue.add_all(range(3))
-    assert [job.value for job in [queue.next_job() for _ in range(3)]] == [0, 1, 2]
+    with pytest.warns(RuntimeWarning, match="use `with job:`"):
+        assert [job.value for job in [queue.next_job() for _ in range(3)]] == [0, 1, 2]
     assert space.count("q", int) == 3
 
 
@@ -139,4 +140,5 @@ def test_iterating_over_a_queue_waits_out_an_outage(own_node):
         lease.wait_until_lost()
         own_node()
         ts.connect().out("q", 1)
-        assert job.result().value == 1
+        with job.result() as got:
+            assert got.value == 1

@@ -107,6 +107,28 @@ def test_a_hail_of_interrupts_loses_no_tuple(remote, python):
     assert got == (*range(3000), -1) and interrupts > 100
 
 
+@pytest.mark.parametrize("block", ["lock", "space.claim(1) as kept"])
+def test_no_interrupt_leaves_a_block_without_letting_go(python, block):
+    program = python(f"""
+        import random
+        space, chance = ts.Space(), random.Random({SEED})
+        lock = space.lock("l")
+        space.out(1)
+        lock.acquire().release()
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        for _ in range(3000):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, chance.uniform(1e-6, 1e-4))
+                while True:
+                    with {block}:
+                        pass
+            except KeyboardInterrupt:
+                pass
+            assert not space.inspect()["claims"]
+    """)
+    assert program.succeeds() == ""
+
+
 def test_a_forked_child_works_and_leaves_its_parents_locks_alone(remote, python):
     remote.out("job", 1)
     program = python("""

@@ -4,14 +4,21 @@ import asyncio
 import concurrent.futures
 import gc
 import queue
+import signal
+import sys
 import threading
 import time
+from datetime import timedelta
 
 import numpy as np
 import pytest
 from conftest import until, waiting
 
 import tuplespace as ts
+
+
+def nested(levels):
+    return [nested(levels - 1)] if levels else 0
 
 
 @pytest.fixture
@@ -66,10 +73,13 @@ def test_map_keeps_the_order_and_leaves_nothing(tasks, serve):
     serve(tasks)
     assert list(divide.map(range(1000), [3] * 999)) == [number // 3 for number in range(999)]
     assert tasks.space.count() == 0
-    values = divide.map([4, 4], [2, 0])
+    values = divide.map([4, 4, 4], [2, 0, 1])
     assert next(values) == 2
     with pytest.raises(ts.TaskError, match="ZeroDivisionError"):
         next(values)
+    assert list(values) == [4]
+    with pytest.raises(TypeError, match="had submitted 300 jobs"):
+        divide.map([*range(300), {1}], range(1, 999))
 
 
 def test_a_map_may_be_larger_than_a_request_and_than_a_reply(remote):
@@ -140,6 +150,38 @@ def test_no_future_waits_for_ever_for_a_job_that_was_removed(tasks):
         next(values)
 
 
+def test_a_future_that_is_waited_for_is_looked_after_before_those_ahead_of_it(tasks):
+    futures = [tasks.named("t").submit(number) for number in range(1000)]
+    with pytest.raises(ts.Timeout, match="is a worker running"):
+        futures[-1].result(timedelta(0))
+    tasks.space.in_("task.v1", "t", str, int, (999,), {})
+    assert isinstance(futures[-1].exception(), ts.ResultExpired)
+
+
+def test_a_callback_may_exit_or_wait_for_another_future(tasks, serve, caplog):
+    negate, chained = tasks.task(name="negate")(lambda number: -number), queue.Queue()
+    negate.submit(0).add_done_callback(sys.exit)
+    negate.submit(1).add_done_callback(
+        lambda one: chained.put(negate.submit(one.result()).result())
+    )
+    serve(tasks)
+    assert chained.get() == 1 and "callback has failed" in caplog.text
+
+
+def test_a_map_loses_no_result_when_contact_is_lost_during_a_fetch(own_node):
+    node = own_node()
+    with ts.connect(lease=0.5) as space:
+        tasks, lease = ts.Tasks(space), space.lease()
+        values = tasks.task(abs).map(range(300))
+        tasks.work(until_idle=True)
+        node.send_signal(signal.SIGSTOP)
+        with concurrent.futures.ThreadPoolExecutor() as threads:
+            got = threads.submit(list, values)
+            lease.wait_until_lost()
+            node.send_signal(signal.SIGCONT)
+            assert got.result() == list(range(300))
+
+
 def test_closing_the_space_fails_its_futures(tasks):
     future = tasks.named("t").submit()
     tasks.space.close()
@@ -160,7 +202,7 @@ def test_results_that_come_faster_than_they_are_read_all_arrive(remote):
     large = tasks.task(name="large")(lambda number: np.full(1 << 19, float(number)))
     futures = [large.submit(number) for number in range(30)]
     # The thread that brings results is held up, and its watch falls 32 MiB behind.
-    futures[0].add_done_callback(lambda _: gate.wait())
+    concurrent.futures.Future.add_done_callback(futures[0], lambda _: gate.wait())
     waiting(remote, 2)
     tasks.work(until_idle=True)
     gate.set()
@@ -225,6 +267,9 @@ def test_a_task_that_cannot_be_stopped_loses_its_job_and_only_one_result_appears
     [
         (lambda tasks: tasks.task(abs).submit(), TypeError, "'abs': missing"),
         (lambda tasks: tasks.task(abs).submit(object()), TypeError, "cannot be a field"),
+        (lambda tasks: tasks.task(abs).submit(bytes((8 << 20) - 220)), ts.LimitReached, "large"),
+        (lambda tasks: tasks.task(abs).submit(nested(62)), ts.LimitReached, "nesting"),
+        (lambda tasks: tasks.future(5), ValueError, "not the id"),
         (lambda tasks: tasks.task(abs).map([1], [2]), TypeError, "too many"),
         (lambda tasks: [tasks.task(abs), tasks.task(abs)], ValueError, "two tasks named 'abs'"),
         (lambda tasks: tasks.task(lambda: 1), ValueError, "needs a name"),

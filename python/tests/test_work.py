@@ -53,6 +53,12 @@ def pooled():
         return pool.map(abs, [-1, -2])
 
 @tasks.task(attempts=1)
+def forks():
+    if child := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    raise SystemExit(3)
+
+@tasks.task(attempts=1)
 def shells_out():
     child = subprocess.Popen(["sleep", "3600"])
     space.out("started", os.getpid())
@@ -130,6 +136,7 @@ def test_a_task_that_is_stuck_in_c_ends_with_its_process(tasks, work):
 def test_a_task_may_have_processes_of_its_own(tasks, work):
     work("app:tasks", "-p", "1")
     assert tasks.named("pooled").submit().result() == (1, 2)
+    assert tasks.named("forks").submit().result() == 3
 
 
 @pytest.mark.parametrize(

@@ -110,6 +110,10 @@ impl Call {
         Self { state: Owned::new(Mutex::new(State::Pending(future))), wrapper: OnceLock::new() }
     }
 
+    pub fn wrap_in(&self, wrapper: Py<PyType>) {
+        _ = self.wrapper.set(wrapper);
+    }
+
     fn state(&self) -> PyResult<&Mutex<State>> {
         self.state.get().ok_or_else(|| inherited("a call"))
     }
@@ -138,7 +142,7 @@ impl Call {
 impl Call {
     /// Has the outcome, unless it is `None`, become the `_native` of a new `wrapper`.
     fn wrapped(this: Bound<'_, Self>, wrapper: Py<PyType>) -> Bound<'_, Self> {
-        _ = this.get().wrapper.set(wrapper);
+        this.get().wrap_in(wrapper);
         this
     }
 
@@ -153,7 +157,7 @@ impl Call {
     }
 
     /// As `outcome`, for a call that has no result to lose.
-    fn run(&self, py: Python<'_>) -> PyResult<()> {
+    pub fn run(&self, py: Python<'_>) -> PyResult<()> {
         self.outcome(py).map(drop)
     }
 
@@ -167,7 +171,7 @@ impl Call {
     /// It is an attribute because Python handles signals after each call into C, and would drop the result for a
     /// `KeyboardInterrupt`. This way none is handled until the user's code has the result.
     #[getter]
-    fn outcome<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+    pub fn outcome<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         self.block(py, None)?;
         let State::Done(output) = mem::replace(&mut *lock(self.state()?), State::Over) else {
             return Err(PyRuntimeError::new_err("the call is over"));

@@ -64,6 +64,19 @@ fn puts(results: Vec<Fields>, ttl: Option<Seconds>) -> PyResult<Vec<Put>> {
     results.into_iter().map(|result| with_options(result.0.into(), ttl, None, None)).collect()
 }
 
+impl Holding {
+    async fn release(self) -> Result<()> {
+        match self {
+            Self::Claim(claim) => claim.release().await,
+            Self::Lease(lease) => lease.end().await,
+            Self::Lock(guard) => guard.unlock().await,
+            Self::Write(guard) => guard.unlock().await,
+            Self::Keyed(guard) => guard.unlock().await,
+            Self::Job(_) => Err(wrong_kind()),
+        }
+    }
+}
+
 impl Hold {
     pub fn new(place: Place, holding: Holding) -> Self {
         let (held, fence) = match &holding {
@@ -168,15 +181,26 @@ impl Hold {
         drop(self.cell.get().and_then(|cell| cell.try_write().ok()?.take()));
     }
 
+    /// The call that ends a `with` block, if there is one to wait for.
+    pub fn leave(&self, has_failed: bool) -> PyResult<Option<Call>> {
+        if has_failed || !self.is_open() {
+            // The node may be what has failed, and Ctrl-C must not wait for it.
+            self.abandon();
+            return Ok(None);
+        }
+        let leaving = self.end(async |holding| {
+            let is_lock = !matches!(holding, Holding::Claim(_) | Holding::Lease(_));
+            match holding.release().await {
+                // Only with a lock is that news. A step may have completed a claim.
+                Err(Error::ClaimLost | Error::LeaseLost | Error::Closed) if !is_lock => Ok(()),
+                other => other,
+            }
+        });
+        leaving.map(Some)
+    }
+
     fn release(&self) -> PyResult<Call> {
-        self.end(async |holding| match holding {
-            Holding::Claim(claim) => claim.release().await,
-            Holding::Lease(lease) => lease.end().await,
-            Holding::Lock(guard) => guard.unlock().await,
-            Holding::Write(guard) => guard.unlock().await,
-            Holding::Keyed(guard) => guard.unlock().await,
-            Holding::Job(_) => Err(wrong_kind()),
-        })
+        self.end(Holding::release)
     }
 
     fn release_after(&self, delay: Seconds) -> PyResult<Call> {

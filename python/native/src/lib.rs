@@ -17,6 +17,7 @@ mod patterns;
 mod place;
 mod queue;
 mod regex;
+mod scope;
 mod space;
 mod step;
 mod streams;
@@ -41,6 +42,7 @@ mod _native {
         node::Node,
         patterns::{Barrier, Channel, Lock, Passage},
         queue::Queue,
+        scope::{LockScope, Scope},
         space::Handle,
         step::{Matched, Step, matched},
         streams::{Pages, Watch},

@@ -97,7 +97,7 @@ impl Lock {
     }
 
     /// If it `only_tries`, a timeout gives `None`.
-    fn acquire(&self, deadline: Deadline, stays: bool, only_tries: bool) -> Call {
+    pub fn acquire(&self, deadline: Deadline, stays: bool, only_tries: bool) -> Call {
         let (place, name, way) =
             (Arc::clone(&self.place), Arc::clone(&self.name), self.way.clone());
         self.place.call(async move |space| match way.acquire(&space, &name, deadline).await {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
+use tuplespace::patterns::queue::DeadLetter;
 use tuplespace::{Claim, Credentials, Error, Outcome, Put, Query, Report, Result, Space, Template};
 use tuplespace_quic::{addresses, need_credentials};
 
@@ -178,6 +179,16 @@ impl Handle {
         let puts = tuples.into_iter().map(|tuple| with_options(tuple.0.into(), ttl, delay, lease));
         let step = tuplespace::Step::new().put_all(puts.collect::<PyResult<Vec<Put>>>()?);
         Ok(self.0.call(async |space| space.try_step(step).await.map(nothing)))
+    }
+
+    /// As `out_all`, but it refuses a job that could never be given up, and so would never end.
+    fn out_jobs(&self, jobs: Vec<Fields>, delay: Option<Seconds>) -> Call {
+        let (jobs, delay) =
+            (Vec::from_iter(jobs.into_iter().map(|job| job.0)), delay.map(|delay| delay.0));
+        self.0.call(async move |space| {
+            jobs.iter().try_for_each(|job| DeadLetter::check_fit(&space, job))?;
+            space.out_all(jobs).delay(delay.unwrap_or_default()).await.map(nothing)
+        })
     }
 
     fn put_unique(

@@ -2,43 +2,39 @@
 
 from __future__ import annotations
 
-import contextlib
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 from ._calls import Blocking, Fields, P, Seconds
 from ._errors import OUTAGE_PAUSE, OUTAGES, Closed
-from ._holds import ClaimBase, HeldBase, HoldBase, JobBase, LeaseBase, OutcomeBase
+from ._holds import ClaimBase, HeldBase, JobBase, LeaseBase, OutcomeBase
+from ._native import LockScope, Scope
 from ._patterns import BarrierBase, ChannelBase, LockBase, QueueBase, at_least
 from ._settings import Path, Settings
 from ._space import Event, SpaceBase, WatchBase
 
 
-class _Hold(HoldBase, Blocking):
+class Claim(Scope, ClaimBase, Blocking):
+    __doc__ = ClaimBase.__doc__
+
+
+class Job(JobBase, Blocking):
+    __doc__ = JobBase.__doc__
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if leaving := self._leave(error):
-            with contextlib.suppress(*self._harmless):
-                leaving.run()
+            leaving.run()
 
 
-class Claim(ClaimBase, _Hold):
-    __doc__ = ClaimBase.__doc__
-
-
-class Job(JobBase, _Hold):
-    __doc__ = JobBase.__doc__
-
-
-class Lease(LeaseBase, _Hold):
+class Lease(Scope, LeaseBase, Blocking):
     __doc__ = LeaseBase.__doc__
 
 
-class Held(HeldBase, _Hold):
+class Held(Scope, HeldBase, Blocking):
     __doc__ = HeldBase.__doc__
 
 
@@ -68,15 +64,9 @@ class Watch(WatchBase, Blocking):
             raise
 
 
-class Lock(LockBase[Held], Blocking):
+class Lock(LockScope, LockBase[Held], Blocking):
     __doc__ = LockBase.__doc__
     _held = Held
-
-    def __enter__(self) -> Held:
-        return self._entered(threading.get_ident(), self._enter().outcome)
-
-    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        self._left(threading.get_ident()).__exit__(kind, error, trace)
 
 
 class Barrier(BarrierBase, Blocking):

@@ -1,7 +1,10 @@
 """The package's exceptions, and failures as text."""
 
+import logging
 import re
 import traceback
+
+log = logging.getLogger("tuplespace")
 
 
 class Error(Exception):

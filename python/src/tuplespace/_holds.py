@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, Generic, NoReturn, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar
 
 from . import _native
 from ._calls import Fields, Seconds, operation
-from ._errors import ClaimLost, Closed, LeaseLost, as_reason
+from ._errors import as_reason
 from ._native import Call
 
 ClaimT = TypeVar("ClaimT", bound="ClaimBase")
@@ -15,9 +17,6 @@ ClaimT = TypeVar("ClaimT", bound="ClaimBase")
 
 class HoldBase:
     _native: _native.Hold
-
-    # What may go wrong at the end of a `with` block without that being news.
-    _harmless: ClassVar[tuple[type[Exception], ...]] = (ClaimLost, LeaseLost, Closed)
 
     @operation
     def is_held(self) -> Call[bool]:
@@ -34,11 +33,7 @@ class HoldBase:
 
     def _leave(self, error: BaseException | None) -> Call[None] | None:
         """The call that ends a `with` block, if there is one to wait for."""
-        if error is None and self._native.is_open:
-            return self._native.release()
-        # The node may be what has failed, and Ctrl-C must not wait for it.
-        self._native.abandon()
-        return None
+        return self._native.leave(error is not None)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"a {type(self).__name__} cannot leave the process that holds it")
@@ -101,12 +96,11 @@ class ClaimBase(ClaimedBase):
 class JobBase(ClaimedBase):
     """One attempt at a job of a `Queue`.
 
-    A `with` block finishes it, or fails it with the traceback if the block raises. If it is dropped
-    or its process dies, the job goes back with this attempt counted. The methods that end it raise
+    A `with` block finishes it, or fails it with the traceback if the block raises. If the block is
+    interrupted or cancelled, or its process dies, the job goes back with this attempt counted.
+    The methods that end it raise
     `ClaimLost` if the job has gone to another worker.
     """
-
-    _harmless = ()
 
     @property
     def value(self) -> Any:
@@ -138,6 +132,11 @@ class JobBase(ClaimedBase):
             return self._native.fail(as_reason(error), False)
         return super()._leave(error)
 
+    def __del__(self) -> None:
+        if self._native.is_open and not sys.is_finalizing():
+            warning = f"{self!r} was never ended, and will run again: use `with job:`"
+            warnings.warn(warning, RuntimeWarning, stacklevel=2)
+
 
 class LeaseBase(HoldBase):
     """The owner of tuples that say "I am here". Put them with `out(..., lease=lease)`.
@@ -153,8 +152,6 @@ class LeaseBase(HoldBase):
 
 class HeldBase(HoldBase):
     """A lock or a permit that is held."""
-
-    _harmless = ()
 
     @property
     def fence(self) -> int | None:

@@ -52,7 +52,6 @@ class LockBase(Pattern, Generic[HeldT]):
         super().__init__(space, way, lock, timeout)
         self._native: _native.Lock = getattr(_native.Lock, way)(space._native, *lock)
         self._timeout = timeout
-        self._blocks: dict[int, tuple[HeldT, ...]] = {}
 
     @opening
     def acquire(self, timeout: Seconds | None = None) -> Call[HeldT]:
@@ -67,20 +66,6 @@ class LockBase(Pattern, Generic[HeldT]):
     def try_acquire(self) -> Call[HeldT | None]:
         """As `acquire`, but returns None if that would have to wait."""
         return self._native.acquire(0, True, True).wrapped(self._held)
-
-    def _enter(self) -> Call[HeldT]:
-        return self._native.acquire(self._timeout, False, False).wrapped(self._held)
-
-    def _entered(self, party: int, held: HeldT) -> HeldT:
-        self._blocks[party] = (*self._blocks.get(party, ()), held)
-        return held
-
-    def _left(self, party: int) -> HeldT:
-        # A framework may enter on one thread or task, and leave on another.
-        *outer, held = self._blocks.pop(party, None) or self._blocks.popitem()[1]
-        if outer:
-            self._blocks[party] = tuple(outer)
-        return held
 
 
 class RwLock(Generic[LockT]):
@@ -185,6 +170,10 @@ class QueueBase(Pattern, Generic[JobT]):
     @operation
     def add_all(self, values: Iterable[Any]) -> Call[None]:
         """Adds a job for each value at one instant, or none of them."""
+        if isinstance(values, str | bytes | dict):
+            raise TypeError(
+                f"add_all takes many values: to add one {type(values).__name__}, use add"
+            )
         return self._native.add_all(list(values))
 
     @opening

@@ -11,7 +11,7 @@ A wait that is cancelled loses no tuple. What gives a context manager can be awa
 from __future__ import annotations
 
 import asyncio
-import contextlib
+import functools
 import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Any, Self
@@ -46,8 +46,7 @@ class _Hold(HoldBase, Awaited):
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if leaving := self._leave(error):
-            with contextlib.suppress(*self._harmless):
-                await finish(leaving)
+            await finish(leaving)
 
 
 class Claim(ClaimBase, _Hold):
@@ -96,11 +95,24 @@ class Lock(LockBase[Held], Awaited):
     __doc__ = LockBase.__doc__
     _held = Held
 
+    @functools.cached_property
+    def _blocks(self) -> dict[int, list[Held]]:
+        """What each task holds, by its open blocks."""
+        return {}
+
     async def __aenter__(self) -> Held:
-        return self._entered(id(asyncio.current_task()), await finish(self._enter()))
+        held = await finish(self._native.acquire(self._timeout, False, False).wrapped(Held))
+        self._blocks.setdefault(id(asyncio.current_task()), []).append(held)
+        return held
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        await self._left(id(asyncio.current_task())).__aexit__(kind, error, trace)
+        task = id(asyncio.current_task())
+        # A framework may enter in one task, and leave in another.
+        task = task if task in self._blocks else next(reversed(self._blocks))
+        held = self._blocks[task].pop()
+        if not self._blocks[task]:
+            del self._blocks[task]
+        await held.__aexit__(kind, error, trace)
 
 
 class Barrier(BarrierBase, Awaited):

@@ -28,6 +28,7 @@ use tuplespace_quic::Pump;
 
 use self::calls::Calls;
 pub use self::connect::Connect;
+use crate::Limits;
 use crate::space::driver::{Driver, Options, Pending, Started};
 
 /// How long closing waits for the node to hear of it, unless tuples are at stake.
@@ -182,8 +183,8 @@ impl Driver for Remote {
         Some(Box::pin(tokio::time::sleep(duration.min(FOREVER))))
     }
 
-    fn space_bytes(&self) -> u64 {
-        self.shared.lock().limits().space_bytes
+    fn limits(&self) -> Limits {
+        self.shared.lock().limits().clone()
     }
 
     fn now(&self) -> Instant {

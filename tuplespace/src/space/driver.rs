@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tuplespace_core::engine::{CallId, ClientId, Command, Reply};
 
 use super::sync::{Mutex, lock};
-use crate::{Result, Text};
+use crate::{Limits, Result, Text};
 
 pub(crate) trait Driver: Send + Sync {
     /// Sends a command whose reply the caller wants.
@@ -59,9 +59,8 @@ pub(crate) trait Driver: Send + Sync {
         None
     }
 
-    /// How much the space may hold.
-    fn space_bytes(&self) -> u64 {
-        u64::MAX
+    fn limits(&self) -> Limits {
+        Limits::default().space_bytes(u64::MAX)
     }
 
     fn now(&self) -> Instant;

@@ -11,7 +11,7 @@ use tuplespace_core::engine::{
 
 use super::op::Request;
 use super::{Blocking, Claim, Op, Put, Space, matched, reply};
-use crate::{Query, Template, Tuple};
+use crate::{Limits, Query, Template, Tuple};
 
 /// `await guards then effects`, all or nothing. Run it with [`Space::step`] or [`Space::select`].
 ///
@@ -227,7 +227,13 @@ impl Space {
             Body::Whole(tuple) => engine::weight(tuple),
             Body::Parts(_) => 0,
         };
-        step.0.puts.iter().map(weight).sum::<u64>() <= self.0.driver.space_bytes()
+        step.0.puts.iter().map(weight).sum::<u64>() <= self.limits().space_bytes
+    }
+
+    /// Those that the node last gave.
+    #[doc(hidden)]
+    pub fn limits(&self) -> Limits {
+        self.0.driver.limits()
     }
 
     /// Puts `tuple` unless something matches `template`, and returns whether it did.

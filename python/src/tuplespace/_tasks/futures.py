@@ -7,19 +7,20 @@ from __future__ import annotations
 
 import asyncio
 import concurrent.futures
-import contextlib
 import os
 import threading
 import weakref
-from collections.abc import Callable, Coroutine, Generator, Iterator
+from collections.abc import Callable, Coroutine, Generator
+from datetime import timedelta
 from typing import Any, NoReturn, TypeVar
 
 from .. import aio
 from .._blocking import Space
-from .._calls import Fields
-from .._errors import OUTAGE_PAUSE, OUTAGES, Denied, Error, Lagged, LimitReached
+from .._calls import Fields, Seconds
+from .._errors import OUTAGE_PAUSE, OUTAGES, Denied, Error, Lagged, LimitReached, Timeout
 from .._native import ANY, Matcher, between, one_of
 from . import tuples
+from .callbacks import Callbacks
 from .tuples import Ending, Id
 
 T = TypeVar("T")
@@ -52,15 +53,24 @@ class Future(concurrent.futures.Future[T]):
         """What `Tasks.future` needs to find this result, in any process."""
         return str(self._id)
 
-    def result(self, timeout: float | None = None) -> T:
-        """Waits for the task's value. Raises `TimeoutError` after so many seconds."""
-        with self._awaited():
-            return super().result(timeout)
+    def result(self, timeout: Seconds | None = None) -> T:
+        """Waits for the task's value. Raises `Timeout`, which is a `TimeoutError`."""
+        self.exception(timeout)
+        return super().result()
 
-    def exception(self, timeout: float | None = None) -> BaseException | None:
+    def exception(self, timeout: Seconds | None = None) -> BaseException | None:
         """As `result`, but returns the error, or None."""
-        with self._awaited():
-            return super().exception(timeout)
+        self._refuse_if_inherited()
+        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+        self._collector.awaited.add(self._id)
+        try:
+            return super().exception(seconds)
+        except TimeoutError:
+            raise Timeout(
+                f"timed out: the job {self._id} has not ended; is a worker running?"
+            ) from None
+        finally:
+            self._collector.awaited.discard(self._id)
 
     def cancel(self) -> bool:
         """Removes the job if it waits for a worker, and returns whether it is cancelled.
@@ -77,10 +87,17 @@ class Future(concurrent.futures.Future[T]):
         self._collector.space.inp(tuples.result(*self._id))
 
     def add_done_callback(self, fn: Callable[[concurrent.futures.Future[T]], object]) -> None:
-        """Has `fn` called with this future, on the thread that brings all results."""
-        self._collector.kept.add(self)
-        super().add_done_callback(self._collector.kept.discard)
-        super().add_done_callback(fn)
+        """Has `fn` called with this future: now if it is done, and otherwise on a thread for that."""
+        if self.done():
+            return super().add_done_callback(fn)
+        collector = self._collector
+
+        def hand_over(future: concurrent.futures.Future[T]) -> None:
+            collector.kept.discard(future)
+            collector.callbacks.add(lambda: fn(future))
+
+        collector.kept.add(self)
+        super().add_done_callback(hand_over)
 
     def __await__(self) -> Generator[Any, None, T]:
         self._refuse_if_inherited()
@@ -89,15 +106,6 @@ class Future(concurrent.futures.Future[T]):
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a future cannot be pickled: pass on its id, for Tasks.future")
-
-    @contextlib.contextmanager
-    def _awaited(self) -> Iterator[None]:
-        self._refuse_if_inherited()
-        self._collector.awaited.add(self._id)
-        try:
-            yield
-        finally:
-            self._collector.awaited.discard(self._id)
 
     def _refuse_if_inherited(self) -> None:
         if self._collector.process != os.getpid() and not self.done():
@@ -111,6 +119,7 @@ class Collector:
         self.space, self.process = space, os.getpid()
         # Those with callbacks. Others need no result once the program has dropped them.
         self.kept: set[concurrent.futures.Future[Any]] = set()
+        self.callbacks = Callbacks()
         # Those that a thread is blocked on.
         self.awaited: set[Id] = set()
         self._pending: weakref.WeakValueDictionary[Id, Future[Any]] = weakref.WeakValueDictionary()
@@ -184,7 +193,8 @@ class Collector:
         standing = [
             loop.create_task(self._persist(lambda: self._watch(space, tuples.result))),
             loop.create_task(self._persist(lambda: self._watch(space, tuples.dead_letter))),
-            loop.create_task(self._persist(self._audit)),
+            loop.create_task(self._persist(lambda: self._audit(self._ids))),
+            loop.create_task(self._persist(lambda: self._audit(lambda: list(self.awaited)))),
         ]
         waits: dict[Id, asyncio.Task[None]] = {}
         while (foreign := self._foreign_unless_idle()) is not None:
@@ -247,11 +257,11 @@ class Collector:
 
         await self._persist(wait)
 
-    async def _audit(self) -> None:
+    async def _audit(self, ids: Callable[[], list[Id]]) -> None:
         """Goes round the futures: slowly while their jobs are there, and at once while they are not."""
         while True:
             await asyncio.sleep(_AUDIT_PAUSE)
-            for id in self._ids():
+            for id in ids():
                 if self._is_out(id):
                     ending = tuples.look(self.space, id)
                     if ending is not None and self._is_out(id):

@@ -1,6 +1,6 @@
 """Many calls of one task, with their results in order.
 
-No future is made for them, and each result is taken from the space once it is wanted. So a map of
+No future is made for them, and results are removed from the space as they are fetched. So a map of
 millions costs its caller little memory, and leaves nothing behind.
 """
 
@@ -24,56 +24,72 @@ _BATCH = 256
 _AUDIT_PAUSE = 2.0
 
 
-def put_all(space: Space, jobs: Iterable[Fields]) -> int:
-    """Returns how many there were."""
-    jobs, count = iter(jobs), 0
-    while batch := list(itertools.islice(jobs, _BATCH)):
-        _put_batch(space, batch)
-        count += len(batch)
-    return count
+class Results(Iterator[Any]):
+    """Not a generator, so that it goes on after a failure, a timeout or Ctrl-C."""
 
+    def __init__(self, space: Space, deadline: float | None) -> None:
+        self._space, self._deadline = space, deadline
+        self.caller = tuples.new_caller()
+        self._submitted, self._given = 0, 0
+        self._ready: dict[int, Ending] = {}
 
-def _put_batch(space: Space, jobs: list[Fields]) -> None:
-    try:
-        return space.out_all(jobs)
-    except LimitReached:
-        if len(jobs) == 1:
+    def submit(self, jobs: Iterable[Fields]) -> None:
+        jobs = iter(jobs)
+        try:
+            while batch := list(itertools.islice(jobs, _BATCH)):
+                self._put(batch)
+        except Exception as error:
+            error.add_note(f"the map had submitted {self._submitted} jobs, and those go on")
             raise
-    # Together they may be more than one request can carry.
-    _put_batch(space, jobs[: len(jobs) // 2])
-    _put_batch(space, jobs[len(jobs) // 2 :])
 
+    def _put(self, jobs: list[Fields]) -> None:
+        try:
+            self._space._native.out_jobs(jobs, None).run()
+            self._submitted += len(jobs)
+            return
+        except (LimitReached, TypeError):
+            if len(jobs) == 1:
+                raise
+        # Together they may be more than one request can carry. Or else this finds the unfit one.
+        self._put(jobs[: len(jobs) // 2])
+        self._put(jobs[len(jobs) // 2 :])
 
-def results(space: Space, caller: str, count: int, deadline: float | None) -> Iterator[Any]:
-    """The values of the caller's calls, in order. It raises the first failure in its place."""
-    ready: dict[int, Ending] = {}
-    for number in range(count):
-        while number not in ready:
+    def __next__(self) -> Any:
+        number = self._given
+        if number == self._submitted:
+            raise StopIteration
+        while number not in self._ready:
             try:
-                ready.update(_take_some(space, Id(caller, number), deadline))
+                self._fetch(Id(self.caller, number))
             except OUTAGES:
                 time.sleep(OUTAGE_PAUSE)
-            if number not in ready and deadline is not None and time.monotonic() >= deadline:
-                raise Timeout(f"timed out, with {number} of {count} results")
-        value, error = ready.pop(number)
+            if number not in self._ready and self._patience() <= 0:
+                raise Timeout(f"timed out, with {number} of {self._submitted} results")
+        value, error = self._ready[number]
+        del self._ready[number]
+        self._given += 1
         if error is not None:
             raise error
-        yield value
+        return value
 
+    def _patience(self) -> float:
+        return _AUDIT_PAUSE if self._deadline is None else self._deadline - time.monotonic()
 
-def _take_some(space: Space, first: Id, deadline: float | None) -> dict[int, Ending]:
-    """Endings from `first` on. If there are none it waits a while for that one."""
-    window = range(first.number, first.number + _BATCH)
-    try:
-        found = space.take_up_to(_BATCH, tuples.result(first.caller, window))
-    except LimitReached:
-        found = []
-    if not found:
-        patience = _AUDIT_PAUSE if deadline is None else deadline - time.monotonic()
-        steps = Step().take(tuples.result(*first)), Step().read(tuples.dead_letter(*first))
+    def _fetch(self, first: Id) -> None:
+        """Gets endings from `first` on. If there are none it waits a while for that one."""
+        space, window = self._space, range(first.number, first.number + _BATCH)
         try:
-            found = space.select(*steps, timeout=min(patience, _AUDIT_PAUSE)).tuples
+            found = space.read_all(tuples.result(self.caller, window))
+        except LimitReached:
+            found = []
+        try:
+            patience = min(self._patience(), _AUDIT_PAUSE)
+            found = found or space.select(*tuples.ending_steps(first), timeout=patience).tuples
         except Timeout:
             ending = tuples.look(space, first)
-            return {first.number: ending} if ending and ending.error else {}
-    return {id.number: ending for id, ending in map(tuples.read, found)}
+            self._ready.update({first.number: ending} if ending and ending.error else {})
+            return
+        fetched = {id.number: ending for id, ending in map(tuples.read, found)}
+        self._ready.update(fetched)
+        # Only now, since a take whose reply is lost in an outage would lose them.
+        space.try_step(Step().clear(tuples.result(self.caller, set(fetched))))

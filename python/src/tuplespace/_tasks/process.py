@@ -12,9 +12,9 @@ import traceback
 from multiprocessing.connection import Connection
 from typing import NoReturn
 
-from .._errors import OUTAGE_PAUSE, Denied, Error, Unavailable
+from .._errors import OUTAGE_PAUSE, Denied, Error, Unavailable, log
 from .registry import Tasks
-from .worker import Worker, log
+from .worker import Worker
 
 # Its exit statuses. A task that ends its own process is unlikely to choose one of these.
 UNFIT = 102

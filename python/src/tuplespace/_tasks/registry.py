@@ -68,17 +68,19 @@ class Task(Generic[P, T]):
     def map(self, *iterables: Iterable[Any], timeout: Seconds | None = None) -> Iterator[T]:
         """Submits a job for each item now, and gives the values in order, as `Executor.map` does.
 
-        The iterator raises `TaskError` in place of a value, and `Timeout` this long after the call.
-        The jobs go on if it is dropped.
+        The iterator raises `TaskError` or `ResultExpired` in place of a value, and can then go on. It
+        raises `Timeout` this long after the call. The jobs go on if it is dropped.
         """
         deadline = None if timeout is None else time.monotonic() + _native.seconds(timeout)
         self._check(iterables, {})
-        space, caller = self._tasks.space, tuples.new_caller()
+        results = mapping.Results(self._tasks.space, deadline)
+        caller = results.caller
         calls = enumerate(zip(*iterables, strict=False))
         jobs: Iterator[Fields] = (
             (tuples.JOB, self._name, caller, number, items, {}) for number, items in calls
         )
-        return mapping.results(space, caller, mapping.put_all(space, jobs), deadline)
+        results.submit(jobs)
+        return results
 
     def _check(self, arguments: tuple[Any, ...], options: dict[str, Any]) -> None:
         try:
@@ -93,7 +95,11 @@ class Task(Generic[P, T]):
         self._check(arguments, options)
         future = self._tasks._collector().new()
         job = (tuples.JOB, self._name, *future._id, arguments, options)
-        return future, self._tasks.space._native.out(job, None, delay or None, None)
+        return future, self._tasks.space._native.out_jobs([job], delay)
+
+    def __reduce__(self) -> str:
+        """As a function pickles: by its place in its module."""
+        return str(getattr(self, "__qualname__", self._name))
 
     def __repr__(self) -> str:
         return f"<Task {self._name!r}>"
@@ -186,7 +192,8 @@ class Tasks:
     def work(self, *, stop: threading.Event | None = None, until_idle: bool = False) -> None:
         """Runs jobs on this thread, until `stop` is set or, with `until_idle`, none is left.
 
-        It waits out an outage. Only on the main thread is a task stopped at its time limit.
+        It serves the tasks that are defined by now, and waits out an outage.
+        Only on the main thread is a task stopped at its time limit.
         """
         Worker(self._space, self._definitions, (stop or threading.Event()).is_set).run(until_idle)
 

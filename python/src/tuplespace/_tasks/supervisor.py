@@ -10,9 +10,9 @@ import time
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 
+from .._errors import log
 from . import process
 from .process import ABORT_SIGNAL, DONE, STOP_SIGNALS, UNFIT
-from .worker import log
 
 _TICK = 0.05
 

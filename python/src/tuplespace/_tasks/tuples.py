@@ -26,7 +26,7 @@ class Id(NamedTuple):
 
     @staticmethod
     def parse(text: str) -> Id:
-        caller, _, number = text.rpartition(".")
+        caller, _, number = str(text).rpartition(".")
         if not (caller and number.isascii() and number.isdigit() and len(number) < 19):
             raise Invalid(f"{text!r} is not the id of a task's future")
         return Id(caller, int(number))

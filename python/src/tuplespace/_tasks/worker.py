@@ -6,11 +6,12 @@ import asyncio
 import contextlib
 import faulthandler
 import inspect
-import logging
 import os
 import signal
+import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 from types import TracebackType
 from typing import Any, NamedTuple, NoReturn
@@ -25,12 +26,11 @@ from .._errors import (
     LeaseLost,
     LimitReached,
     as_reason,
+    log,
     printable,
 )
 from .._native import Call, Hold, one_of
 from . import tuples
-
-log = logging.getLogger("tuplespace")
 
 # Between two looks at whether to stop.
 _TICK = 0.1
@@ -178,7 +178,7 @@ class Worker:
         except ClaimLost:
             return None
         if job is None:
-            log.warning("%s %r is a dead letter, since its workers have vanished", name, str(id))
+            log.warning("%s %r is given up, since its attempts are spent", name, str(id))
             return None
         try:
             value = self._call(task, arguments, options)
@@ -205,11 +205,22 @@ class Worker:
         try:
             with _UNLIMITED if task.time_limit is None else self._limited(task.time_limit):
                 value = task.function(*arguments, **options)
-                return asyncio.run(value) if inspect.iscoroutine(value) else value
-        finally:
-            if os.getpid() != self._process:
-                # The task has forked, and its child has come out of it too.
-                os._exit(0)
+                value = asyncio.run(value) if inspect.iscoroutine(value) else value
+        except BaseException as error:
+            self._end_if_forked(error)
+            raise
+        self._end_if_forked(SystemExit())
+        return value
+
+    def _end_if_forked(self, error: BaseException) -> None:
+        """A child that the task has forked must not go on as a second worker."""
+        if os.getpid() == self._process:
+            return
+        status = (error.code or 0) if isinstance(error, SystemExit) else None
+        if not isinstance(status, int):
+            traceback.print_exception(error)
+        sys.stdout.flush()
+        os._exit(status if isinstance(status, int) else 1)
 
     @contextlib.contextmanager
     def _limited(self, limit: float) -> Iterator[None]:

@@ -28,6 +28,12 @@ pub(super) fn letter(job: &Tuple, reason: &str) -> Tuple {
 }
 
 impl DeadLetter {
+    /// Refuses a job whose dead letter would be too large or too deep.
+    #[doc(hidden)]
+    pub fn check_fit(space: &Space, job: &Tuple) -> Result<()> {
+        Ok(letter(job, "").measure(space.limits().tuple_bytes).map(drop)?)
+    }
+
     /// The job's whole tuple.
     pub fn job(&self) -> &Tuple {
         &self.job

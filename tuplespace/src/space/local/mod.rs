@@ -198,8 +198,8 @@ impl Driver for Local {
         session.unlock();
     }
 
-    fn space_bytes(&self) -> u64 {
-        lock(&self.0.state).engine.limits().space_bytes
+    fn limits(&self) -> Limits {
+        lock(&self.0.state).engine.limits().clone()
     }
 
     fn now(&self) -> Instant {
