@@ -27,7 +27,7 @@ JOBS = 4000
 # Workers import this module, and find their server through the variables.
 if "REDIS_URL" in os.environ:
     broker = RedisBroker(url=os.environ["REDIS_URL"])  # type: ignore[no-untyped-call]
-    actor = dramatiq.actor(lambda: None, actor_name="empty", broker=broker)
+    actor = dramatiq.actor(actor_name="empty", broker=broker)(lambda: None)
 if "LINDA_NODES" in os.environ:
     tasks = ts.Tasks(ts.connect(timeout=20))
     task = tasks.task(name="empty")(lambda *_: None)

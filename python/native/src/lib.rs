@@ -1,6 +1,6 @@
 //! The module `tuplespace._native`, on which the Python package stands.
 //!
-//! Each operation converts its arguments, and returns a [`call::Call`] that has not begun. Python then blocks on
+//! Each operation converts its arguments, and returns a `Call` that has not begun. Python then blocks on
 //! that or polls it from a coroutine. A call's future holds no Python object, and its waker needs none. So no thread
 //! of the library's ever waits for the GIL, and leases are renewed whatever Python does.
 
