@@ -20,6 +20,9 @@ ROOT = Path(__file__).resolve().parents[2]
 SEED = int(os.environ.get("SEED", random.randrange(1 << 32)))
 DEADLINE = 30
 
+# A shell has its background jobs ignore Ctrl-C, and the tests' programs would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
 hypothesis.settings.register_profile("here", database=None, deadline=None)
 hypothesis.settings.load_profile("here")
 
