@@ -218,3 +218,24 @@ def test_a_mistake_is_reported_once_and_ends_the_command(
     (tmp_path / "other.py").write_text(source)
     status, _, errors = work(target, "-p", "4").end()
     assert (status, errors.count(cause)) == (2, 1), errors
+
+
+@pytest.mark.parametrize("moment", ["as it starts", "as it exits"])
+def test_a_process_that_is_aborted_says_nothing(remote, python, tmp_path, moment):
+    (tmp_path / "app.py").write_text(APP)
+    program = python(
+        """
+        import atexit, multiprocessing
+        from tuplespace._tasks.process import main
+
+        if sys.argv[1] == "as it starts":
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGQUIT])
+            signal.raise_signal(signal.SIGQUIT)
+        else:
+            atexit.register(signal.raise_signal, signal.SIGQUIT)
+        ours, theirs = multiprocessing.Pipe(duplex=False)
+        main("app", True, os.getppid(), theirs)
+        """,
+        moment,
+    )
+    assert program.end() == (103, "", "")

@@ -70,6 +70,7 @@ def load(target: str) -> Tasks:
 class Process:
     def __init__(self, supervisor: int) -> None:
         self._supervisor, self._was_signalled = supervisor, False
+        self.is_ending = False
 
     def should_stop(self) -> bool:
         return self._was_signalled or os.getppid() != self._supervisor
@@ -77,6 +78,12 @@ class Process:
     def catch_signals(self) -> None:
         def stop(*_: object) -> None:
             self._was_signalled = True
+
+        def abort(*_: object) -> None:
+            # Only once, so that it cannot interrupt the giving back of a job, or the exit.
+            if not self.is_ending:
+                self.is_ending = True
+                raise KeyboardInterrupt
 
         def restore() -> None:
             # Or else a task's own pool of processes could not end them.
@@ -86,7 +93,7 @@ class Process:
 
         for number in STOP_SIGNALS:
             signal.signal(number, stop)
-        signal.signal(ABORT_SIGNAL, signal.default_int_handler)
+        signal.signal(ABORT_SIGNAL, abort)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, (*STOP_SIGNALS, ABORT_SIGNAL))
         os.register_at_fork(after_in_child=restore)
 
@@ -112,7 +119,18 @@ class Process:
 def main(target: str, until_idle: bool, supervisor: int, ready: Connection) -> NoReturn:
     """Sends the names of its tasks to `ready` once it has them."""
     process = Process(supervisor)
-    process.catch_signals()
+    try:
+        try:
+            process.catch_signals()
+            status = _serve(process, target, until_idle, ready)
+        finally:
+            process.is_ending = True
+    except KeyboardInterrupt:
+        status = DONE
+    sys.exit(status)
+
+
+def _serve(process: Process, target: str, until_idle: bool, ready: Connection) -> int:
     try:
         tasks = process.load_patiently(target, until_idle)
         if tasks.space._settings is None:
@@ -122,12 +140,10 @@ def main(target: str, until_idle: bool, supervisor: int, ready: Connection) -> N
         ready.send_bytes(", ".join(tasks._definitions).encode())
         ready.close()
         worker.run(until_idle)
-    except KeyboardInterrupt:
-        pass
     except (BadTarget, Error) as error:
         print(f"tuplespace: {error}", file=sys.stderr)
-        sys.exit(UNFIT)
+        return UNFIT
     except Exception:  # noqa: BLE001 - it is shown, and only the status is ours
         traceback.print_exc()
-        sys.exit(UNFIT)
-    sys.exit(DONE)
+        return UNFIT
+    return DONE

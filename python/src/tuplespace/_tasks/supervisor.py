@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import signal
 import time
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 
@@ -56,7 +57,9 @@ class Supervisor:
         ready, theirs = context.Pipe(duplex=False)
         arguments = (self._target, self._until_idle, os.getpid(), theirs)
         child = context.Process(target=process.main, args=arguments)
-        # It unblocks them once it has its handlers.
+        # Starting this helper unblocks signals, so it must not be left to the first child's start.
+        resource_tracker.ensure_running()
+        # The child unblocks them once it has its handlers.
         before = signal.pthread_sigmask(signal.SIG_BLOCK, (*STOP_SIGNALS, ABORT_SIGNAL))
         try:
             child.start()
