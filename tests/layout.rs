@@ -16,6 +16,7 @@ const LAYERS: [(&str, &[&str]); 4] = [
             "metrics",
             "admin",
             "serve",
+            "groups",
             "cluster",
             "storage",
             "raft_types",

@@ -23,6 +23,7 @@ pub mod admin;
 mod auth;
 mod builder;
 mod cluster;
+mod groups;
 mod local;
 mod machine;
 mod memory;

@@ -15,7 +15,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tuplespace_core::engine::Counts;
 
-use crate::machine::Stats;
+use crate::machine::{Motion, Standing, Stats};
 use crate::memory::Use;
 use crate::serve::Host;
 
@@ -92,6 +92,31 @@ async fn obstacle(host: &Host) -> Option<String> {
     }
 }
 
+/// A node's part in a deployment.
+#[derive(Default)]
+struct Membership {
+    name: String,
+    groups: u64,
+    leaving: u64,
+    frozen: u64,
+    arriving: u64,
+}
+
+impl Membership {
+    fn of(Standing { own, atlas, motions, .. }: &Standing) -> Option<Self> {
+        let (name, groups) = (atlas.name_of((*own)?).into(), atlas.serving().count() as u64);
+        let mut this = Self { name, groups, ..Self::default() };
+        for motion in motions.values() {
+            *match motion {
+                Motion::Leaving { is_frozen: false, .. } => &mut this.leaving,
+                Motion::Leaving { is_frozen: true, .. } => &mut this.frozen,
+                Motion::Arriving { .. } => &mut this.arriving,
+            } += 1;
+        }
+        Some(this)
+    }
+}
+
 fn render(host: &Host) -> prometheus::Result<String> {
     let Stats { operations, sessions, mut spaces } = host.machine.stats();
     let (memory, raft) =
@@ -131,6 +156,19 @@ fn render(host: &Host) -> prometheus::Result<String> {
         for (rank, (space, counts)) in spaces.iter().enumerate() {
             let label = if rank < LABELLED_SPACES { space } else { "(other)" };
             gauge.with_label_values(&[label]).add(count(counts).cast_signed());
+        }
+    }
+    if let Some(Membership { name, groups, leaving, frozen, arriving }) =
+        host.machine.standing(Membership::of)
+    {
+        gauge("group_info", "1, with the name of this node's group.", &["group"])?
+            .with_label_values(&[name])
+            .set(1);
+        plain("groups", "Groups that this one knows to be in the deployment.", groups)?;
+        let moves =
+            gauge("moving_spaces", "Spaces on their way from or to this group.", &["state"])?;
+        for (state, count) in [("leaving", leaving), ("frozen", frozen), ("arriving", arriving)] {
+            moves.with_label_values(&[state]).set(count.cast_signed());
         }
     }
     if let Some(raft) = raft {

@@ -194,6 +194,7 @@ async fn serve(
             .and_then(|()| tokio::net::TcpListener::from_std(listener));
         tokio::spawn(crate::metrics::serve(listener.map_err(cannot_start)?, host.clone()));
     }
+    tokio::spawn(Arc::clone(&host).keep_group());
     let keyring = Arc::clone(&host.keyring);
     tokio::spawn(async move { keyring.warn_of_expiry().await });
     let live = async {

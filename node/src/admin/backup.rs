@@ -1,6 +1,7 @@
 //! Making a backup, from a cluster or from a stopped node's folder, and a new folder from a backup.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
 use std::fs::File;
 use std::future::ready;
 use std::io::{self, Write};
@@ -14,11 +15,10 @@ use openraft::storage::{RaftLogStorage, RaftStateMachine};
 use openraft::{RaftLogReader, StoredMembership};
 use tempfile::TempDir;
 use tuplespace::{Error, Result, Wait};
-use tuplespace_core::wire::Regexes;
 use tuplespace_quic::random;
 
 use super::{Admin, PATIENCE, in_memory};
-use crate::cluster::messages::Order;
+use crate::cluster::messages::{Order, Receiver};
 use crate::cluster::{Replica, check_snapshot, folder_error};
 use crate::machine::{SharedMachine, Snapshot};
 use crate::memory::Memory;
@@ -56,19 +56,48 @@ impl Summary {
     }
 }
 
+pub(super) fn cannot_write(path: &Path) -> impl Fn(io::Error) -> Error + Copy {
+    move |error| Error::Unavailable(in_file(path)(error).to_string())
+}
+
+/// Writes the pieces of a backup to `file`, which is to become `path` or a part of it.
+pub(super) async fn download(
+    mut piece: Bytes,
+    mut rest: Receiver,
+    file: &mut impl Write,
+    path: &Path,
+) -> Result<()> {
+    while !piece.is_empty() {
+        file.write_all(&piece).map_err(cannot_write(path))?;
+        piece = rest.answer().await.map_err(broke_off)?;
+    }
+    Ok(())
+}
+
+pub(super) fn broke_off(error: impl Display) -> Error {
+    Error::Unavailable(format!("the backup broke off: {error}"))
+}
+
+/// As [`snapshots::read_backup`].
+pub(super) fn read(path: &Path, wanted: impl Fn(&str) -> bool) -> Result<(Origin, Snapshot)> {
+    let read = File::open(path).and_then(|file| snapshots::read_backup(&file, wanted));
+    read.map_err(in_file(path)).map_err(folder_error)
+}
+
 impl Admin {
-    /// Writes every space as it is at one instant of the call.
+    /// Writes every space as it is at one instant of the call. Each group has an instant of its own.
     pub async fn backup(&self, path: &Path) -> Result<Summary> {
         let mut draft =
             check_replaceable(path).and_then(|()| Draft::of(path)).map_err(folder_error)?;
-        let (mut piece, mut rest) =
-            self.ask::<Bytes>(Order::Backup, PATIENCE).await?.ok_or_else(in_memory)?;
-        let cannot_write = |error| Error::Unavailable(in_file(path)(error).to_string());
-        while !piece.is_empty() {
-            draft.file.write_all(&piece).map_err(cannot_write)?;
-            let broke_off = |error| Error::Unavailable(format!("the backup broke off: {error}"));
-            piece = rest.answer().await.map_err(broke_off)?;
+        match self.atlas_of_many().await? {
+            Some(atlas) => self.back_up_groups(atlas, path, draft.file.as_file()).await?,
+            None => {
+                let (first, rest) =
+                    self.ask(Order::Backup, PATIENCE).await?.ok_or_else(in_memory)?;
+                download(first, rest, &mut draft.file, path).await?;
+            }
         }
+        let cannot_write = cannot_write(path);
         let summary = Summary::of_file(draft.file.as_file()).map_err(cannot_write)?;
         draft.publish().map(|()| summary).map_err(cannot_write)
     }
@@ -122,14 +151,7 @@ async fn replay(
 
 /// Makes `data` the folder of node `id` in a new cluster of one. Returns how many tuples it holds.
 pub fn restore(path: &Path, data: &Path, id: u32) -> Result<(usize, Summary)> {
-    let read = || {
-        let file = File::open(path)?;
-        let mut body = BACKUP.read(&file)?;
-        let (origin, snapshot) =
-            (Origin::read(&mut body)?, Snapshot::read_from(&mut body, &Regexes::default())?);
-        Ok((origin, snapshot.deserted().ok_or_else(|| damaged("the backup contradicts itself"))?))
-    };
-    let (origin, snapshot) = read().map_err(in_file(path)).map_err(folder_error)?;
+    let (origin, snapshot) = read(path, |_| true)?;
     let (tuples, cluster) = (snapshot.tuples(), Some(random()?));
     let write = || {
         let label = Label { cluster, format: snapshot.format(), ..Label::new(id)? };

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use futures_util::future::join_all;
 use quinn::rustls::pki_types::CertificateDer;
 use quinn::rustls::pki_types::pem::PemObject;
 use tuplespace::{BoxError, Error, Map, Result, Tuple, Value, tuple};
@@ -9,6 +10,7 @@ use tuplespace_quic::with_pem_file;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Admin;
+use super::deployment::BRIEFLY;
 use crate::auth::{Certificate, Revocation, Revocations};
 use crate::cluster::messages::Order;
 
@@ -63,10 +65,33 @@ pub fn revocation_of(path: &Path) -> Result<Revocation> {
 }
 
 impl Admin {
-    /// Returns once the revocation is committed.
-    pub async fn revoke(&self, revocation: Revocation) -> Result<()> {
+    /// Returns once the revocation is committed, with the names of the groups that did not answer. Those
+    /// hear of it from the others.
+    pub async fn revoke(&self, revocation: Revocation) -> Result<Vec<String>> {
         revocation.check()?;
-        self.change(Order::Revoke(revocation)).await.map_err(too_old)
+        let (atlas, mut silent) = (self.atlas_of_many().await?.unwrap_or_default(), Vec::new());
+        let groups =
+            Vec::from_iter(atlas.serving().map(|(_, group)| (&group.name, self.at(&group.nodes))));
+        // It would spread to a group whose own nodes it shuts out.
+        let asking = groups
+            .iter()
+            .map(|(_, group)| group.ask::<()>(Order::MayRevoke(revocation.clone()), BRIEFLY));
+        let mut willing = Vec::new();
+        for ((name, group), answer) in groups.iter().zip(join_all(asking).await) {
+            match answer {
+                Ok(_) => willing.push((name, group)),
+                Err(Error::Invalid(cause)) => {
+                    return Err(Error::Invalid(format!("in the group {name}, {cause}")));
+                }
+                Err(_) => silent.push(name.to_string()),
+            }
+        }
+        self.change::<()>(Order::Revoke(revocation.clone())).await.map_err(too_old)?;
+        let revoking =
+            willing.iter().map(|(_, group)| group.change::<()>(Order::Revoke(revocation.clone())));
+        let failed = willing.iter().zip(join_all(revoking).await).filter(|(_, done)| done.is_err());
+        silent.extend(failed.map(|((name, _), _)| name.to_string()));
+        Ok(silent)
     }
 
     /// `("revoked", "serial" | "name", text)` for each.

@@ -9,7 +9,7 @@ use crate::cluster::messages::{Order, Row, Survey};
 
 const PATIENCE: Duration = Duration::from_secs(2);
 
-fn number(number: Option<u64>) -> Value {
+pub(super) fn number(number: Option<u64>) -> Value {
     number.map(u64::cast_signed).into()
 }
 
@@ -17,7 +17,7 @@ impl Admin {
     /// `("cluster", id, facts)`, and `("member", id, facts)` for each. None for a node in memory.
     ///
     /// Without a leader any node tells what it knows, and there are no lags or hashes.
-    pub async fn status(&self, hashes: bool) -> Result<Vec<Tuple>> {
+    pub(super) async fn members(&self, hashes: bool) -> Result<Vec<Tuple>> {
         let ask =
             |needs_leader| self.ask::<Survey>(Order::Survey { needs_leader, hashes }, PATIENCE);
         let (answer, has_leader) = match ask(true).await {

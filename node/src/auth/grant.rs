@@ -1,7 +1,7 @@
 //! Who may do what. It is settled before an input is made, so that a log need not carry grants.
 
 use tuplespace_core::engine::Command;
-use tuplespace_core::wire::Request;
+use tuplespace_core::wire::{Request, whole_of};
 use tuplespace_core::{Error, Result};
 
 /// What a client's credentials allow.
@@ -39,6 +39,6 @@ impl Grant {
     }
 
     pub(crate) fn covers(&self, space: &str) -> bool {
-        self.spaces.is_empty() || self.spaces.iter().any(|allowed| allowed == space)
+        self.spaces.is_empty() || self.spaces.iter().any(|allowed| allowed == whole_of(space))
     }
 }

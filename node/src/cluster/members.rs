@@ -20,14 +20,34 @@ fn invalid<T>(reason: String) -> Result<T, Refusal> {
     Err(Refusal::Invalid(reason))
 }
 
+fn check_somewhere(address: &str) -> Result<(), Refusal> {
+    if address.parse().is_ok_and(|address: SocketAddr| address.ip().is_unspecified()) {
+        return invalid(
+            "an address such as 0.0.0.0 cannot be reached: give this node --advertise".into(),
+        );
+    }
+    Ok(())
+}
+
 impl Cluster {
-    /// The node gets a vote only once it has caught up, so a slow or mistaken one costs no majority.
-    pub(super) async fn add(&self, number: u32, address: &str) -> Result<(), Refusal> {
+    fn check_no_socket(&self) -> Result<(), Refusal> {
         if self.settings.has_socket {
             return invalid(
                 "a local socket is for a lone node: restart this one without --socket".into(),
             );
         }
+        Ok(())
+    }
+
+    /// Whether other nodes can reach its members, and its clients can follow it to them.
+    pub(crate) fn check_reachable(&self) -> Result<(), Refusal> {
+        self.check_no_socket()?;
+        self.addresses().iter().try_for_each(|address| check_somewhere(address))
+    }
+
+    /// The node gets a vote only once it has caught up, so a slow or mistaken one costs no majority.
+    pub(super) async fn add(&self, number: u32, address: &str) -> Result<(), Refusal> {
+        self.check_no_socket()?;
         let alone = self.changing.lock().await;
         self.confirm_leadership().await?;
         let member =
@@ -56,9 +76,6 @@ impl Cluster {
             Refusal::Unavailable(format!("cannot reach node {id} at {address}: {error}"))
         })?;
         let members = self.members();
-        let is_nowhere = |address: &str| {
-            address.parse().is_ok_and(|address: SocketAddr| address.ip().is_unspecified())
-        };
         let (namesake, format) = (self.member_numbered(id).ok(), self.replica.machine().format());
         if about.id.number != id {
             invalid(format!("{address} is node {}, not {id}", about.id))
@@ -78,14 +95,9 @@ impl Cluster {
             invalid(format!("{address} is another member's address: remove that first"))
         } else if namesake.is_none() && members.nodes().count() >= MAX_MEMBERS {
             invalid(format!("a cluster has at most {MAX_MEMBERS} members"))
-        } else if is_nowhere(address)
-            || members.nodes().any(|(_, member)| is_nowhere(&member.address))
-        {
-            invalid(
-                "an address such as 0.0.0.0 cannot be reached: give this node --advertise".into(),
-            )
         } else {
-            Ok(about.id)
+            check_somewhere(address)?;
+            self.check_reachable().map(|()| about.id)
         }
     }
 

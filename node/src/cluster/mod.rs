@@ -4,6 +4,8 @@
 //! The others tell a client who the members are.
 
 mod append;
+mod backup;
+mod caller;
 mod compaction;
 mod election;
 mod founding;
@@ -44,13 +46,14 @@ use tuplespace::{BoxError, Error};
 use tuplespace_core::wire::Directory;
 use tuplespace_quic::random;
 
+pub(crate) use self::caller::{Caller, Failure};
 pub(crate) use self::leader::Leadership;
 use self::links::Links;
 pub(crate) use self::messages::PREAMBLE;
 use self::messages::Refusal;
 use self::network::Network;
 pub(crate) use self::replica::Replica;
-pub(crate) use self::service::Service;
+pub(crate) use self::service::{Desk, Service};
 pub(crate) use self::timing::Timing;
 use crate::auth::Keyring;
 use crate::machine::SharedMachine;
@@ -339,7 +342,16 @@ impl Cluster {
         }
     }
 
-    fn referral(&self) -> Refusal {
+    /// `None` until it has founded or joined one.
+    pub(crate) fn id(&self) -> Option<u128> {
+        self.folder.cluster()
+    }
+
+    pub(crate) fn addresses(&self) -> Vec<String> {
+        self.members().nodes().map(|(_, member)| member.address.clone()).collect()
+    }
+
+    pub(crate) fn referral(&self) -> Refusal {
         let leader = self.metrics().current_leader.filter(|leader| *leader != self.id);
         Refusal::NotLeader(leader.and_then(|id| self.network.links.address(id)))
     }

@@ -14,7 +14,7 @@ use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock, oneshot};
 use tuplespace_core::engine::Time;
 use tuplespace_core::wire::Reader;
 
-use crate::machine::{Freezing, Input, Machine, SharedMachine, Snapshot, Submission};
+use crate::machine::{Freezing, Input, Machine, SharedMachine, Snapshot, Standing, Submission};
 use crate::memory::Use;
 use crate::raft_types::{
     Applied, Entry, LogId, Payload, Progress, Proposal, StoredMembership, Types, size_of_payload,
@@ -72,6 +72,11 @@ pub(crate) struct Frozen {
 }
 
 impl Frozen {
+    /// With the fence floor.
+    pub(super) fn standing(&self) -> (Standing, u64) {
+        self.freezing.standing()
+    }
+
     /// Gives `work` the snapshot, on a thread where it may block.
     pub(crate) async fn with<T: Send + 'static>(
         self,
@@ -205,7 +210,7 @@ impl Replica {
         let is_short = inputs.len() as u64 <= QUICK_BYTES;
         let quick =
             is_short.then(|| Input::decode_all(Reader::stored(&inputs, &machine.regexes).quick()));
-        let is_whole = |input: &Input| !matches!(input, Input::Assembly(_));
+        let is_whole = |input: &Input| !matches!(input, Input::Assembly(_) | Input::Change(_));
         let decoded = match quick {
             Some(Ok(decoded)) if decoded.iter().all(is_whole) => Ok(decoded),
             _ => {

@@ -37,13 +37,17 @@ fn check(
 }
 
 impl Service {
-    pub(super) async fn revoke(&self, revocation: Revocation) -> Result<(), Refusal> {
+    pub(super) async fn may_revoke(&self, revocation: &Revocation) -> Result<(), Refusal> {
         let (own, asker) = (self.keyring.keys().own.clone(), self.peer.clone());
         let mut in_use = vec![("this command".into(), asker), ("the serving node".into(), own)];
         if let Some(cluster) = &self.cluster {
             in_use.extend(cluster.certificates().await);
         }
-        check(&self.machine, &revocation, &in_use)?;
+        check(&self.machine, revocation, &in_use)
+    }
+
+    pub(super) async fn revoke(&self, revocation: Revocation) -> Result<(), Refusal> {
+        self.may_revoke(&revocation).await?;
         let input = Input::Revoke(revocation.clone());
         match &self.cluster {
             Some(cluster) => cluster.commit_alone(input).await?,

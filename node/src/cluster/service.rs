@@ -6,24 +6,22 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 use openraft::ReadPolicy;
 use openraft::raft::AppendEntriesRequest;
 use openraft::type_config::alias::SnapshotOf;
-use tokio::sync::mpsc;
 use tuplespace::BoxError;
 use tuplespace_quic::{Connection, Frames, SendStream};
 
 use super::Cluster;
-use super::messages::{
-    Addressee, Envelope, Message, Order, PIECE_BYTES, PREAMBLE, Receiver, Refusal, Sender,
-};
+use super::messages::{Addressee, Envelope, Message, Order, PREAMBLE, Receiver, Refusal, Sender};
 use super::network::Priority;
-use crate::auth::{Certificate, Keyring, Role};
+use crate::auth::{Certificate, Identity, Keyring, Role};
 use crate::machine::SharedMachine;
 use crate::raft_types::{Types, Vote};
 use crate::storage::Label;
-use crate::storage::snapshots::{self, Origin};
+use crate::storage::snapshots;
 use crate::threads::unblock;
 
 /// Enough for the heartbeats that pile up while a node is stalled.
@@ -32,12 +30,22 @@ const MEMBER_STREAMS: u32 = 256;
 const DUPLICATE_ID: &str = "it is alone, but another cluster has a member of its id at its address; \
     to rejoin that, start it with --join on an empty folder";
 
+/// Answers the questions about groups, which need the clients' side of the node.
+pub(crate) trait Desk: Send + Sync {
+    fn answer<'a>(
+        &'a self,
+        question: Bytes,
+        asker: &'a Identity,
+    ) -> BoxFuture<'a, Result<Bytes, BoxError>>;
+}
+
 /// One connection from a member or the command.
 pub(crate) struct Service {
     /// `None` for a node in memory.
     pub cluster: Option<Arc<Cluster>>,
     pub machine: Arc<SharedMachine>,
     pub keyring: Arc<Keyring>,
+    pub desk: Arc<dyn Desk>,
     pub peer: Certificate,
 }
 
@@ -89,7 +97,7 @@ impl Service {
         let envelope = receiver.receive().await?;
         let (needed, word) = match &envelope {
             Envelope::Member(..) | Envelope::Any(Order::Introduce) => (Some(Role::Node), "node"),
-            Envelope::Any(Order::Survey { .. }) => (None, "any"),
+            Envelope::Any(Order::Survey { .. } | Order::Groups(_)) => (None, "any"),
             Envelope::Any(_) => (Some(Role::Admin), "admin"),
         };
         if needed.is_some_and(|role| !self.peer.identity.is_at_least(role)) {
@@ -103,6 +111,9 @@ impl Service {
                     self.cluster()?.check_addressee(to).await?;
                     sender.stream.set_priority(Priority::Control as i32)?;
                     self.cluster()?.answer_member(message, sender, receiver).await
+                }
+                Envelope::Any(Order::Groups(to)) => {
+                    self.answer_of_groups(to, sender, receiver).await
                 }
                 Envelope::Any(order) => self.answer_admin(order, sender).await,
             }
@@ -118,15 +129,45 @@ impl Service {
         self.cluster.as_ref().ok_or(Refusal::InMemory)
     }
 
+    /// The address of one group's node may have passed to another's.
+    fn check_group(&self, wanted: Option<u128>) -> Result<(), Refusal> {
+        let own = self.cluster.as_ref().and_then(|cluster| cluster.id());
+        if wanted.is_none_or(|wanted| Some(wanted) == own) {
+            Ok(())
+        } else {
+            Err(Refusal::NotLeader(None))
+        }
+    }
+
+    async fn answer_of_groups(
+        &self,
+        to: Option<u128>,
+        sender: &mut Sender,
+        mut receiver: Receiver,
+    ) -> Result<(), BoxError> {
+        self.check_group(to)?;
+        let question = if self.peer.identity.is_at_least(Role::Admin) {
+            receiver.receive_large().await?
+        } else {
+            receiver.receive().await?
+        };
+        self.confirm_asker().await?;
+        Ok(sender.answer(self.desk.answer(question, &self.peer.identity).await?).await?)
+    }
+
+    /// A node that has just started may only now learn that the asker has been revoked.
+    async fn confirm_asker(&self) -> Result<(), Refusal> {
+        let Some(cluster) = &self.cluster else { return Ok(()) };
+        cluster.confirm_leadership().await?;
+        match self.keyring.objection_to(&self.peer) {
+            Some(objection) => Err(Refusal::Denied(format!("these credentials have {objection}"))),
+            None => Ok(()),
+        }
+    }
+
     async fn answer_admin(&self, order: Order, sender: &mut Sender) -> Result<(), BoxError> {
-        if let Some(cluster) = &self.cluster
-            && !matches!(order, Order::Introduce | Order::Survey { .. })
-        {
-            // A node that has just started may only now learn that the asker has been revoked.
-            cluster.confirm_leadership().await?;
-            if let Some(objection) = self.keyring.objection_to(&self.peer) {
-                Err(Refusal::Denied(format!("these credentials have {objection}")))?;
-            }
+        if !matches!(order, Order::Introduce | Order::Survey { .. }) {
+            self.confirm_asker().await?;
         }
         match order {
             Order::Introduce => sender.answer(self.cluster()?.about()).await?,
@@ -143,7 +184,15 @@ impl Service {
             }
             Order::Remove(number) => sender.answer(self.cluster()?.remove(number).await?).await?,
             Order::Transfer(to) => sender.answer(self.cluster()?.transfer(to).await?).await?,
-            Order::Backup => self.cluster()?.send_backup(sender).await?,
+            Order::Backup => self.cluster()?.send_backup(sender, false).await?,
+            Order::Share(group) => {
+                self.check_group(Some(group))?;
+                self.cluster()?.send_backup(sender, true).await?;
+            }
+            Order::MayRevoke(revocation) => {
+                sender.answer(self.may_revoke(&revocation).await?).await?
+            }
+            Order::Groups(_) => unreachable!("it has been dealt with"),
             Order::Revoke(revocation) => sender.answer(self.revoke(revocation).await?).await?,
             Order::ListRevoked => {
                 let revoked = self.machine.revoked().borrow().clone();
@@ -251,37 +300,5 @@ impl Cluster {
             confirmed = confirm => confirmed.map(drop).map_err(|_| self.referral()),
             () = self.until_isolated() => Err(self.referral()),
         }
-    }
-
-    async fn send_backup(&self, sender: &mut Sender) -> Result<(), BoxError> {
-        let _one_at_a_time = self.backing_up.lock().await;
-        self.confirm_leadership().await?;
-        let (frozen, (pieces, mut written)) = (self.replica.freeze().await, mpsc::channel(4));
-        let origin = Origin::now(&self.folder, &frozen.progress);
-        let writing = frozen.with(move |_, snapshot| origin.write_backup(snapshot, Pieces(pieces)));
-        let sending = async move {
-            while let Some(piece) = written.recv().await {
-                sender.answer(piece).await?;
-            }
-            sender.answer(Bytes::new()).await
-        };
-        Ok(tokio::try_join!(writing, sending).map(drop)?)
-    }
-}
-
-/// Hands what is written to a task, in pieces that each fit a frame.
-struct Pieces(mpsc::Sender<Bytes>);
-
-impl Write for Pieces {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let piece = &bytes[..bytes.len().min(PIECE_BYTES)];
-        if !piece.is_empty() {
-            self.0.blocking_send(Bytes::copy_from_slice(piece)).map_err(io::Error::other)?;
-        }
-        Ok(piece.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }

@@ -6,11 +6,11 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tuplespace_core::engine::{ClientId, Rules};
 use tuplespace_core::wire::{
-    Beat, Hello, Outgoing, Request, Welcome, check_lease, check_space_name,
+    Beat, Hello, Outgoing, Request, Welcome, check_lease, check_space_or_partition,
 };
 use tuplespace_core::{Limits, Result, Text};
 
-use super::{Account, Assembly, Part, Requester};
+use super::{Account, Assembly, Change, Part, Requester, Verdict};
 use crate::auth::{Grant, Revocation};
 
 /// The longest label that is kept.
@@ -45,6 +45,8 @@ pub(crate) enum Input {
     Assembly(Assembly),
     /// The machine only keeps the list. Each node shuts the credentials out by itself.
     Revoke(Revocation),
+    /// This came with format 4.
+    Change(Box<Change>),
 }
 
 /// An input, and who waits for it.
@@ -68,6 +70,10 @@ pub(crate) enum Submission {
         input: Input,
         staged: oneshot::Sender<()>,
     },
+    Change {
+        input: Input,
+        judged: oneshot::Sender<Verdict>,
+    },
 }
 
 impl Submission {
@@ -76,7 +82,8 @@ impl Submission {
         | Self::Hello { input, .. }
         | Self::Beat { input, .. }
         | Self::Requests { input, .. }
-        | Self::Part { input, .. }) = self;
+        | Self::Part { input, .. }
+        | Self::Change { input, .. }) = self;
         input
     }
 }
@@ -85,7 +92,8 @@ impl Submission {
 #[derive(Debug, PartialEq)]
 pub(crate) enum Renewal {
     Granted,
-    /// The session has been evicted, and lasts only until its goodbye or the end of its lease.
+    /// The session has been evicted, and lasts only until its goodbye or the end of its lease. Or its
+    /// space is being moved.
     Withheld,
     Ended,
 }
@@ -142,7 +150,7 @@ pub(crate) struct Admitted {
 impl Input {
     /// The input for a hello from `origin`, if `grant` allows it.
     pub(crate) fn hello(hello: &Hello, grant: &Grant, origin: &str) -> Result<Self> {
-        check_space_name(&hello.space)?;
+        check_space_or_partition(&hello.space)?;
         check_lease(hello.lease)?;
         grant.check_space(&hello.space)?;
         Ok(Self::Hello(Box::new(Admitted {

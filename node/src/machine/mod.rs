@@ -11,15 +11,24 @@
 //! it must learn from one comes through the log, as [`Input::Tidy`]. Format 1 has no such input, so
 //! there each input waits for the lanes.
 
+mod atlas;
+mod backup;
 mod calls;
+mod cargo;
+mod changes;
+mod clock;
 mod input;
 mod lanes;
+mod moves;
 mod parts;
+mod plan;
 mod probe;
+mod records;
 mod session;
 mod shared;
 mod snapshot;
 mod space;
+mod standing;
 mod stored;
 #[cfg(test)]
 mod tests;
@@ -33,17 +42,23 @@ use tuplespace_core::engine::{ClientId, Command, Engine, Rules, Time};
 use tuplespace_core::wire::{Beat, Features, Request, Welcome};
 use tuplespace_core::{Error, Limits, Result, Text};
 
+pub(crate) use self::atlas::{Atlas, Group, GroupId, HOME, LEAP, Place, Status};
+pub(crate) use self::cargo::{Cargo, Goods, Packed};
+pub(crate) use self::changes::{Change, Verdict};
 use self::input::{Admitted, Output};
 pub(crate) use self::input::{Input, Peer, Renewal, Submission, TurnEnd};
 use self::lanes::{LaneId, Lanes, Shift};
+pub(crate) use self::moves::{IS_OVER, Step};
 use self::parts::Staged;
 pub(crate) use self::parts::{Assembly, Part};
-pub(crate) use self::probe::{Requester, Stats};
+pub(crate) use self::plan::Stage;
+pub(crate) use self::probe::{Requester, Stats, Usage};
 pub(crate) use self::session::Account;
 pub(crate) use self::shared::SharedMachine;
 pub(crate) use self::snapshot::{Freezing, Snapshot};
 use self::space::Order;
 pub(crate) use self::space::Space;
+pub(crate) use self::standing::{Motion, Route, Standing};
 use crate::auth::Revocations;
 use crate::memory::Memory;
 
@@ -52,6 +67,9 @@ pub(crate) const FORMAT: u32 = Rules::LATEST.format;
 
 /// The first format with parts and revocations.
 pub(crate) const PARTS_AND_REVOCATIONS: u32 = 3;
+
+/// The first format with groups and partitions.
+pub(crate) const GROUPS: u32 = 4;
 
 const MAX_SESSIONS: usize = 100_000;
 const MAX_SPACES: usize = 10_000;
@@ -71,6 +89,9 @@ pub(crate) struct Machine {
     revoked: Revocations,
     /// Whether the connections are yet to hear of some of those. No part of the state.
     has_new_revocations: bool,
+    standing: Standing,
+    /// As that, for all who follow the standing.
+    has_new_standing: bool,
     /// Each exists only while it is used.
     spaces: BTreeMap<Text, Named>,
     lanes: Lanes,
@@ -115,6 +136,8 @@ impl Machine {
             staged: BTreeMap::new(),
             revoked: Revocations::new(),
             has_new_revocations: true,
+            standing: Standing::default(),
+            has_new_standing: true,
             spaces: BTreeMap::new(),
             lanes: Lanes::default(),
             ended: BTreeSet::new(),
@@ -165,6 +188,9 @@ impl Machine {
                 self.stage(part);
                 _ = staged.send(());
             }
+            Submission::Change { input: Input::Change(change), judged } => {
+                _ = judged.send(self.change(*change));
+            }
             _ => unreachable!("a submission has the input of its name"),
         }
     }
@@ -195,6 +221,7 @@ impl Machine {
             Input::Revoke(revocation) => {
                 self.has_new_revocations |= self.revoked.insert(revocation)
             }
+            Input::Change(change) => _ = self.change(*change),
         }
     }
 
@@ -203,6 +230,16 @@ impl Machine {
         admitted: Admitted,
         peer: Option<Weak<dyn Peer>>,
     ) -> Result<(ClientId, Welcome)> {
+        // First, since a session that has moved with its space would count as lost.
+        match self.standing.route(&admitted.space) {
+            Route::Here => {}
+            Route::Elsewhere(refusal, _) => return Err(refusal),
+            Route::Frozen => return Err(Error::Unavailable("the space is being moved".into())),
+            // It learns more when it comes again.
+            Route::Partitioned(_) => {
+                return Err(Error::Unavailable("the space is partitioned".into()));
+            }
+        }
         let client = match self.keys.get(&admitted.key) {
             Some(client) if self.leases[client].is_evicted => return Err(Error::LeaseLost),
             Some(client) if self.leases[client].space == admitted.space => *client,
@@ -230,9 +267,7 @@ impl Machine {
                     "the node has {MAX_SPACES} spaces already"
                 )));
             }
-            let mut engine = Engine::hosted(self.limits.clone(), self.rules);
-            engine.configure(&self.limits, self.fence_floor);
-            self.add_space(Space::new(space.clone(), engine, &self.memory));
+            self.add_space(self.new_space(&space));
         }
         self.last_client += 1;
         let client = ClientId(self.last_client);
@@ -245,6 +280,9 @@ impl Machine {
     }
 
     fn beat(&mut self, client: ClientId, Beat(acks): Beat) -> Renewal {
+        if self.is_halted(client) {
+            return Renewal::Withheld;
+        }
         if !acks.is_empty() {
             self.order(self.lane_of(client), Order::Acknowledge(client, acks));
         }
@@ -266,12 +304,23 @@ impl Machine {
         let Some(lane) = self.lane_of(client) else {
             return requester.into_iter().for_each(|requester| _ = requester.done.send(None));
         };
+        // Without an answer its connection ends, and it sends them again.
+        if self.is_halted(client) {
+            return;
+        }
         for request in &requests {
             if let Some(Command::Evict(session)) = request.command() {
                 self.evict(ClientId(*session), lane);
             }
         }
         self.order(Some(lane), Order::Requests(client, requests, requester));
+    }
+
+    /// Whether the client's space is frozen, or no longer this group's to serve.
+    fn is_halted(&self, client: ClientId) -> bool {
+        let standing = &self.standing;
+        let is_halted = |lease: &Lease| standing.is_frozen(&lease.space) || standing.is_retired();
+        standing.own.is_some() && self.leases.get(&client).is_some_and(is_halted)
     }
 
     /// A client can evict only those in its own space, which has this `lane`.
@@ -285,7 +334,9 @@ impl Machine {
     fn remember(&mut self, client: ClientId, lease: Lease) {
         self.spaces.entry(lease.space.clone()).and_modify(|named| named.leases += 1);
         self.keys.insert(lease.key.clone(), client);
-        self.expiries.insert((lease.expires, client));
+        if !self.standing.is_frozen(&lease.space) {
+            self.expiries.insert((lease.expires, client));
+        }
         self.leases.insert(client, lease);
     }
 
@@ -298,6 +349,12 @@ impl Machine {
         self.ended.remove(&client);
     }
 
+    fn new_space(&self, name: &Text) -> Space {
+        let mut engine = Engine::hosted(self.limits.clone(), self.rules);
+        engine.configure(&self.limits, self.fence_floor);
+        Space::new(name.clone(), engine, &self.memory)
+    }
+
     fn add_space(&mut self, space: Space) {
         let name = space.name.clone();
         self.spaces.insert(name, Named { lane: self.lanes.open(space), leases: 0 });
@@ -305,6 +362,9 @@ impl Machine {
 
     fn drop_space(&mut self, name: &Text, last_fence: u64) {
         let Some(&Named { lane, leases: 0 }) = self.spaces.get(name) else { return };
+        if self.standing.motions.contains_key(name) {
+            return;
+        }
         self.fence_floor = self.fence_floor.max(last_fence);
         self.spaces.remove(name);
         self.vacant.remove(name);
@@ -330,10 +390,15 @@ impl Machine {
         let (lane, space) = (shift.lane, &mut shift.space);
         let (name, has_served) = (space.name.clone(), std::mem::take(&mut space.has_served));
         self.outputs.append(&mut space.outputs);
-        self.operations += std::mem::take(&mut space.operations);
-        self.ended.extend(space.ended.drain(..).filter(|client| self.leases.contains_key(client)));
+        let operations = std::mem::take(&mut space.operations);
+        (self.operations, space.load) = (self.operations + operations, space.load + operations);
+        // A space that has left and come back has a new lane, and the same clients.
+        let is_current = self.lane_named(&name) == Some(lane);
+        let ended =
+            space.ended.drain(..).filter(|client| is_current && self.leases.contains_key(client));
+        self.ended.extend(ended);
         let is_vacant = self.lanes.check_in(shift).is_vacant();
-        if is_vacant && self.spaces.get(&name).is_some_and(|named| named.lane == lane) {
+        if is_vacant && is_current {
             self.vacant.insert(name);
         }
         self.tidy_unlogged();

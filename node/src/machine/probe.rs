@@ -41,14 +41,34 @@ pub(crate) struct Stats {
     pub spaces: Vec<(Text, Counts)>,
 }
 
+/// What one space takes of its node.
+#[derive(Clone, Debug)]
+pub(crate) struct Usage {
+    pub counts: Counts,
+    pub sessions: u64,
+    /// In bytes: what it would need on another node.
+    pub memory: u64,
+    /// How many calls it has had on this node.
+    pub load: u64,
+}
+
 impl Machine {
-    /// Each as of its last job.
+    pub(super) fn usages(&self) -> Vec<(Text, Usage)> {
+        let usage = |Summary { counts, sessions, footprint, extent, load, .. }: Summary| {
+            let reserved = self.memory.provision_for(extent.tuples);
+            let memory = footprint.tuples + footprint.events + footprint.holdings + reserved;
+            Usage { counts, sessions, memory, load }
+        };
+        self.summaries().map(|(name, summary)| (name.clone(), usage(*summary))).collect()
+    }
+
+    /// Those of the spaces that it owns, each as of its last job.
     fn summaries(&self) -> impl Iterator<Item = (&Text, &Summary)> {
         let all = self
             .spaces
             .iter()
             .filter_map(|(name, named)| Some((name, self.lanes.summary(named.lane)?)));
-        all.filter(|(_, summary)| !summary.is_vacant())
+        all.filter(|(name, summary)| !summary.is_vacant() && self.standing.owns(name))
     }
 
     pub(super) fn stats(&self) -> Stats {

@@ -12,11 +12,15 @@ use std::time::Duration;
 use tokio::sync::{Notify, oneshot, watch};
 use tuplespace_core::engine::{ClientId, Extent, Rules, Time, events_in};
 use tuplespace_core::wire::{Read, Regexes};
+use tuplespace_core::{Limits, Text};
 
 use super::input::Output;
 use super::lanes::Job;
+use super::lanes::LaneId;
 use super::probe::Overview;
-use super::{Freezing, Input, Machine, Space, Stats, Submission};
+use super::{
+    Change, Freezing, Input, Machine, Snapshot, Space, Standing, Stats, Submission, Usage,
+};
 use crate::auth::{Grant, Revocations};
 use crate::memory::Memory;
 use crate::threads::lock;
@@ -34,6 +38,8 @@ pub(crate) struct SharedMachine {
     next_deadline: watch::Sender<Time>,
     /// All that any of its machines has had, since a node is without one while it installs a snapshot.
     revoked: watch::Sender<Revocations>,
+    /// Marks each change of the standing.
+    standing: watch::Sender<()>,
     /// For the thread that runs the jobs.
     has_work: Notify,
     has_progressed: Notify,
@@ -48,6 +54,7 @@ impl SharedMachine {
             regexes: Regexes::default(),
             next_deadline: watch::Sender::new(Time::NEVER),
             revoked: watch::Sender::default(),
+            standing: watch::Sender::default(),
             has_work: Notify::new(),
             has_progressed: Notify::new(),
             is_closed: AtomicBool::new(false),
@@ -69,6 +76,9 @@ impl SharedMachine {
         self.next_deadline.send_if_modified(|known| mem::replace(known, deadline) != deadline);
         if mem::take(&mut machine.has_new_revocations) {
             self.revoked.send_modify(|known| known.extend(machine.revoked.iter().cloned()));
+        }
+        if mem::take(&mut machine.has_new_standing) {
+            self.standing.send_replace(());
         }
         if machine.lanes.has_ready() || !machine.outputs.is_empty() {
             self.has_work.notify_one();
@@ -103,14 +113,20 @@ impl SharedMachine {
         })
     }
 
-    /// Gives each assembly among `inputs`, which are to be applied next, the requests in its parts. That
-    /// may take long.
+    /// Gives each assembly among `inputs`, which are to be applied next, the requests in its parts, and
+    /// each cargo its goods. That may take long.
     pub(crate) fn decode_parts(&self, inputs: &mut [Input]) -> Read<()> {
         for input in inputs {
             if let Input::Assembly(assembly) = input
                 && let Some(staged) = self.read(|machine| machine.parts_of(assembly).cloned())
             {
                 assembly.requests = staged.decode(&self.regexes)?;
+            }
+            if let Input::Change(change) = input
+                && let Some(earlier) = self.read(|machine| machine.parts_before(change))
+                && let Change::Move { step, .. } = &mut **change
+            {
+                step.decode(&earlier, &self.regexes)?;
             }
         }
         Ok(())
@@ -139,12 +155,29 @@ impl SharedMachine {
         client: ClientId,
         visit: impl FnOnce(&mut Space) -> T + Send + 'static,
     ) -> Option<T> {
+        self.visit_lane(|machine| machine.lane_of(client), visit).await
+    }
+
+    /// As [`visit`](Self::visit), for the space of this name.
+    pub(crate) async fn visit_space<T: Send + 'static>(
+        &self,
+        space: &Text,
+        visit: impl FnOnce(&mut Space) -> T + Send + 'static,
+    ) -> Option<T> {
+        self.visit_lane(|machine| machine.lane_named(space), visit).await
+    }
+
+    async fn visit_lane<T: Send + 'static>(
+        &self,
+        lane: impl FnOnce(&Machine) -> Option<LaneId>,
+        visit: impl FnOnce(&mut Space) -> T + Send + 'static,
+    ) -> Option<T> {
         let (sender, receiver) = oneshot::channel();
         let job = Job::Visit(Box::new(|space| {
             let result = visit(space);
             space.outputs.push(Output::Visited(Box::new(|| _ = sender.send(result))));
         }));
-        self.change(|machine| machine.lane_of(client).map(|lane| machine.lanes.push(lane, job)));
+        self.change(|machine| lane(machine).map(|lane| machine.lanes.push(lane, job)));
         receiver.await.ok()
     }
 
@@ -166,6 +199,29 @@ impl SharedMachine {
 
     pub(crate) fn stats(&self) -> Stats {
         self.read(Machine::stats)
+    }
+
+    pub(crate) fn usages(&self) -> Vec<(Text, Usage)> {
+        self.read(Machine::usages)
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        self.read(|machine| machine.limits.clone())
+    }
+
+    pub(crate) fn standing<T>(&self, read: impl FnOnce(&Standing) -> T) -> T {
+        self.read(|machine| read(&machine.standing))
+    }
+
+    /// Tells of each change of the standing, but for the progress of a copy.
+    pub(crate) fn standing_changes(&self) -> watch::Receiver<()> {
+        self.standing.subscribe()
+    }
+
+    /// All of a frozen space that its shipping leaves out.
+    pub(crate) async fn remainder(&self, space: &Text) -> Option<Snapshot> {
+        let shell = self.read(|machine| machine.shell_of(space));
+        self.visit_space(space, |space| space.remainder(shell)).await
     }
 
     pub(crate) fn revoked(&self) -> watch::Receiver<Revocations> {

@@ -1,19 +1,19 @@
 //! Taking a machine's state out while it runs, and making a machine from that again.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::sync::Arc;
-use std::{fmt, mem};
 
 use tokio::sync::oneshot;
 use tuplespace_core::engine::image::{Copying, Image};
-use tuplespace_core::engine::{ClientId, Engine, Reply, Rules, Time};
-use tuplespace_core::wire::check_space_name;
+use tuplespace_core::engine::{ClientId, Engine, Rules, Time};
 use tuplespace_core::{Limits, Text};
 
+use super::clock::Clock;
 use super::input::Output;
 use super::lanes::Job;
-use super::session::{Call, Session};
-use super::{Lease, Machine, Space, Staged};
+use super::session::Session;
+use super::{Lease, Machine, Space, Staged, Standing};
 use crate::auth::Revocations;
 use crate::memory::Memory;
 
@@ -27,7 +27,10 @@ pub(crate) struct Snapshot {
     pub(super) rules: Rules,
     pub(super) fence_floor: u64,
     pub(super) last_client: u64,
+    pub(super) standing: Standing,
     pub(super) spaces: BTreeMap<Text, Image>,
+    /// Those of the spaces that do not go by the machine's time.
+    pub(super) clocks: BTreeMap<Text, Clock>,
     /// Without a session if that has ended, and the log is yet to say so.
     pub(super) clients: BTreeMap<ClientId, (Lease, Option<Session>)>,
     pub(super) staged: BTreeMap<ClientId, Staged>,
@@ -50,6 +53,7 @@ pub(crate) struct Copied {
 struct Frozen {
     image: Image,
     copying: Copying,
+    clock: Clock,
     sessions: BTreeMap<ClientId, Session>,
 }
 
@@ -68,7 +72,7 @@ impl Copy {
         }
         let mut frozen = self.frozen.take().unwrap_or_else(|| {
             let (image, copying) = space.engine.freeze();
-            Frozen { image, copying, sessions: space.sessions.clone() }
+            Frozen { image, copying, clock: space.clock, sessions: space.sessions.clone() }
         });
         if !frozen.copying.advance(&mut space.engine, SLICE) {
             self.frozen = Some(frozen);
@@ -93,7 +97,9 @@ impl Machine {
             rules: self.rules,
             fence_floor: self.fence_floor,
             last_client: self.last_client,
+            standing: self.standing.clone(),
             spaces: BTreeMap::new(),
+            clocks: BTreeMap::new(),
             clients: self
                 .leases
                 .iter()
@@ -107,6 +113,11 @@ impl Machine {
 }
 
 impl Freezing {
+    /// With the fence floor.
+    pub(crate) fn standing(&self) -> (Standing, u64) {
+        (self.snapshot.standing.clone(), self.snapshot.fence_floor)
+    }
+
     /// Waits for the lanes. `None` if the machine is dropped first.
     pub(crate) async fn copied(self) -> Option<Copied> {
         let mut spaces = Vec::new();
@@ -121,7 +132,8 @@ impl Copied {
     /// It takes long for many tuples, and needs no machine.
     pub(crate) fn finish(self) -> Snapshot {
         let Self { mut snapshot, spaces } = self;
-        for (name, Frozen { image, copying, sessions }) in spaces {
+        for (name, Frozen { image, copying, clock, sessions }) in spaces {
+            snapshot.clocks.extend((clock != Clock::default()).then(|| (name.clone(), clock)));
             snapshot.spaces.insert(name, Image { visible: copying.finish(), ..image });
             for (client, session) in sessions {
                 snapshot.clients.entry(client).and_modify(|(_, own)| *own = Some(session));
@@ -132,6 +144,24 @@ impl Copied {
 }
 
 impl Snapshot {
+    pub(super) fn empty(limits: Limits, rules: Rules) -> Self {
+        let (now, standing, spaces, clocks, clients, staged, revoked) = Default::default();
+        let (fence_floor, last_client) = (0, 0);
+        Self {
+            now,
+            limits,
+            rules,
+            fence_floor,
+            last_client,
+            standing,
+            spaces,
+            clocks,
+            clients,
+            staged,
+            revoked,
+        }
+    }
+
     /// The format that it is written in.
     pub(crate) fn format(&self) -> u32 {
         self.rules.format
@@ -143,51 +173,28 @@ impl Snapshot {
         self.spaces.values().map(count).sum()
     }
 
-    /// Without sessions, which a restore would end anyway. What is left fits format 1, so every release
-    /// can take and restore a backup.
-    pub(crate) fn for_backup(mut self) -> Self {
-        self.rules = Rules::FIRST;
-        self.desert();
-        self
-    }
-
-    /// What is left once every session has ended, or `None` if no machine could have made this.
-    pub(crate) fn deserted(mut self) -> Option<Self> {
-        self.desert();
-        let is_sound =
-            |(name, image): (&Text, &mut Image)| image.is_sound() && check_space_name(name).is_ok();
-        let highest = self.now.0.max(self.fence_floor).max(self.last_client);
-        (self.spaces.iter_mut().all(is_sound) && highest < 1 << 62).then_some(self)
-    }
-
-    fn desert(&mut self) {
-        self.staged.clear();
-        let mut offers = BTreeMap::<_, Vec<_>>::new();
-        for (lease, session) in mem::take(&mut self.clients).into_values() {
-            let calls = session
-                .into_iter()
-                .flat_map(|session| BTreeMap::from_iter(session.calls).into_values());
-            let offered = calls.filter_map(|(call, _)| match call {
-                Call::Offered(Reply::Fired(fired)) => Some(fired),
-                _ => None,
-            });
-            offers.entry(lease.space).or_default().extend(offered);
-        }
-        for (name, image) in &mut self.spaces {
-            image.desert(offers.remove(name).into_iter().flatten());
-        }
-    }
-
     /// The machine as it was.
     pub(crate) fn thaw(self, memory: &Arc<Memory>) -> Machine {
-        let Self { now, limits, rules, fence_floor, last_client, spaces, clients, staged, revoked } =
-            self;
+        let Self {
+            now,
+            limits,
+            rules,
+            fence_floor,
+            last_client,
+            standing,
+            spaces,
+            clocks,
+            clients,
+            staged,
+            revoked,
+        } = self;
         let mut machine = Machine {
             now,
             limits,
             rules,
             fence_floor,
             last_client,
+            standing,
             staged,
             revoked,
             ..Machine::new(Arc::clone(memory))
@@ -203,8 +210,10 @@ impl Snapshot {
             leases.push((client, lease));
         }
         for (name, image) in spaces {
-            let engine = Engine::thaw(image, machine.limits.clone(), rules, now);
+            let clock = clocks.get(&name).copied().unwrap_or_default();
+            let engine = Engine::thaw(image, machine.limits.clone(), rules, clock.at(now));
             let mut space = Space::new(name.clone(), engine, memory);
+            (space.now, space.clock) = (clock.at(now), clock);
             for (client, session) in sessions.remove(&name).unwrap_or_default() {
                 space.adopt(client, session);
             }

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use tuplespace_core::engine::{
-    ClientId, Command, Counts, Engine, Extent, Footprint, Rehearsal, Rules, Time,
+    ClientId, Command, Counts, Engine, Extent, Footprint, Rehearsal, Rules, Time, Update,
 };
 use tuplespace_core::wire::Request;
 use tuplespace_core::{Limits, Text};
 
+use super::cargo::Contents;
+use super::clock::Clock;
 use super::input::{Output, Peer, TurnEnd};
 use super::probe::Requester;
 use super::session::{Account, Kept, Session};
@@ -36,6 +38,12 @@ pub(super) enum Order {
     },
     Rules(Rules),
     Shed(u64),
+    /// The rest are a move's.
+    Freeze,
+    Thaw,
+    Load(Vec<Update>),
+    Adopt(Box<Contents>),
+    Discard,
 }
 
 impl Order {
@@ -46,6 +54,7 @@ impl Order {
                 requests.iter().map(|request| request.weight + 128).sum()
             }
             Self::Acknowledge(_, numbers) => 8 * numbers.len() as u64,
+            Self::Load(updates) => updates.iter().map(Update::footprint).sum(),
             _ => 0,
         };
         size_of::<Self>() as u64 + contents
@@ -54,7 +63,9 @@ impl Order {
 
 pub(crate) struct Space {
     pub(super) name: Text,
+    /// By its own clock.
     pub(super) now: Time,
+    pub(super) clock: Clock,
     pub(super) engine: Engine,
     pub(super) sessions: BTreeMap<ClientId, Session>,
     /// The sum of the sessions'.
@@ -64,6 +75,8 @@ pub(crate) struct Space {
     pub(super) ended: Vec<ClientId>,
     pub(super) operations: u64,
     pub(super) has_served: bool,
+    /// All the operations that it has had on this node.
+    pub(super) load: u64,
     pub(super) memory: Arc<Memory>,
     charges: [Charge; 7],
     wanted_cache: u64,
@@ -75,6 +88,7 @@ pub(super) struct Summary {
     pub counts: Counts,
     pub sessions: u64,
     pub open_calls: u64,
+    pub load: u64,
     pub last_fence: u64,
     pub deadline: Time,
     pub extent: Extent,
@@ -103,6 +117,7 @@ impl Space {
         Self {
             name,
             now: Time::default(),
+            clock: Clock::default(),
             engine,
             sessions: BTreeMap::new(),
             kept: Kept::default(),
@@ -110,10 +125,17 @@ impl Space {
             ended: Vec::new(),
             operations: 0,
             has_served: false,
+            load: 0,
             memory: Arc::clone(memory),
             charges: uses.map(|what| memory.charge(what)),
             wanted_cache: 0,
         }
+    }
+
+    /// For one that is still arriving.
+    pub(super) fn stopped(mut self) -> Self {
+        self.clock.stop(self.now);
+        self
     }
 
     pub(super) fn adopt(&mut self, client: ClientId, mut session: Session) {
@@ -123,8 +145,9 @@ impl Space {
     }
 
     pub(super) fn obey(&mut self, now: Time, order: Order) {
-        self.now = now;
+        self.now = self.clock.at(now);
         match order {
+            Order::Advance | Order::Shed(_) if self.clock.is_stopped() => {}
             Order::Advance => self.advance(),
             Order::Open(client, label) => self.adopt(client, Session::new(label)),
             Order::Connect(client, peer) => self.connect(client, peer),
@@ -143,6 +166,13 @@ impl Space {
                 self.engine.shed_watches(keep);
                 self.engine.sweep();
             }
+            Order::Freeze => self.freeze(),
+            Order::Thaw => self.clock.restart(),
+            Order::Load(updates) => {
+                updates.into_iter().for_each(|update| self.engine.update(update))
+            }
+            Order::Adopt(contents) => self.take_in(now, *contents),
+            Order::Discard => self.discard(),
         }
     }
 
@@ -185,8 +215,9 @@ impl Space {
             counts: self.engine.counts(),
             sessions,
             open_calls: self.kept.calls,
+            load: self.load + self.operations,
             last_fence: self.engine.last_fence(),
-            deadline: self.engine.next_deadline(),
+            deadline: self.clock.alarm(self.engine.next_deadline()),
             extent: self.engine.extent(),
             footprint,
             wanted_cache: self.wanted_cache,

@@ -10,6 +10,7 @@ use tuplespace_core::engine::Time;
 use tuplespace_core::wire::Directory;
 
 use super::batch::Availability;
+use super::groups::Affairs;
 use super::sequencer::{self, Log};
 use super::throttle::Throttle;
 use crate::auth::Keyring;
@@ -26,6 +27,7 @@ pub(crate) struct Host {
     pub cluster: Option<Arc<Cluster>>,
     pub keyring: Arc<Keyring>,
     pub(super) availability: watch::Sender<Availability>,
+    pub(super) affairs: Affairs,
     pub(super) started: Instant,
     /// Long rehearsals take turns at this, so that any number of them delay others as one does.
     pub(super) stage: Semaphore,
@@ -43,6 +45,7 @@ impl Host {
     ) -> Arc<Self> {
         let (availability, started) = (watch::Sender::default(), Instant::now());
         Arc::new(Self {
+            affairs: Affairs::new(&machine),
             machine,
             cluster,
             keyring,

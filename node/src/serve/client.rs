@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
+use tuplespace_core::Text;
 use tuplespace_core::engine::{ClientId, Command};
 use tuplespace_core::wire::{Beat, Features, MAX_CONTROL_FRAME, Request};
 use tuplespace_quic::{Frames, SendStream, random};
@@ -30,10 +31,14 @@ const LONG_TURN: Duration = Duration::from_millis(16);
 /// A turn that takes more in memory waits for members that are falling behind.
 const PACED_BYTES: u64 = 64 << 10;
 
+/// The longest that a turn waits for a move, whose other side may have stalled.
+const MAX_BRAKE: Duration = Duration::from_millis(400);
+
 pub(super) struct Client<'a> {
     pub host: &'a Host,
     pub batcher: Arc<Batcher>,
     pub id: ClientId,
+    pub space: Text,
     pub grant: Grant,
     pub outbox: Arc<Outbox>,
 }
@@ -59,6 +64,7 @@ impl Client<'_> {
         loop {
             intake.wait(&requests).await?;
             self.outbox.has_room().await;
+            self.let_a_move_catch_up().await;
             intake.top_up(&mut requests).await?;
             requests.iter_mut().for_each(|request| self.screen(request));
             let (turn, mut rest) = turns.begin(requests).await.ok_or_else(Closing::ended)?;
@@ -74,6 +80,14 @@ impl Client<'_> {
                 // These came before the replies went out, whose callers may soon have more.
                 linger.wait([began, ended], intake.more()).await;
             }
+        }
+    }
+
+    async fn let_a_move_catch_up(&self) {
+        let braked = &self.host.affairs.braked;
+        if braked.borrow().contains(&self.space) {
+            let mut changes = braked.subscribe();
+            _ = timeout(MAX_BRAKE, changes.wait_for(|braked| !braked.contains(&self.space))).await;
         }
     }
 

@@ -22,14 +22,15 @@ use super::closing::Closing;
 use super::intake::Intake;
 use super::outbox::Outbox;
 use super::place::Place;
+use super::routing::{self, Routing};
 use crate::auth::{Certificate, Identity, Keys};
 use crate::cluster::{self, Service};
-use crate::machine::{Input, Submission};
+use crate::machine::{Input, Route, Submission};
 
 /// How long a client has for its handshake, to say hello, and to read a refusal.
 pub(super) const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(super) async fn serve(host: &Host, keys: &Keys, connection: &Connection, place: &Place) {
+pub(super) async fn serve(host: &Arc<Host>, keys: &Keys, connection: &Connection, place: &Place) {
     let peer = connection;
     let Err(Closing(code, reason)) = while_accepted(host, keys, connection, place).await;
     match connection.close_reason() {
@@ -46,7 +47,7 @@ pub(super) async fn serve(host: &Host, keys: &Keys, connection: &Connection, pla
 
 /// Serves the peer for as long as its credentials are good.
 async fn while_accepted(
-    host: &Host,
+    host: &Arc<Host>,
     keys: &Keys,
     connection: &Connection,
     place: &Place,
@@ -66,7 +67,7 @@ async fn while_accepted(
 }
 
 async fn dispatch(
-    host: &Host,
+    host: &Arc<Host>,
     peer: &Certificate,
     connection: &Connection,
     place: &Place,
@@ -81,6 +82,7 @@ async fn dispatch(
             cluster: host.cluster.clone(),
             machine: Arc::clone(&host.machine),
             keyring: Arc::clone(&host.keyring),
+            desk: Arc::new(Arc::clone(host)),
             peer: peer.clone(),
         };
         return tokio::select! {
@@ -120,29 +122,43 @@ struct Arrival {
 
 /// Serves the client if its hello is accepted.
 async fn greet(
-    host: &Host,
+    host: &Arc<Host>,
     Arrival { identity, hello, outbox, window }: Arrival,
     Availability { batcher, directory }: Availability,
     (mut responses, requests): (SendStream, Frames),
 ) -> Result<Infallible, Closing> {
     let (grant, connection) = (identity.grant(), outbox.connection.clone());
-    let origin = connection.host();
+    let (origin, space) = (connection.host(), hello.space[..].into());
     let unavailable = |reason: &str| Error::Unavailable(reason.into());
-    let refusal = match (Input::hello(&hello, &grant, &origin), batcher) {
+    if batcher.is_some() {
+        routing::until_settled(&host.machine, &space).await;
+    }
+    let Routing { route, mut directory } = Routing::of(&host.machine, &space, directory);
+    let refusal = match (Input::hello(&hello, &grant, &origin), route, batcher) {
         _ if hello.cluster.is_some_and(|wanted| Some(wanted) != directory.cluster) => {
             unavailable("it is not in this client's cluster")
         }
-        (Err(refusal), _) => refusal,
-        (_, None) if directory.cluster.is_none() => unavailable("it has yet to join a cluster"),
-        (_, None) => unavailable("it does not lead a majority of its cluster"),
-        (Ok(input), Some(batcher)) => match submit_hello(&batcher, input, &outbox).await? {
+        (Err(refusal), ..) => refusal,
+        (_, Route::Partitioned(partitioning), _) => {
+            responses.write(partitioning.greeting(&space, &directory)).await?;
+            _ = timeout(GREETING_TIMEOUT, connection.closed()).await;
+            return Err(Closing(CloseCode::Reconnect, "the space is partitioned".into()));
+        }
+        (_, Route::Elsewhere(refusal @ Error::Unavailable(_), nodes), _) => {
+            directory.nodes = nodes;
+            refusal
+        }
+        (.., None) if directory.cluster.is_none() => unavailable("it has yet to join a cluster"),
+        (.., None) => unavailable("it does not lead a majority of its cluster"),
+        (_, Route::Elsewhere(refusal, _), _) => refusal,
+        (Ok(input), _, Some(batcher)) => match submit_hello(&batcher, input, &outbox).await? {
             Ok((id, mut welcome)) => {
                 if hello.features == Features::NONE {
                     welcome.features = Features::NONE;
                 }
                 responses.write(greeting(&Ok(welcome), &directory)).await?;
                 let requests = Intake::new(requests, id, &host.machine, window);
-                let client = Client { host, batcher, id, grant, outbox };
+                let client = Client { host, batcher, id, space, grant, outbox };
                 return client.serve(requests, responses).await;
             }
             Err(refusal) => refusal,

@@ -43,6 +43,19 @@ impl Origin {
         self.write(&BACKUP, snapshot.for_backup(), out)
     }
 
+    /// As [`Snapshot::write_merged`].
+    pub(crate) fn write_merged_backup(
+        &self,
+        head: Snapshot,
+        shares: impl Iterator<Item = io::Result<Snapshot>>,
+        out: impl Write,
+    ) -> io::Result<()> {
+        BACKUP.write(head.format(), out, |body| {
+            body.write_all(&codec::frame(self))?;
+            head.write_merged(shares, body)
+        })
+    }
+
     fn write(&self, kind: &Kind, snapshot: Snapshot, out: impl Write) -> io::Result<()> {
         kind.write(snapshot.format(), out, |body| {
             body.write_all(&codec::frame(self))?;
@@ -56,6 +69,17 @@ impl Origin {
         }
         Ok(Progress { last_log_id: self.last_entry, last_membership: self.members })
     }
+}
+
+/// The `wanted` spaces of a backup, as a restore would make them.
+pub(crate) fn read_backup(
+    file: &File,
+    wanted: impl Fn(&str) -> bool,
+) -> io::Result<(Origin, Snapshot)> {
+    let mut body = BACKUP.read(file)?;
+    let origin = Origin::read(&mut body)?;
+    let snapshot = Snapshot::read_some(&mut body, &Regexes::default(), wanted)?;
+    Ok((origin, snapshot.deserted().ok_or_else(|| damaged("the backup contradicts itself"))?))
 }
 
 /// Replaces the folder's snapshot, and returns the size of the file.

@@ -9,7 +9,7 @@ pub use super::journal::Copying;
 pub use super::lifetime::Pending;
 pub use super::store::Entry;
 pub use super::waiters::{Blocked, Wants};
-use super::{ClaimId, Engine, Fired, Grip, LeaseId, Match, Rules, Seq, Time, WatchId};
+use super::{ClaimId, Engine, Fired, Grip, LeaseId, Match, Rules, Seq, Time, Update, WatchId};
 use crate::{Limits, Text};
 
 /// Every list has a fixed order, so that engines which are alike have equal images.
@@ -34,46 +34,60 @@ impl Engine {
     /// The image but for its visible tuples, which are too many to copy in one go.
     pub fn freeze(&mut self) -> (Image, Copying) {
         let delays = self.timers.delays();
-        let image = Image {
+        let delayed = delays.map(|key| (key, self.delayed[&key.1].1.clone())).collect();
+        (Image { delayed, ..self.remainder() }, Copying::begin(self))
+    }
+
+    /// The image without the tuples that are visible or delayed.
+    pub fn remainder(&mut self) -> Image {
+        Image {
             next_seq: self.tuples.buckets.peek_seq(),
             last_fence: self.last_fence,
             last_ticket: self.last_ticket,
             visible: Vec::new(),
-            delayed: delays.map(|key| (key, self.delayed[&key.1].1.clone())).collect(),
+            delayed: Vec::new(),
             leases: self.leases.ids().collect(),
             claims: Vec::from_iter(self.claims.clone()),
             watches: Vec::from_iter(self.watches.clone()),
             waiters: self.waiters.iter().cloned().collect(),
-        };
-        (image, Copying::begin(self))
+        }
     }
 
     /// The engine of which this is the image, at the time when it was frozen.
-    pub fn thaw(mut image: Image, limits: Limits, rules: Rules, now: Time) -> Self {
-        let Image { last_fence, last_ticket, .. } = image;
-        let mut engine = Self { now, last_fence, last_ticket, ..Self::hosted(limits, rules) };
-        engine.tuples.buckets.resume_at(image.next_seq);
-        image.leases.into_iter().for_each(|lease| engine.open_lease(lease));
+    pub fn thaw(image: Image, limits: Limits, rules: Rules, now: Time) -> Self {
+        let mut engine = Self::hosted(limits, rules);
+        engine.take_in(image, now);
+        engine
+    }
+
+    /// Adds `image` to an engine that has had nothing but [updates](Self::update).
+    pub fn take_in(&mut self, mut image: Image, now: Time) {
+        (self.now, self.last_ticket) = (now, image.last_ticket);
+        self.last_fence = self.last_fence.max(image.last_fence);
+        self.tuples.buckets.resume_at(image.next_seq);
+        let leases = BTreeSet::from_iter(image.leases);
+        let ended = Vec::from_iter(self.leases.ids().filter(|lease| !leases.contains(lease)));
+        ended.into_iter().for_each(|lease| self.end_lease(lease));
+        leases.into_iter().for_each(|lease| self.open_lease(lease));
         for (seq, entry) in image.visible {
-            engine.charge(&entry);
-            engine.show(seq, entry);
+            self.charge(&entry);
+            self.show(seq, entry);
         }
         for ((due, ticket), pending) in image.delayed {
-            engine.charge(&pending.entry);
-            engine.delay(pending, due, ticket);
+            self.charge(&pending.entry);
+            self.delay(pending, due, ticket);
         }
         for (id, claim) in image.claims {
-            engine.charge(&claim.entry);
-            engine.keep_claim(id, claim);
+            self.charge(&claim.entry);
+            self.keep_claim(id, claim);
         }
-        image.watches.into_iter().for_each(|(id, watch)| engine.open_watch(id, watch));
+        image.watches.into_iter().for_each(|(id, watch)| self.open_watch(id, watch));
         image.waiters.sort_by_key(|blocked| blocked.ticket);
         for blocked in image.waiters {
             // None was ready when the engine froze, so none is now.
-            let conditions = first_ready(blocked.wants.steps(), &mut engine.tuples).err();
-            engine.enlist(blocked, conditions.unwrap_or_default());
+            let conditions = first_ready(blocked.wants.steps(), &mut self.tuples).err();
+            self.enlist(blocked, conditions.unwrap_or_default());
         }
-        engine
     }
 }
 
@@ -130,6 +144,15 @@ impl Image {
             && tickets.len() == self.delayed.len() + self.claims.len()
             && tickets.last().is_none_or(|ticket| *ticket <= self.last_ticket)
             && self.entries().all(|entry| entry.tuple.measure(u64::MAX).is_ok())
+    }
+
+    /// Removes the visible and delayed tuples, which leaves the [remainder](Engine::remainder).
+    pub fn take_updates(&mut self) -> impl Iterator<Item = Update> + use<> {
+        let (visible, delayed) =
+            (std::mem::take(&mut self.visible), std::mem::take(&mut self.delayed));
+        let visible = visible.into_iter().map(|(seq, entry)| Update::Visible(seq, entry));
+        let delayed = delayed.into_iter();
+        visible.chain(delayed.map(|((due, ticket), pending)| Update::Delayed(ticket, due, pending)))
     }
 
     /// Removes the tuples' keys. Each comes with its tuple's position in the image.

@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::bucket::{Tag, tag_of};
 use super::leases::Owned;
 use super::listeners::Listener;
+use super::shipping::Spot;
 use super::store::Entry;
 use super::timers::Timer;
 use super::{Engine, Event, Seq, Terms, Time, subtract, work};
@@ -33,6 +34,7 @@ impl Engine {
     }
 
     pub(super) fn delay(&mut self, pending: Pending, due: Time, ticket: u64) {
+        self.tracker.note(Spot::Delayed(ticket), &pending.entry, true);
         self.timers.set(due, Timer::Appear(ticket));
         self.leases.attach(&pending.entry, || Owned::Delayed(due, ticket));
         *self.delayed_by_tag.entry(tag_of(&pending.entry.tuple).clone()).or_default() += 1;
@@ -43,6 +45,7 @@ impl Engine {
     pub(super) fn end_delay(&mut self, due: Time, ticket: u64) -> Pending {
         let (_, pending) = self.delayed.remove(&ticket).expect("the ticket is a delayed tuple's");
         subtract(&mut self.delayed_by_tag, tag_of(&pending.entry.tuple).clone(), 1);
+        self.tracker.note(Spot::Delayed(ticket), &pending.entry, false);
         self.timers.unset(due, Timer::Appear(ticket));
         self.leases.detach(&pending.entry, || Owned::Delayed(due, ticket));
         pending
@@ -86,6 +89,7 @@ impl Engine {
     pub(super) fn show(&mut self, seq: Seq, entry: Entry) {
         work::note();
         self.journals.note(seq, None);
+        self.tracker.note(Spot::Visible(seq), &entry, true);
         let tuple = entry.tuple.clone();
         if let Some(end) = entry.terms().expires {
             self.timers.set(end, Timer::Expire(seq, tag_of(&tuple).clone()));
@@ -105,6 +109,7 @@ impl Engine {
         let mut listeners = BTreeSet::new();
         let entry = self.tuples.remove(tag, seq, &mut listeners).expect("the tuple is visible");
         self.journals.note(seq, Some(&entry));
+        self.tracker.note(Spot::Visible(seq), &entry, false);
         if let Some(end) = entry.terms().expires {
             self.timers.unset(end, Timer::Expire(seq, tag.clone()));
         }

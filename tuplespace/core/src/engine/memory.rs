@@ -9,7 +9,7 @@ use super::bucket::{Bucket, tag_of, tags_of, weight};
 use super::store::Entry;
 use super::{
     Body, ClientId, Command, Effect, Engine, Extent, Guard, Owner, Part, Patience, Plain, Put,
-    Step, subtract,
+    Step, Update, subtract,
 };
 use crate::limits::MAX_GUARDS;
 use crate::tuple::Rule;
@@ -190,6 +190,19 @@ impl Command {
         };
         let key = if let Self::PutUnique { key, .. } = self { key_bytes(key) } else { 0 };
         Needs { tuples: key + steps.iter().map(growth).max().unwrap_or(0), holdings }
+    }
+}
+
+impl Update {
+    /// About the memory that it adds.
+    pub fn footprint(&self) -> u64 {
+        match self {
+            Self::Visible(_, entry) => entry.tuple.footprint() + PLACE_BYTES,
+            Self::Delayed(.., pending) => {
+                pending.entry.tuple.footprint() + PLACE_BYTES + 2 * NOTE_BYTES
+            }
+            Self::NotVisible(..) | Self::NotDelayed(_) => 0,
+        }
     }
 }
 

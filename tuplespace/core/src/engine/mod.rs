@@ -6,7 +6,8 @@
 //! Every operation on tuples is a [`Step`]. `guards` decides whether one can run and `effects`
 //! runs it; `plain` is a short way through both for the commonest. If it cannot, `waiters` parks it in `lines` and `queues` until `listeners` reports a
 //! change that may help. Tuples live in one `store` for each tag, and `lending` lets a driver use those in
-//! parallel. For a node, `memory` estimates its footprint and `rehearsal` cuts long searches into slices.
+//! parallel. For a node, `memory` estimates its footprint, `rehearsal` cuts long searches into slices,
+//! and `shipping` copies the tuples to another engine.
 
 mod assign;
 mod backlog;
@@ -34,6 +35,7 @@ mod query;
 mod queues;
 mod rehearsal;
 mod report;
+mod shipping;
 mod step;
 mod store;
 mod tally;
@@ -62,6 +64,7 @@ pub use self::plain::Plain;
 pub use self::query::{Priority, Query};
 pub use self::rehearsal::{Extent, Rehearsal};
 pub use self::report::{ClaimInfo, Counts, LeasedInfo, Listed, Report, WaiterInfo};
+pub use self::shipping::{Shipping, Update};
 pub use self::step::{Body, Count, Guard, Held, Mode, Needed, Owner, Part, Put, PutOptions, Step};
 pub use self::store::Terms;
 use crate::{Error, Limit, Limits, Result, Template, Text, Tuple};
@@ -77,7 +80,7 @@ pub struct Rules {
 
 impl Rules {
     pub const FIRST: Self = Self { format: 1, watch_events: usize::MAX };
-    pub const LATEST: Self = Self { format: 3, ..Self::FIRST };
+    pub const LATEST: Self = Self { format: 4, ..Self::FIRST };
 }
 
 #[derive(Clone)]
@@ -107,6 +110,7 @@ pub struct Engine {
     queues: queues::Queues,
     timers: timers::Timers,
     journals: journal::Journals,
+    tracker: shipping::Tracker,
     last_fence: u64,
     /// Numbers waiters, and delayed and resting tuples, in order of arrival.
     last_ticket: u64,
@@ -138,6 +142,7 @@ impl Engine {
             queues: queues::Queues::default(),
             timers: timers::Timers::default(),
             journals: journal::Journals::default(),
+            tracker: shipping::Tracker::default(),
             last_fence: 0,
             last_ticket: 0,
             readers: Vec::new(),

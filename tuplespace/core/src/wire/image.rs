@@ -10,7 +10,7 @@ use super::{Beat, Request};
 use crate::Event;
 use crate::engine::image::{Blocked, Claim, Entry, Origin, Pending, Unlisted, Wants, Watch};
 use crate::engine::{
-    CallId, Caller, ClientId, Fired, Grip, Match, Reply, Room, Rules, Terms, Time,
+    CallId, Caller, ClientId, Counts, Fired, Grip, Match, Reply, Room, Rules, Terms, Time, Update,
 };
 
 wire_as!(Time as u64: |time| time.0, |nanos, _| Self(nanos));
@@ -25,6 +25,7 @@ wire_as!(ClientId as u64: |client| client.0, |number, input| {
 });
 
 wire_struct!(Request { number, action, weight } without { room });
+wire_struct!(Counts { tuples, delayed, claims, waiters, bytes });
 wire_struct!(Room { tuples, holdings });
 wire_struct!(Rules { format, watch_events });
 wire_struct!(Unlisted { from, bound, changed });
@@ -40,6 +41,13 @@ wire_struct!(Match { tuple, grip });
 wire_enum!(Origin {
     0 => Delayed { due, ticket, ttl },
     1 => Resting { due, ticket },
+});
+
+wire_enum!(Update {
+    0 => Visible(seq, entry),
+    1 => NotVisible(seq, tag),
+    2 => Delayed(ticket, due, pending),
+    3 => NotDelayed(ticket),
 });
 
 wire_enum!(Wants {
@@ -111,7 +119,7 @@ impl<T: Wire> Wire for HashMap<u64, T> {
     }
 }
 
-impl<T: Wire> Wire for BTreeMap<u64, T> {
+impl<K: Wire + Ord, T: Wire> Wire for BTreeMap<K, T> {
     fn write(&self, out: &mut Vec<u8>) {
         self.len().write(out);
         for (key, value) in self {
@@ -121,6 +129,6 @@ impl<T: Wire> Wire for BTreeMap<u64, T> {
     }
 
     fn read(input: &mut Reader) -> Read<Self> {
-        Vec::<(u64, T)>::read(input).map(Self::from_iter)
+        Vec::<(K, T)>::read(input).map(Self::from_iter)
     }
 }

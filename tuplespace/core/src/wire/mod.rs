@@ -5,6 +5,7 @@ mod features;
 mod image;
 mod names;
 mod outgoing;
+mod partitioning;
 mod plain;
 mod regexes;
 mod report;
@@ -18,6 +19,7 @@ pub use self::codec::{Malformed, Read, Reader, Wire, wire_as, wire_enum, wire_st
 pub use self::features::Features;
 pub use self::names::{check_lease, check_space_name, with_port};
 pub use self::outgoing::Outgoing;
+pub use self::partitioning::{Partitioning, check_space_or_partition, split_partition, whole_of};
 pub use self::regexes::Regexes;
 pub use self::report::report_weight;
 pub use self::request::{Action, Beat, Hello, Request};
@@ -55,6 +57,7 @@ pub fn decodes_alike(frame: &[u8]) -> bool {
         Hello::decode(frame),
         Beat::decode(frame),
         read_greeting(frame),
+        Partitioning::in_greeting(frame),
         Response::decode(frame, &Regexes::default()),
     );
     let Ok(Request { number, action: Ok(action), .. }) = Request::decode(frame, ClientId(1)) else {

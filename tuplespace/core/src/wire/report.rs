@@ -1,8 +1,6 @@
 //! A report on the wire. What its first form has no fields for goes in the reply's tuples, which
 //! the first clients ignore.
 
-use std::collections::BTreeMap;
-
 use super::codec::{Read, Reader, Wire, wire_as, wire_struct};
 use crate::{ClaimInfo, LeasedInfo, Report, Tuple, WaiterInfo, tuple};
 
@@ -10,11 +8,6 @@ wire_struct!(WaiterInfo { label, description, templates, waited } without { host
 wire_struct!(ClaimInfo { label, tuple, fence, attempt, held } without { host, process });
 wire_struct!(Report { tags, waiters, claims, delayed, leases, watches, bytes } without { leased, omitted_tags, omitted_waiters, omitted_claims });
 wire_as!(Box<Report> as Report: |report| **report, |report, _| Self::new(report));
-wire_as!(
-    BTreeMap<Option<String>, usize> as Vec<(Option<String>, usize)>:
-    |tags| Vec::from_iter(tags.clone()),
-    |tags, _| Self::from_iter(tags)
-);
 
 /// `(host, process)` for each waiter and each claim, and then `(host, process, label, tuple)` for
 /// each leased tuple. Empty if no host is known.

@@ -104,8 +104,14 @@ pub async fn run(command: Creds) -> Outcome {
         }
         Creds::Revoke(With { own, client }) => {
             let revocation = own.revocation()?;
-            admin(&client)?.revoke(revocation.clone()).await?;
+            let silent = admin(&client)?.revoke(revocation.clone()).await?;
             say(format_args!("revoked {revocation}"));
+            if !silent.is_empty() {
+                let silent = silent.join(", ");
+                say(format_args!(
+                    "linda: no answer from {silent}, which will hear of it from the other groups"
+                ));
+            }
         }
         Creds::Revoked(client) => print(&admin(&client)?.revoked().await?, client.json).await?,
     }

@@ -9,10 +9,12 @@ mod creds;
 mod dev;
 mod drain;
 mod eval;
+mod group;
 mod hosting;
 mod listening;
 mod lock;
 mod manual;
+mod moving;
 mod out;
 mod read;
 mod release;
@@ -60,11 +62,14 @@ pub enum Command {
     )]
     Serve(serve::Options),
     /// Run a throwaway cluster on this machine
-    #[command(after_help = "Example:\n  linda dev --nodes 3")]
+    #[command(after_help = "Examples:\n  linda dev --nodes 3\n  linda dev --nodes 1 --groups 4")]
     Dev(dev::Options),
     /// Change a running cluster's members or leader
     #[command(subcommand)]
     Cluster(cluster::Cluster),
+    /// Add, remove and list the groups of a deployment, each of which is a cluster
+    #[command(subcommand)]
+    Group(group::Group),
     /// Write every space, as it is at one instant, to a file
     #[command(
         after_help = "Examples:\n  linda backup today.linda\n  linda backup rescued.linda --data linda-data"
@@ -136,13 +141,13 @@ pub enum Command {
         after_help = "Example:\n  linda remove uploads && linda lock uploads --permits 5 -- ./upload.sh"
     )]
     Remove(With<remove::Options>),
-    /// List the spaces, or drop one
+    /// List, partition, move and drop spaces
     #[command(subcommand)]
     Space(space::Space),
     /// Show the members, the load, the tuples and who waits, live
     #[command(after_help = "Example:\n  linda top --space jobs")]
     Top(Client),
-    /// Print the node, its spaces, this space's tags, and the members of its cluster
+    /// Print the node, its spaces, this space's tags, and the members of its cluster or of each group
     #[command(after_help = "Example:\n  linda status --json")]
     Status(Client),
     /// Print who waits for what, who holds what, and who wait for each other
@@ -174,6 +179,7 @@ impl Command {
             Self::Serve(options) => serve::run(options).await,
             Self::Dev(options) => dev::run(options).await,
             Self::Cluster(options) => cluster::run(options).await,
+            Self::Group(options) => group::run(options).await,
             Self::Backup(options) => backup::run(options).await,
             Self::Out(options) => out::run(options).await,
             Self::In(options) => take::in_(options).await,

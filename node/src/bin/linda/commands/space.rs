@@ -4,9 +4,11 @@ use std::io::{self, IsTerminal};
 
 use clap::{Args, Subcommand};
 use tuplespace::{FromValue, Map, Tuple};
+use tuplespace_core::wire::whole_of;
 
-use crate::client::{Client, With, session, show};
-use crate::output::{Exit, Outcome, counted, say};
+use super::moving;
+use crate::client::{Client, With, admin, session, show};
+use crate::output::{Exit, Outcome, Printer, counted, say};
 
 #[derive(Subcommand)]
 pub enum Space {
@@ -16,6 +18,29 @@ pub enum Space {
     /// Discard all of a space's tuples, delayed ones too, unless a client holds any
     #[command(after_help = "Example:\n  linda space drop scratch --yes")]
     Drop(With<Dropping>),
+    /// Make an empty space a partitioned one, for good, and spread it over the groups
+    #[command(
+        after_help = "Examples:\n  linda space create jobs --partitions 8\n  linda space create orders --partitions 8 --key 1"
+    )]
+    Create(With<Creating>),
+    /// Move a space to another group, while it is in use
+    #[command(after_help = "Example:\n  linda space move jobs east")]
+    Move(With<moving::Move>),
+    /// Move spaces until the groups' memory and load are about even
+    #[command(after_help = "Example:\n  linda space balance --dry-run")]
+    Balance(With<moving::Balance>),
+}
+
+#[derive(Args)]
+pub struct Creating {
+    /// The space
+    name: String,
+    /// How many partitions, from 1 to 256
+    #[arg(long, value_name = "N")]
+    partitions: u32,
+    /// The field that chooses a tuple's partition, where the tag is field 0 [default: in rotation]
+    #[arg(long, value_name = "FIELD")]
+    key: Option<u32>,
 }
 
 #[derive(Args)]
@@ -30,6 +55,13 @@ pub struct Dropping {
 pub async fn run(command: Space) -> Outcome {
     match command {
         Space::List(client) => list(client).await,
+        Space::Create(With { own: Creating { name, partitions, key }, client }) => {
+            admin(&client)?.create_space(&name, partitions, key).await?;
+            say(format_args!("the space {name} has {}", counted(partitions.into(), "partition")));
+            Ok(())
+        }
+        Space::Move(options) => moving::move_space(options).await,
+        Space::Balance(options) => moving::balance(options).await,
         Space::Drop(With { own, mut client }) => {
             client.space.clone_from(&own.name);
             drop_space(client, &own).await
@@ -43,24 +75,39 @@ fn count(line: &Tuple, what: &str) -> u64 {
 }
 
 async fn list(client: Client) -> Outcome {
+    // If that fails, a session says why, or is all that a cluster by itself needs.
+    let (of_groups, silent) = admin(&client)?.spaces().await.unwrap_or_default();
+    if !silent.is_empty() {
+        say(format_args!("linda: no answer from {}, whose spaces are left out", silent.join(", ")));
+    }
+    if of_groups.iter().any(|line| line.tag() == Some("space")) {
+        let mut printer = Printer::new(client.json).map_err(|error| Exit::cannot_print(&error))?;
+        return printer.tuples(&of_groups).await;
+    }
     let own = client.space.clone();
     // This command's session is all that keeps such a space.
     let is_own_doing = |line: &Tuple| {
-        line.get::<&str>(1) == Ok(&own) && count(line, "bytes") == 0 && count(line, "sessions") == 1
+        is_part_of(line, &own) && count(line, "bytes") == 0 && count(line, "sessions") == 1
     };
     show(client, async |space| {
         let mut lines = space.status().await?;
         lines.retain(|line| line.tag() == Some("space") && !is_own_doing(line));
-        Ok(lines)
+        Ok([lines, of_groups].concat())
     })
     .await
+}
+
+/// Whether `line` is that of the space `name`, or of a partition of it.
+fn is_part_of(line: &Tuple, name: &str) -> bool {
+    let is_part = |own: &str| own == name || whole_of(own) == name;
+    line.tag() == Some("space") && line.get::<&str>(1).is_ok_and(is_part)
 }
 
 async fn drop_space(client: Client, Dropping { name, yes }: &Dropping) -> Outcome {
     session(client, async |space, _| {
         let status = space.status().await?;
-        let own = status.iter().find(|line| line.tag() == Some("space") && line.get::<&str>(1) == Ok(name));
-        let tuples = own.map_or(0, |own| ["tuples", "delayed", "claims"].map(|what| count(own, what)).iter().sum());
+        let own = status.iter().filter(|line| is_part_of(line, name));
+        let tuples = own.flat_map(|own| ["tuples", "delayed", "claims"].map(|what| count(own, what))).sum();
         if tuples == 0 {
             let message = format!("there is no space {name:?}, or it is empty; `linda space list` shows those that exist");
             return Err(Exit { message: Some(message), ..Exit::NO_MATCH });

@@ -15,7 +15,11 @@ pub async fn run(options: Client) -> Outcome {
         (Ok(spaces), Err(Error::Denied(_))) => (Ok(spaces), Ok(Vec::new())),
         both => both,
     };
-    let lines: Vec<Tuple> = spaces.iter().chain(&members).flatten().cloned().collect();
+    // A deployment tells of the spaces of all its groups.
+    let is_space = |line: &Tuple| line.tag() == Some("space");
+    let has_spaces = members.iter().flatten().any(is_space);
+    let own = spaces.iter().flatten().filter(|line| !(has_spaces && is_space(line)));
+    let lines: Vec<Tuple> = own.chain(members.iter().flatten()).cloned().collect();
     printer.tuples(&lines).await?;
     Ok(spaces.and(members).map(drop)?)
 }

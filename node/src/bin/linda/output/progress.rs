@@ -28,6 +28,10 @@ pub fn storing(tuples: u64) -> ProgressBar {
     bar("storing {bar:40} {human_pos}/{human_len}", tuples, tuples >= MANY_TUPLES)
 }
 
+pub fn moving(tuples: u64) -> ProgressBar {
+    bar("moving {bar:40} {human_pos}/{human_len}", tuples, tuples >= MANY_TUPLES)
+}
+
 /// Shows the time so far and `message`, until the footer is removed.
 pub fn set_footer(message: String) {
     let footer = FOOTER.get_or_init(|| {

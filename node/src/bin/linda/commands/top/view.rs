@@ -10,7 +10,7 @@ use ratatui::layout::{Layout, Rect};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::{Block, Borders, RenderDirection, Sparkline};
-use tuplespace::{ClaimInfo, Map, Report, Tuple, Value, WaiterInfo};
+use tuplespace::{ClaimInfo, FromValue, Map, Report, Tuple, Value, WaiterInfo};
 
 use super::Picture;
 use super::pane::{HEAD, Pane, Window, cut};
@@ -64,6 +64,16 @@ fn total(what: &str, count: usize, omitted: usize) -> String {
     format!("{what}: {}{count}", if omitted > 0 { "over " } else { "" })
 }
 
+fn group_row(group: &Tuple) -> Option<(Vec<String>, bool)> {
+    let (name, facts) = (plain(group.get(1).ok()?), group.get::<&Map>(2).ok()?);
+    let count = |name| u64::from_value(facts.get(name)?).ok();
+    let Some((used, most)) = count("memory_bytes").zip(count("max_memory_bytes")) else {
+        return Some((vec![name, "down".into(), String::new(), String::new()], true));
+    };
+    let memory = format!("{}%", used / (most / 100).max(1));
+    Some((vec![name, memory, count("spaces")?.to_string(), count("tuples")?.to_string()], false))
+}
+
 fn member_row(member: &Tuple) -> Option<(Vec<String>, bool)> {
     let (id, facts) = (member.get::<i64>(1).ok()?, member.get::<&Map>(2).ok()?);
     let fact = |name| match facts.get(name) {
@@ -89,7 +99,15 @@ fn claim_row(claim: &ClaimInfo) -> (Vec<String>, bool) {
 }
 
 pub(super) fn draw(frame: &mut Frame, picture: &Picture, scroll: &mut Scroll) {
-    let members = Vec::from_iter(picture.members.iter().flatten().filter_map(member_row));
+    let lines = |tag| picture.members.iter().flatten().filter(move |line| line.tag() == Some(tag));
+    let has_groups = lines("group").next().is_some();
+    let mut members: Vec<_> = if has_groups {
+        lines("group").filter_map(group_row).collect()
+    } else {
+        lines("member").filter_map(member_row).collect()
+    };
+    // There may be more groups than lines for them.
+    members.sort_by_key(|(_, is_down)| !(has_groups && *is_down));
     let upper = Length(HEAD + members.len().clamp(1, 7) as u16);
     let [head, upper, lower] = Layout::vertical([Length(1), upper, Fill(1)]).areas(frame.area());
     let [members_at, rates_at] = Layout::horizontal([Length(44), Fill(1)]).spacing(1).areas(upper);
@@ -97,12 +115,16 @@ pub(super) fn draw(frame: &mut Frame, picture: &Picture, scroll: &mut Scroll) {
     draw_head(frame, head, picture, cycles.len());
 
     let title = match &picture.members {
-        Some(members) if members.is_empty() => "One node in memory",
+        Some(_) if has_groups => "Groups",
+        Some(_) if members.is_empty() => "One node in memory",
         Some(_) => "Members",
         None => "Members: no answer yet",
     };
-    let columns =
-        &[("id", Length(3)), ("role", Length(8)), ("lag", Length(6)), ("address", Fill(1))];
+    let columns = &if has_groups {
+        [("name", Fill(1)), ("memory", Length(6)), ("spaces", Length(6)), ("tuples", Length(11))]
+    } else {
+        [("id", Length(3)), ("role", Length(8)), ("lag", Length(6)), ("address", Fill(1))]
+    };
     let pane = Pane {
         title: title.into(),
         columns,
@@ -258,6 +280,24 @@ mod tests {
         for (screen, wanted) in screens.iter().zip(wanted) {
             assert!(wanted.iter().all(|words| screen.contains(words)), "{wanted:?} in {screen}");
         }
+    }
+
+    #[test]
+    fn a_deployment_shows_its_groups_with_those_that_are_down_first() {
+        let facts =
+            [("memory_bytes", 250), ("max_memory_bytes", 1000), ("spaces", 2), ("tuples", 7)];
+        let home = tuple!["group", "home", Map::from_iter(facts)];
+        let lines = vec![
+            home,
+            tuple!["member", 1, Map::default()],
+            tuple!["group", "east", Map::default()],
+        ];
+        let picture = Picture { members: Some(lines), ..Picture::default() };
+        let mut terminal = Terminal::new(TestBackend::new(80, 24)).unwrap();
+        let drawn = terminal.draw(|frame| draw(frame, &picture, &mut Scroll::default())).unwrap();
+        let text = String::from_iter(drawn.buffer.content.iter().map(|cell| cell.symbol()));
+        let text = Vec::from_iter(text.split_whitespace()).join(" ");
+        assert!(text.contains("Groups") && text.contains("east down home 25% 2 7"), "{text}");
     }
 
     #[test]

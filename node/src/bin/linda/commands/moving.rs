@@ -1,0 +1,108 @@
+//! `linda space move` and `balance`, and showing moves as they happen.
+
+use std::io::{self, IsTerminal};
+use std::time::{Duration, Instant};
+
+use clap::Args;
+use indicatif::ProgressBar;
+use tuplespace::{Error, Map, Tuple, tuple};
+use tuplespace_node::admin::{Event, Moved, Planned};
+
+use crate::client::{With, admin};
+use crate::output::{Exit, Outcome, Printer, counted, progress, say};
+
+/// How often progress gets a line where there is no terminal for a bar.
+const LINE_INTERVAL: Duration = Duration::from_secs(2);
+
+#[derive(Args)]
+pub struct Move {
+    /// The space, or a partition such as jobs/3
+    #[arg(value_name = "SPACE")]
+    name: String,
+    /// The group that is to have it
+    group: String,
+}
+
+#[derive(Args)]
+pub struct Balance {
+    /// Only print the moves
+    #[arg(long)]
+    dry_run: bool,
+}
+
+#[derive(Default)]
+pub struct Display {
+    bar: Option<ProgressBar>,
+    last_line: Option<Instant>,
+    has_moved: bool,
+}
+
+impl Display {
+    pub fn show(&mut self, event: Event<'_>) {
+        match event {
+            Event::Progress { total: 0, .. } => {}
+            Event::Progress { sent, total, .. } if io::stderr().is_terminal() => {
+                self.bar
+                    .get_or_insert_with(|| progress::moving(total))
+                    .set_position(sent.min(total));
+            }
+            Event::Progress { space, sent, total } => {
+                if self.last_line.get_or_insert_with(Instant::now).elapsed() >= LINE_INTERVAL {
+                    say(format_args!("moving {space}: {} of {total} tuples", sent.min(total)));
+                    self.last_line = None;
+                }
+            }
+            Event::Moved(Moved { space, from, to, .. }) if from == to => {
+                say(format_args!("{space} is in {to} already"));
+            }
+            Event::Moved(Moved { space, from, to, tuples, pause }) => {
+                (self.bar, self.last_line, self.has_moved) = (None, None, true);
+                let pause = pause.map(|pause| format!(", and a pause of {} ms", pause.as_millis()));
+                let (tuples, pause) = (counted(*tuples, "tuple"), pause.unwrap_or_default());
+                say(format_args!("moved {space} from {from} to {to}, with {tuples}{pause}"));
+            }
+        }
+    }
+
+    /// A failure after some of several moves is partly done.
+    pub fn judge(&mut self, outcome: tuplespace::Result<()>) -> Outcome {
+        self.bar = None;
+        match outcome {
+            Err(Error::Unavailable(cause)) if self.has_moved => {
+                Err(Error::OutcomeUnknown(cause).into())
+            }
+            other => Ok(other?),
+        }
+    }
+}
+
+pub async fn move_space(With { own: Move { name, group }, client }: With<Move>) -> Outcome {
+    let mut display = Display::default();
+    let moved = admin(&client)?.move_space(&name, &group, &mut |event| display.show(event)).await;
+    display.judge(moved)
+}
+
+pub async fn balance(With { own, client }: With<Balance>) -> Outcome {
+    let (admin, mut display) = (admin(&client)?, Display::default());
+    let (plan, silent) = admin.plan_balance().await?;
+    if !silent.is_empty() {
+        say(format_args!("linda: no answer from {}, which the plan leaves out", silent.join(", ")));
+    }
+    if plan.is_empty() {
+        say(format_args!("no move would even out the groups"));
+    }
+    if own.dry_run {
+        let mut printer = Printer::new(client.json).map_err(|error| Exit::cannot_print(&error))?;
+        return printer.tuples(&Vec::from_iter(plan.iter().map(line))).await;
+    }
+    for planned in &plan {
+        let moved = admin.carry_out(planned, &mut |event| display.show(event)).await;
+        display.judge(moved)?;
+    }
+    Ok(())
+}
+
+fn line(Planned { space, from, to, memory, load }: &Planned) -> Tuple {
+    let facts = [("memory_bytes", memory.cast_signed()), ("calls_per_second", load.cast_signed())];
+    tuple!["move", &space[..], &from[..], &to[..], Map::from_iter(facts)]
+}
