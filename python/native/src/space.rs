@@ -181,13 +181,29 @@ impl Handle {
         Ok(self.0.call(async |space| space.try_step(step).await.map(nothing)))
     }
 
-    /// As `out_all`, but it refuses a job that could never be given up, and so would never end.
+    fn out_each(
+        &self,
+        tuples: Vec<Fields>,
+        ttl: Option<Seconds>,
+        delay: Option<Seconds>,
+    ) -> PyResult<Call> {
+        let puts = tuples.into_iter().map(|tuple| with_options(tuple.0.into(), ttl, delay, None));
+        let puts = puts.collect::<PyResult<Vec<Put>>>()?;
+        Ok(self.0.call(async |space| space.out_each(puts).await.map(nothing)))
+    }
+
+    fn partitions(&self) -> Call {
+        self.0.call(async |space| Ok(space.partitions()))
+    }
+
+    /// As `out_each`, but it refuses a job that could never be given up, and so would never end.
     fn out_jobs(&self, jobs: Vec<Fields>, delay: Option<Seconds>) -> Call {
         let (jobs, delay) =
             (Vec::from_iter(jobs.into_iter().map(|job| job.0)), delay.map(|delay| delay.0));
         self.0.call(async move |space| {
             jobs.iter().try_for_each(|job| DeadLetter::check_fit(&space, job))?;
-            space.out_all(jobs).delay(delay.unwrap_or_default()).await.map(nothing)
+            let jobs = jobs.into_iter().map(|job| Put::from(job).delay(delay.unwrap_or_default()));
+            space.out_each(jobs).await.map(nothing)
         })
     }
 

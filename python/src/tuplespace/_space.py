@@ -255,6 +255,22 @@ class SpaceBase(Generic[ClaimT, LeaseT, OutcomeT, WatchT, LockT, BarrierT, Chann
         return self._native.out_all(list(tuples), ttl, delay, lease)
 
     @operation
+    def out_each(
+        self,
+        tuples: Iterable[Sequence[Any]],
+        *,
+        ttl: Seconds | None = None,
+        delay: Seconds | None = None,
+    ) -> Call[None]:
+        """As `out_all`, but in a partitioned space each partition gets its share by itself."""
+        return self._native.out_each(list(tuples), ttl, delay)
+
+    @operation
+    def partitions(self) -> Call[int | None]:
+        """How many partitions the space has. None unless `linda space create` has made it."""
+        return self._native.partitions()
+
+    @operation
     def take_up_to(
         self, limit: int, /, *template: Any, least: int | None = None, greatest: int | None = None
     ) -> Call[list[Fields]]:

@@ -38,6 +38,7 @@ impl Instance {
         settings: Map,
         initial: impl FnOnce(&Text) -> Vec<Tuple>,
     ) -> Result<Self> {
+        space.check_unpartitioned(&format!("the {kind} {name:?}"))?;
         let named = template![kind, name, ?str, ?map];
         let header = match space.rdp(&named).await? {
             Some(header) => header,

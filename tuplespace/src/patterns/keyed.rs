@@ -57,6 +57,7 @@ impl KeyedLock {
     pub fn lock(&self, key: impl IntoValue) -> Timed<'_, KeyedGuard> {
         let (Self { space, name }, key) = (self, key.into_value());
         Timed::new(space, move |deadline| async move {
+            space.check_unpartitioned("a keyed lock")?;
             let (key, lease) = (key?, space.lease().await?);
             let [held, fence] = ["keyed.held", "keyed.fence"].map(|tag| tuple![tag, name, &key]);
             let mine = [held.clone(), fence.clone()].map(|tuple| Put::from(tuple).leased(&lease));

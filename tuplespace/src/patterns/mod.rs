@@ -3,6 +3,8 @@
 //! Each module opens with the tuples that it uses, its invariant and what a crash does. They use
 //! only the crate's public API, so you could have written them yourself.
 //!
+//! Only the [`queue`] works in a [partitioned](crate::Space::partitions) space. The others refuse one.
+//!
 //! Barriers, channels, services, monitors and all locks but the keyed one have these things in common:
 //!
 //! - Opening finds one by name, or makes it. It leaves the tuple `(kind, name, id, settings)`, and

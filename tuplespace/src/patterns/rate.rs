@@ -39,8 +39,10 @@ impl RateLimiter {
     /// The limiter of this name, which allows `turns` in any `period`. It needs no opening or removal.
     ///
     /// # Errors
-    /// [`Error::Invalid`] unless `turns` is from 1 to 1,048,576, and `period` is above zero.
+    /// [`Error::Invalid`] unless `turns` is from 1 to 1,048,576, and `period` is above zero, and
+    /// in a partitioned space.
     pub fn new(space: &Space, name: &str, turns: usize, period: Duration) -> Result<Self> {
+        space.check_unpartitioned("a rate limit")?;
         count("a rate's count", turns, 1)?;
         if period.is_zero() {
             return Err(Error::Invalid("a rate's period must be above zero".into()));

@@ -7,19 +7,24 @@ use std::time::Duration;
 use std::{future, process, thread};
 
 use tokio::runtime::{self, Handle};
-use tokio::sync::{Notify, oneshot};
-use tuplespace_core::wire::{Features, Hello, check_lease, check_space_name};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::time::{Instant, timeout_at};
+use tuplespace_core::wire::{Features, Hello, Partitioning, check_lease, check_space_or_partition};
 use tuplespace_quic::{
     Credentials, PerProcess, Pump, addresses, default_credentials, need_credentials, random,
 };
 
 use super::calls::Calls;
+use super::partitioned::Partitioned;
 use super::search::Search;
 use super::session::Session;
 use super::{IO_THREAD, Remote, Shared};
 use crate::failure::no_thread;
-use crate::space::driver::new_client_id;
+use crate::space::driver::{Driver, new_client_id};
 use crate::{Error, Result, Space};
+
+/// How long a partitioned space that has one partition open waits for the next. It serves without them.
+const STRAGGLERS: Duration = Duration::from_millis(500);
 
 /// The opening of a remote space, from [`Space::connect`]. `.await` it or call [`wait`](crate::Wait::wait).
 #[derive(Clone, Debug)]
@@ -81,7 +86,8 @@ impl Connect {
 
     /// Which of the node's spaces to open; `default` by default. A space is made on first use.
     ///
-    /// A name is 1 to 64 of the ASCII letters and digits, `.`, `_` and `-`.
+    /// A name is 1 to 64 of the ASCII letters and digits, `.`, `_` and `-`. `NAME/0` and so on open one
+    /// [partition](Space::partitions) by itself.
     pub fn space(self, name: &str) -> Self {
         Self { space: name.into(), ..self }
     }
@@ -99,53 +105,108 @@ impl Connect {
     }
 
     async fn open(self) -> Result<Space> {
-        check_space_name(&self.space)?;
+        check_space_or_partition(&self.space)?;
         check_lease(self.lease)?;
         let (named, pump) = (addresses(&self.nodes)?, Pump::new(io_thread()?));
-        let credentials = match self.credentials {
+        let credentials = match self.credentials.clone() {
             None if need_credentials(&named) => Some(default_credentials()?),
             given => given,
         };
         let search = Search::new(named, credentials, Arc::clone(&pump))?;
+        let (remote, mut session) = self.prepare(self.space.clone(), search, &pump)?;
+        let (opened, opening) = oneshot::channel();
+        pump.spawn(async move {
+            match (session.open().await, session.search.partitioning) {
+                (Ok(link), _) => {
+                    _ = opened.send(Ok(space_on(remote)));
+                    session.run(Some(link)).await;
+                }
+                (Err(_), Some(partitioning)) => {
+                    let partitions = self.open_partitions(partitioning, &session.search).await;
+                    _ = opened.send(partitions.map(space_on));
+                }
+                (Err(error), None) => _ = opened.send(Err(error)),
+            }
+        });
+        opening.await.map_err(|error| Error::Unavailable(error.to_string()))?
+    }
+
+    /// Fails if one is refused for good, or if none can be reached.
+    async fn open_partitions(
+        &self,
+        partitioning: Partitioning,
+        search: &Search,
+    ) -> Result<Partitioned> {
+        let ((tell, mut outcomes), mut partitions) = (mpsc::unbounded_channel(), Vec::new());
+        for name in partitioning.names(&self.space) {
+            let (pump, tell) = (Pump::new(io_thread()?), tell.clone());
+            let (remote, mut session) =
+                self.prepare(name, search.for_partition(Arc::clone(&pump)), &pump)?;
+            partitions.push(remote);
+            session.is_eager = true;
+            pump.spawn(async move {
+                let link = session.open_or_refuse().await;
+                _ = tell.send(link.as_ref().map(drop).map_err(Error::clone));
+                session.run(link.ok()).await;
+            });
+        }
+        let (mut deadline, mut outage) = (None, None);
+        for _ in 0..partitions.len() {
+            let outcome = match deadline {
+                Some(deadline) => timeout_at(deadline, outcomes.recv()).await.ok().flatten(),
+                None => outcomes.recv().await,
+            };
+            match outcome {
+                Some(Ok(())) => deadline = Some(Instant::now() + STRAGGLERS),
+                Some(Err(error @ Error::Unavailable(_))) => outage = Some(error),
+                Some(Err(refusal)) => return Err(refusal),
+                None => break,
+            }
+        }
+        match outage {
+            Some(error) if deadline.is_none() => Err(error),
+            _ => Ok(Partitioned::new(partitions, partitioning.key)),
+        }
+    }
+
+    /// A handle on `space`, and the session that is to serve it.
+    fn prepare(
+        &self,
+        space: String,
+        search: Search,
+        pump: &Arc<Pump>,
+    ) -> Result<(Remote, Session)> {
+        let client = new_client_id();
         let shared = Arc::new(Shared {
-            calls: Mutex::new(Calls::new(new_client_id())),
-            pump: Arc::clone(&pump),
+            calls: Mutex::new(Calls::new(client)),
+            pump: Arc::clone(pump),
             has_callers: Notify::new(),
             has_requests: Notify::new(),
             has_acks: Notify::new(),
             has_new_deadline: Notify::new(),
+            is_linked: watch::Sender::new(false),
             ended: Condvar::new(),
         });
-        let process = format!("pid {}", process::id());
         let hello = Hello {
             token: 0,
             resume: false,
-            space: self.space,
+            space,
             lease: self.lease,
-            process,
+            process: format!("pid {}", process::id()),
             cluster: None,
             features: Features::ALL,
         };
-        let mut session =
-            Session { shared: Arc::clone(&shared), search, hello, patience: self.timeout };
-        let remote = Remote {
-            shared,
-            id_prefix: random()? as u64,
-            last_id: AtomicU64::new(0),
-            was_shut_down: false.into(),
-        };
-        let (opened, opening) = oneshot::channel();
-        pump.spawn(async move {
-            let link = match session.open().await {
-                Ok(link) => link,
-                Err(error) => return drop(opened.send(Err(error))),
-            };
-            let limits = remote.shared.lock().limits().clone();
-            _ = opened.send(Ok(Space::on(Arc::new(remote), None, &limits)));
-            session.run(link).await;
-        });
-        opening.await.map_err(|error| Error::Unavailable(error.to_string()))?
+        let (patience, id_prefix) = (self.timeout, random()? as u64);
+        let session =
+            Session { shared: Arc::clone(&shared), search, hello, patience, is_eager: false };
+        let (last_id, was_shut_down) = (AtomicU64::new(0), false.into());
+        Ok((Remote { shared, client, id_prefix, last_id, was_shut_down }, session))
     }
+}
+
+fn space_on(driver: impl Driver + 'static) -> Space {
+    let limits = driver.limits();
+    Space::on(Arc::new(driver), None, &limits)
 }
 
 impl IntoFuture for Connect {

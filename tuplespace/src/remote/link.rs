@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use tuplespace_core::wire::{
-    Beat, Directory, Hello, MAX_CONTROL_FRAME, MAX_RESPONSE_FRAME, PREAMBLE, Welcome, read_greeting,
+    Beat, Directory, Hello, MAX_CONTROL_FRAME, MAX_RESPONSE_FRAME, PREAMBLE, Partitioning, Welcome,
+    read_greeting,
 };
 use tuplespace_quic::{Connection, Frames, SendStream};
 
@@ -55,6 +56,7 @@ impl Beats {
 pub(super) enum Greeting {
     Welcome(Box<Link>, Welcome, Directory),
     Refusal(Error, Directory),
+    Partitioned(Partitioning, Directory),
 }
 
 pub(super) async fn greet(connection: Connection, hello: &Hello) -> Result<Greeting> {
@@ -68,10 +70,12 @@ async fn exchange_greetings(connection: &Connection, hello: &Hello) -> Result<Gr
     requests.write(opening).await?;
     let mut responses = Frames::new(responses, MAX_CONTROL_FRAME);
     let mut beats = Beats::open(connection).await?;
-    let (answer, directory) = loop {
+    let read =
+        |frame: &[u8]| read_greeting(frame).map(|read| (read, Partitioning::in_greeting(frame)));
+    let ((answer, directory), partitioning) = loop {
         tokio::select! {
             biased;
-            greeting = responses.next() => break read_greeting(greeting?)?,
+            greeting = responses.next() => break read(greeting?)?,
             // A node may die after it has acknowledged the hello, so it is given more to acknowledge.
             is_silent = connection.is_silent(GREETING_SILENCE) => {
                 if is_silent { Err(SILENT)? } else { beats.send(Beat(Vec::new())).await? }
@@ -88,8 +92,9 @@ async fn exchange_greetings(connection: &Connection, hello: &Hello) -> Result<Gr
         greeted_at,
         keeps_probes,
     };
-    Ok(match answer {
-        Ok(welcome) => Greeting::Welcome(Box::new(link), welcome, directory),
-        Err(refusal) => Greeting::Refusal(refusal, directory),
+    Ok(match (answer, partitioning) {
+        (Ok(welcome), _) => Greeting::Welcome(Box::new(link), welcome, directory),
+        (Err(_), Some(partitioning)) => Greeting::Partitioned(partitioning, directory),
+        (Err(refusal), None) => Greeting::Refusal(refusal, directory),
     })
 }

@@ -8,6 +8,7 @@ mod calls;
 mod connect;
 mod lead;
 mod link;
+mod partitioned;
 mod search;
 mod session;
 mod spares;
@@ -21,9 +22,9 @@ use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::timeout_at;
-use tuplespace_core::engine::Command;
+use tuplespace_core::engine::{ClientId, Command};
 use tuplespace_quic::Pump;
 
 use self::calls::Calls;
@@ -42,6 +43,7 @@ const IO_THREAD: &str = "tuplespace-io";
 /// Says goodbye when the last handle drops it.
 struct Remote {
     shared: Arc<Shared>,
+    client: ClientId,
     /// Random, and unlike the session's token no secret.
     id_prefix: u64,
     last_id: AtomicU64,
@@ -56,6 +58,8 @@ struct Shared {
     has_requests: Notify,
     has_acks: Notify,
     has_new_deadline: Notify,
+    /// Whether there is a connection that serves the session.
+    is_linked: watch::Sender<bool>,
     /// Signalled when a session ends.
     ended: Condvar,
 }
@@ -95,6 +99,38 @@ impl Shared {
     }
 }
 
+impl Remote {
+    fn is_linked(&self) -> bool {
+        *self.shared.is_linked.borrow()
+    }
+
+    async fn until_unlinked(&self) {
+        _ = self.shared.is_linked.subscribe().wait_for(|is_linked| !is_linked).await;
+    }
+
+    fn begin_closing(&self) {
+        self.shared.update(Calls::close);
+    }
+
+    /// A program often exits right after closing, which would leave its claims to the lease.
+    fn await_goodbye(&self, said_at: Instant) {
+        if Pump::is_running_here() || thread::current().name() == Some(IO_THREAD) {
+            return;
+        }
+        let (mut calls, mut patience) =
+            (self.shared.lock(), GOODBYE_TIMEOUT.saturating_sub(said_at.elapsed()));
+        while calls.has_session() {
+            let woken =
+                self.shared.ended.wait_timeout_while(calls, patience, |calls| calls.has_session());
+            calls = woken.unwrap_or_else(PoisonError::into_inner).0;
+            if !calls.owes_tuples() {
+                return;
+            }
+            patience = GOODBYE_TIMEOUT;
+        }
+    }
+}
+
 impl Driver for Remote {
     fn start(&self, command: Command, options: Options, waker: &Waker) -> Started {
         let (shared, mut calls) = (&*self.shared, self.shared.lock());
@@ -130,22 +166,8 @@ impl Driver for Remote {
         if command != Command::Close {
             return self.shared.update(|calls| calls.post(command));
         }
-        self.shared.update(Calls::close);
-        // A program often exits right after this, which would leave its claims to the lease.
-        if Pump::is_running_here() || thread::current().name() == Some(IO_THREAD) {
-            return;
-        }
-        let mut calls = self.shared.lock();
-        while calls.has_session() {
-            let woken = self
-                .shared
-                .ended
-                .wait_timeout_while(calls, GOODBYE_TIMEOUT, |calls| calls.has_session());
-            calls = woken.unwrap_or_else(PoisonError::into_inner).0;
-            if !calls.owes_tuples() {
-                return;
-            }
-        }
+        self.begin_closing();
+        self.await_goodbye(Instant::now());
     }
 
     fn defer(&self, command: &Command) -> u64 {

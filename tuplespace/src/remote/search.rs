@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use quinn::ClientConfig;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
-use tuplespace_core::wire::{Directory, Hello, Welcome};
+use tuplespace_core::wire::{Directory, Hello, Partitioning, Welcome};
 use tuplespace_quic::{
     Connection, Credentials, Pump, client_config, prefetch, reach, reread, socket_path,
 };
@@ -17,6 +17,10 @@ use crate::{Error, Result};
 
 /// The least and the most time before a node is tried again. An election needs the nodes' time.
 const PAUSES: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(200));
+
+/// Those for a node that refers to another group, and has spaces of its own to serve.
+const OUTSIDER_PAUSES: (Duration, Duration) =
+    (Duration::from_millis(200), Duration::from_millis(500));
 
 /// For so long a new leader is expected at any moment, and the pauses are shorter.
 const ELECTION: Duration = Duration::from_secs(1);
@@ -37,6 +41,8 @@ pub(super) struct Search {
     pump: Arc<Pump>,
     /// What the node that served last has said.
     pub known: Directory,
+    /// Set if a search has failed because the space has partitions.
+    pub partitioning: Option<Partitioning>,
 }
 
 type Attempts = JoinSet<(String, Duration, Option<Result<Connection>>)>;
@@ -53,7 +59,26 @@ impl Search {
         pump: Arc<Pump>,
     ) -> Result<Self> {
         let config = credentials.as_ref().map(client_config).transpose()?;
-        Ok(Self { named, credentials: credentials.zip(config), pump, known: Directory::default() })
+        Ok(Self {
+            named,
+            credentials: credentials.zip(config),
+            pump,
+            known: Directory::default(),
+            partitioning: None,
+        })
+    }
+
+    /// One for a partition, which starts from what this knows.
+    pub(super) fn for_partition(&self, pump: Arc<Pump>) -> Self {
+        let (named, credentials) = (self.named.clone(), self.credentials.clone());
+        Self { named, credentials, pump, known: self.known.clone(), partitioning: None }
+    }
+
+    fn learn(&mut self, directory: Directory) {
+        self.known = directory;
+        self.known.nodes.retain(|node| is_remote(node));
+        self.known.nodes.truncate(MAX_MEMBERS);
+        self.known.nodes.iter().for_each(|node| prefetch(node));
     }
 
     /// Takes up what the file of the credentials holds now, and returns whether that is new and sound.
@@ -126,16 +151,22 @@ impl Search {
                 other => other.and_then(Result::err).map(Err),
             };
             denying.remove(&node);
+            let mut is_outsider = false;
             let refusal = match greeted {
                 Some(Ok(Greeting::Welcome(link, welcome, directory))) => {
-                    self.known = directory;
-                    self.known.nodes.retain(|node| is_remote(node));
-                    self.known.nodes.truncate(MAX_MEMBERS);
-                    self.known.nodes.iter().for_each(|node| prefetch(node));
+                    self.learn(directory);
                     return Ok((*link, welcome));
+                }
+                Some(Ok(Greeting::Partitioned(partitioning, directory))) => {
+                    self.learn(directory);
+                    self.partitioning = Some(partitioning);
+                    return Err(Error::Invalid(
+                        "the space has been partitioned: connect again".into(),
+                    ));
                 }
                 Some(Ok(Greeting::Refusal(Error::Unavailable(reason), directory))) => {
                     may_fit = true;
+                    is_outsider = !directory.nodes.is_empty() && !directory.nodes.contains(&node);
                     if is_named && !hello.resume && directory.cluster.is_some() {
                         cluster = directory.cluster;
                     }
@@ -163,7 +194,8 @@ impl Search {
                 *last = refusal;
             }
             let longest = if began.elapsed() < ELECTION { PAUSES.1 / 2 } else { PAUSES.1 };
-            self.attempt(&mut attempts, node, (pause * 2).clamp(PAUSES.0, longest), each);
+            let (least, most) = if is_outsider { OUTSIDER_PAUSES } else { (PAUSES.0, longest) };
+            self.attempt(&mut attempts, node, (pause * 2).clamp(least, most), each);
         }
     }
 

@@ -26,12 +26,17 @@ const MEMBER_SILENCE: Duration = Duration::from_millis(450);
 /// How long a request may go without any response before a beat finds out whether the node is there.
 const SUSPICION: Duration = Duration::from_millis(100);
 
+/// Between an eager session's tries.
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+
 pub(super) struct Session {
     pub shared: Arc<Shared>,
     pub search: Search,
     pub hello: Hello,
     /// How long to try for a new session.
     pub patience: Duration,
+    /// Whether it opens one with no call waiting. Calls pass over a partition that has none.
+    pub is_eager: bool,
 }
 
 /// Whether requests have gone out since the last response.
@@ -102,7 +107,7 @@ impl Session {
     }
 
     /// Runs until the handle is closed.
-    pub(super) async fn run(self, link: Link) {
+    pub(super) async fn run(self, link: Option<Link>) {
         let shared = Arc::clone(&self.shared);
         tokio::select! {
             biased;
@@ -112,24 +117,36 @@ impl Session {
         }
     }
 
-    async fn hold_sessions(mut self, mut link: Link) {
+    async fn hold_sessions(mut self, mut link: Option<Link>) {
         loop {
-            let cause = self.keep_alive(link).await;
-            self.shared.update(|calls| calls.session_ended(&cause));
-            self.shared.ended.notify_all();
-            link = loop {
-                while !self.shared.lock().has_work() {
-                    self.shared.has_requests.notified().await;
-                }
-                if self.shared.lock().is_closed() {
-                    return;
-                }
-                match self.open().await {
-                    Ok(link) => break link,
-                    Err(error) => self.shared.update(|calls| calls.refuse_all(&error)),
-                }
-            };
+            if let Some(link) = link.take() {
+                let cause = self.keep_alive(link).await;
+                self.shared.is_linked.send_replace(false);
+                self.shared.update(|calls| calls.session_ended(&cause));
+                self.shared.ended.notify_all();
+            }
+            if self.is_eager {
+                _ = timeout(RETRY_PAUSE, self.until_wanted()).await;
+            } else {
+                self.until_wanted().await;
+            }
+            if self.shared.lock().is_closed() {
+                return;
+            }
+            link = self.open_or_refuse().await.ok();
         }
+    }
+
+    async fn until_wanted(&self) {
+        while !self.shared.lock().has_work() {
+            self.shared.has_requests.notified().await;
+        }
+    }
+
+    /// If it fails, so do the calls that wait for it.
+    pub(super) async fn open_or_refuse(&mut self) -> Result<Link> {
+        let link = self.open().await;
+        link.inspect_err(|error| self.shared.update(|calls| calls.refuse_all(error)))
     }
 
     /// Serves the session over one connection after another, and returns why it ended.
@@ -169,6 +186,7 @@ impl Session {
         let (link, welcome) = self.search.run(self.hello.clone(), each, last).await?;
         let lease_end = self.lease_end(link.greeted_at);
         self.shared.update(|calls| calls.connected(welcome, link.keeps_probes, lease_end));
+        self.shared.is_linked.send_replace(true);
         Ok(link)
     }
 
@@ -191,6 +209,7 @@ impl Session {
             ended = self.beat(&connection, beats, &expectation) => ended,
         };
         let error = connection.explain(&error);
+        self.shared.is_linked.send_replace(false);
         connection.close(CloseCode::Reconnect, "");
         error
     }

@@ -24,6 +24,8 @@ impl Space {
     }
 
     /// Takes the first `limit` matches at one instant, or as many as there are. Does not wait.
+    ///
+    /// In a [partitioned](Self::partitions) space it takes from one partition that has any.
     pub fn take_up_to(&self, query: impl Into<Query>, limit: usize) -> Op<'_, Vec<Tuple>> {
         self.op(Command::TakeMany { query: query.into(), limit }, reply::tuples)
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use tuplespace_core::engine::{CallId, ClientId, Command, Reply};
+use tuplespace_core::engine::{CallId, ClientId, Command, Put, Reply};
 
 use super::sync::{Mutex, lock};
 use crate::{Limits, Result, Text};
@@ -61,6 +61,15 @@ pub(crate) trait Driver: Send + Sync {
 
     fn limits(&self) -> Limits {
         Limits::default().space_bytes(u64::MAX)
+    }
+
+    fn partitions(&self) -> Option<usize> {
+        None
+    }
+
+    /// Sorts `puts` into those that can be made at one instant.
+    fn batches(&self, puts: Vec<Put>) -> Vec<Vec<Put>> {
+        vec![puts]
     }
 
     fn now(&self) -> Instant;

@@ -39,6 +39,8 @@ use self::op::Request;
 pub use self::op::{Blocking, Op, OpFuture};
 pub use self::out::Out;
 pub use self::put::{Matched, Put, PutField, matched};
+#[cfg(feature = "remote")]
+pub(crate) use self::reply::unexpected;
 pub use self::step::{Held, Outcome, Step};
 pub use self::timed::Timed;
 pub use self::wait::Wait;
@@ -183,6 +185,23 @@ impl Space {
     /// as the process lives.
     pub async fn shutdown(&self) {
         poll_fn(|cx| self.0.driver.poll_close(cx.waker())).await
+    }
+
+    /// How many partitions the space has, if `linda space create` has partitioned it.
+    ///
+    /// Order, priority, fences and atomic steps then hold within each partition only, and what needs more
+    /// is refused with [`Error::Invalid`]. `docs/groups.md` has the rules.
+    pub fn partitions(&self) -> Option<usize> {
+        self.0.driver.partitions()
+    }
+
+    /// Refuses `what` in a partitioned space.
+    #[doc(hidden)]
+    pub fn check_unpartitioned(&self, what: &str) -> Result<()> {
+        match self.partitions() {
+            Some(_) => Err(Error::Invalid(format!("{what} needs a space that is not partitioned"))),
+            None => Ok(()),
+        }
     }
 
     /// The time by the clock that deadlines on this handle use.

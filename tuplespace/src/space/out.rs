@@ -5,8 +5,8 @@ use std::time::Duration;
 use tuplespace_core::engine::{Body, Command, Owner, Patience, Put, PutOptions, Step};
 
 use super::op::Request;
-use super::{Lease, OpFuture, Space};
-use crate::{Result, Tuple};
+use super::{Lease, OpFuture, Space, reply};
+use crate::{Error, Result, Tuple};
 
 /// A put, from [`Space::out`] or [`Space::out_all`]. `.await` it or call [`wait`](crate::Wait::wait).
 #[derive(Debug)]
@@ -39,9 +39,49 @@ impl Space {
     }
 
     /// As [`out`](Self::out), but puts all of `tuples` at one instant, in order, or none of them.
+    ///
+    /// In a [partitioned](Self::partitions) space they all go to one partition, and it refuses keys that
+    /// point to several.
     pub fn out_all(&self, tuples: impl IntoIterator<Item = impl Into<Tuple>>) -> Out<'_> {
         let tuples = Tuples::Many(tuples.into_iter().map(Into::into).collect());
         Out { space: self, tuples, options: None, timeout: None }
+    }
+
+    /// As [`out_all`](Self::out_all), but in a [partitioned](Self::partitions) space each tuple goes where
+    /// its key points, and the others are spread evenly. Each partition gets its share at an instant of its own.
+    ///
+    /// # Errors
+    /// As for [`out`](Self::out), and [`Error::OutcomeUnknown`] if only some partitions have their share.
+    ///
+    /// # Cancel safety
+    /// If dropped, any of the shares may have been put.
+    pub fn out_each(
+        &self,
+        tuples: impl IntoIterator<Item = impl Into<super::Put>>,
+    ) -> impl Future<Output = Result<()>> + Send + '_ {
+        let puts = Vec::from_iter(tuples.into_iter().map(|tuple| tuple.into().0));
+        let batches = self.0.driver.batches(puts).into_iter();
+        let steps = batches.map(|puts| vec![Step { puts, ..Step::default() }]);
+        self.put_shares(
+            steps.map(|steps| Command::Run { steps, patience: Patience::None }).collect(),
+        )
+    }
+
+    async fn put_shares(&self, shares: Vec<Command>) -> Result<()> {
+        let (count, limits) = (shares.len(), self.limits());
+        if count > 1 {
+            shares.iter().try_for_each(|share| share.check(&limits))?;
+        }
+        for (done, share) in shares.into_iter().enumerate() {
+            match self.op(share, reply::nothing).await {
+                Err(error) if done > 0 => {
+                    let cause = format!("{done} of {count} shares were put, and then: {error}");
+                    return Err(Error::OutcomeUnknown(cause));
+                }
+                put => put?,
+            }
+        }
+        Ok(())
     }
 }
 

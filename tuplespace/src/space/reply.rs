@@ -6,7 +6,7 @@ use super::{Claim, Outcome, Space};
 use crate::{Error, Result, Tuple};
 
 /// The engine answers each command in kind, so only a faulty peer could cause this.
-pub(super) fn unexpected() -> Error {
+pub(crate) fn unexpected() -> Error {
     Error::OutcomeUnknown("the reply does not fit the request".into())
 }
 

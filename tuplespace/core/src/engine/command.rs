@@ -174,7 +174,7 @@ impl Command {
     }
 
     /// As [`validate`](Self::validate), whoever sends it.
-    pub(super) fn check(&self, limits: &Limits) -> Result<()> {
+    pub fn check(&self, limits: &Limits) -> Result<()> {
         match self {
             Self::Plain(plain) => plain.check(limits),
             Self::Run { steps, .. } if steps.len() > MAX_SELECT_STEPS => {

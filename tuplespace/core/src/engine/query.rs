@@ -89,6 +89,11 @@ impl Query {
         })
     }
 
+    #[doc(hidden)]
+    pub fn template(&self) -> &Template {
+        &self.template
+    }
+
     /// The template, if that is all there is to it.
     #[doc(hidden)]
     #[inline]

@@ -47,6 +47,25 @@ impl Report {
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
+
+    /// Adds the report of another partition. Its lists go after these.
+    #[doc(hidden)]
+    pub fn absorb(&mut self, other: Self) {
+        let add = |sum: &mut usize, more| *sum = sum.saturating_add(more);
+        for (tag, count) in other.tags {
+            add(self.tags.entry(tag).or_default(), count);
+        }
+        self.waiters.extend(other.waiters);
+        self.claims.extend(other.claims);
+        self.leased.extend(other.leased);
+        self.bytes = self.bytes.saturating_add(other.bytes);
+        add(&mut self.delayed, other.delayed);
+        add(&mut self.leases, other.leases);
+        add(&mut self.watches, other.watches);
+        add(&mut self.omitted_tags, other.omitted_tags);
+        add(&mut self.omitted_waiters, other.omitted_waiters);
+        add(&mut self.omitted_claims, other.omitted_claims);
+    }
 }
 
 /// One blocked call.

@@ -97,8 +97,9 @@ impl Matcher {
     }
 
     /// The one value that matches, if this is a plain value.
+    #[doc(hidden)]
     #[inline]
-    pub(crate) fn value(&self) -> Option<&Value> {
+    pub fn value(&self) -> Option<&Value> {
         match &self.0 {
             Rule::Equal(value) => Some(value),
             _ => None,

@@ -42,6 +42,7 @@ impl<T, R> Bag<T, R> {
         Self: 'a,
     {
         Timed::new(space, move |deadline| async move {
+            space.check_unpartitioned("a bag of tasks")?;
             Self::of_header(space, &space.rd(named(name)).deadline(deadline).await?)
         })
     }
@@ -78,6 +79,7 @@ impl<'a, T: 'a, R: 'a> IntoFuture for Create<'a, T, R> {
     fn into_future(self) -> Self::IntoFuture {
         let Self { space, name, attempts, lease, .. } = self;
         Box::pin(async move {
+            space.check_unpartitioned("a bag of tasks")?;
             if attempts == 0 {
                 return Err(Error::Invalid("a task needs at least one attempt".into()));
             }

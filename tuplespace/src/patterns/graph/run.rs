@@ -51,6 +51,7 @@ impl Graph {
     /// # Cancel safety
     /// If dropped, it leaves nothing in the space, though a worker may have begun a node.
     pub async fn start(&self, space: &Space, name: &str) -> Result<Run> {
+        space.check_unpartitioned("a graph of tasks")?;
         let awaited = self.awaited()?;
         let (lease, id) = (space.lease().await?, format!("{name}#{}", space.unique_id()));
         let header = tuple![HEADER, name, &id, self.successors.len() as i64];

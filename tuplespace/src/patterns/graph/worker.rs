@@ -32,6 +32,7 @@ impl Worker {
     /// A run that is over leaves no trace, so give this a timeout if you may be too late.
     pub fn join<'a>(space: &'a Space, name: &'a str) -> Timed<'a, Self> {
         Timed::new(space, move |deadline| async move {
+            space.check_unpartitioned("a graph of tasks")?;
             Self::of_header(
                 space,
                 &space.rd(template![HEADER, name, _, _]).deadline(deadline).await?,

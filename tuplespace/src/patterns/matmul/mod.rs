@@ -131,6 +131,7 @@ impl Product {
     /// # Cancel safety
     /// If dropped, it leaves nothing in the space.
     pub async fn start(space: &Space, name: &str, a: &Matrix, b: &Matrix) -> Result<Self> {
+        space.check_unpartitioned("a matrix product")?;
         if a.cols() != b.rows() {
             let (m, k, l, n) = (a.rows(), a.cols(), b.rows(), b.cols());
             return Err(Error::Invalid(format!(

@@ -32,7 +32,8 @@ impl<T: IntoValue> Queue<T> {
         Add { space: &self.space, job, is_whole, priority: 0, delay: Duration::ZERO, key: None }
     }
 
-    /// As [`add`](Self::add), for all of `jobs` at one instant, or none of them.
+    /// As [`add`](Self::add), for all of `jobs` at one instant, or none of them. In a partitioned
+    /// space that holds for each partition's share, as with [`Space::out_each`].
     ///
     /// # Errors
     /// As for [`add`](Self::add).
@@ -42,7 +43,7 @@ impl<T: IntoValue> Queue<T> {
     ) -> impl Future<Output = Result<()>> + Send {
         let jobs: Result<Vec<Tuple>> = jobs.into_iter().map(|job| self.tuple_of(job)).collect();
         let space = self.space.clone();
-        async move { space.out_all(jobs?).await }
+        async move { space.out_each(jobs?).await }
     }
 
     fn tuple_of(&self, job: T) -> Result<Tuple> {

@@ -9,6 +9,8 @@
 //! The queue has no tuple of its own, so `linda out` and `linda work` use the same jobs. With
 //! [`Queue::matching`], a job is any tuple.
 //!
+//! In a [partitioned](Space::partitions) space, order and priority hold within each partition.
+//!
 //! **Invariant.** A job leaves in one step, which completes its claim and puts either its results or
 //! its dead letter. The space counts its attempts.
 //!

@@ -109,6 +109,7 @@ impl Space {
         if at_once == 0 {
             return Err(Error::Invalid("a registration must run at least one call at once".into()));
         }
+        self.check_unpartitioned("a registered function")?;
         let calls = template![CALL, name, ?tuple];
         // Refuses a name so long that no failure could be reported under it.
         self.rdp(tuple![FAILED, name, Value::Null, ""]).await?;

@@ -85,12 +85,13 @@ impl Drain<'_> {
 
     /// Even to claim a lock's tuples for a moment could give it a second holder.
     async fn visible(&mut self) -> Outcome {
-        let guards = if self.template.fixes_tags() { Step::new() } else { locks::none_exists() };
+        let spares_locks = self.template.fixes_tags() || self.space.partitions().is_some();
+        let guards = if spares_locks { Step::new() } else { locks::none_exists() };
         let claim = |count| (0..count).fold(guards.clone(), |step, _| step.claim(&self.template));
         let batches = [BATCH, 8, 1].map(claim);
         loop {
             while self.take(batches.clone()).await? {}
-            if self.template.fixes_tags() {
+            if spares_locks {
                 return Ok(());
             }
             let (has_taken, spared) = self.pass_beside_locks().await?;

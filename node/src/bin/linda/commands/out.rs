@@ -67,11 +67,7 @@ pub async fn run(With { own, client }: With<Options>) -> Outcome {
 impl Options {
     async fn put_one(&self, space: &Space, tuple: Tuple) -> Outcome {
         let Some(key) = &self.unique else { return Ok(self.put_all(space, [tuple]).await?) };
-        let mut put = Put::from(tuple).delay(self.delay.unwrap_or_default());
-        if let Some(ttl) = self.ttl {
-            put = put.ttl(ttl);
-        }
-        if !space.put_unique(key, put).await? {
+        if !space.put_unique(key, self.put_of(tuple)).await? {
             say(format_args!(
                 "linda: a job with the key {key:?} waits, runs or rests, so nothing was put"
             ));
@@ -84,11 +80,15 @@ impl Options {
         space: &Space,
         tuples: impl IntoIterator<Item = Tuple>,
     ) -> tuplespace::Result<()> {
-        let mut out = space.out_all(tuples).delay(self.delay.unwrap_or_default());
-        if let Some(ttl) = self.ttl {
-            out = out.ttl(ttl);
+        space.out_each(tuples.into_iter().map(|tuple| self.put_of(tuple))).await
+    }
+
+    fn put_of(&self, tuple: Tuple) -> Put {
+        let put = Put::from(tuple).delay(self.delay.unwrap_or_default());
+        match self.ttl {
+            Some(ttl) => put.ttl(ttl),
+            None => put,
         }
-        out.await
     }
 
     async fn load(&self, path: &Path, client: Client) -> Outcome {

@@ -1,0 +1,87 @@
+//! A call to one partition, as a future.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use tuplespace_core::engine::{Command, Reply};
+
+use super::Remote;
+use crate::space::driver::{Driver, Options, Pending, Started};
+use crate::{Result, Text};
+
+/// Makes the calls of one operation.
+#[derive(Clone)]
+pub(super) struct Caller {
+    pub partitions: Arc<[Arc<Remote>]>,
+    label: Option<Text>,
+    is_unconfirmed: bool,
+}
+
+/// Abandons its call if it is dropped before the answer is collected.
+struct Open<'a>(&'a Remote, Option<Pending>);
+
+impl Caller {
+    pub(super) fn new(partitions: &Arc<[Arc<Remote>]>, options: Options) -> Self {
+        let Options { label, is_unconfirmed, .. } = options;
+        Self { partitions: Arc::clone(partitions), label: label.cloned(), is_unconfirmed }
+    }
+
+    pub(super) fn all(&self) -> std::ops::Range<usize> {
+        0..self.partitions.len()
+    }
+
+    pub(super) fn is_linked(&self, nth: usize) -> bool {
+        self.partitions[nth].is_linked()
+    }
+
+    /// If dropped, what it has won goes back. So of several that race, only the first to end counts.
+    pub(super) async fn call(&self, nth: usize, command: Command) -> Result<Reply> {
+        let (label, is_unconfirmed) = (self.label.as_ref(), self.is_unconfirmed);
+        let options = Options { label, timeout: None, is_unconfirmed };
+        let (mut open, mut command) = (Open(&self.partitions[nth], None), Some(command));
+        poll_fn(|cx| {
+            let started = match (command.take(), open.1.take()) {
+                (Some(command), _) => open.0.start(command, options, cx.waker()),
+                (None, Some(call)) => open.0.poll(call, cx),
+                (None, None) => unreachable!("it is not polled once it is ready"),
+            };
+            match started {
+                Started::Done(answer) => Poll::Ready(answer),
+                Started::Pending(call) => {
+                    open.1 = Some(call);
+                    Poll::Pending
+                }
+            }
+        })
+        .await
+    }
+
+    /// As [`call`](Self::call), but `None` as soon as the partition is out of reach.
+    pub(super) async fn call_if_linked(
+        &self,
+        nth: usize,
+        command: Command,
+    ) -> Option<Result<Reply>> {
+        tokio::select! {
+            biased;
+            () = self.partitions[nth].until_unlinked() => None,
+            answer = self.call(nth, command) => Some(answer),
+        }
+    }
+
+    pub(super) async fn sleep(&self, duration: Duration) {
+        if let Some(timer) = self.partitions[0].local_timer(duration) {
+            timer.await;
+        }
+    }
+}
+
+impl Drop for Open<'_> {
+    fn drop(&mut self) {
+        if let Some(call) = &self.1 {
+            self.0.abandon(call);
+        }
+    }
+}
