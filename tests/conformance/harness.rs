@@ -38,6 +38,7 @@ macro_rules! on_every_space {
         on_every_space!(@over_quic: $($tests)*);
         on_every_space!(@by_socket: $($tests)*);
         on_every_space!(@on_a_cluster: $($tests)*);
+        on_every_space!(@on_the_move: $($tests)*);
     };
 }
 
@@ -89,6 +90,13 @@ pub fn on_a_cluster(limits: Limits) -> Opened {
     let name = format!("test-{}", SPACES.fetch_add(1, Ordering::Relaxed));
     let connect = Space::connect(shared.0.nodes()).credentials(shared.1.clone()).space(&name);
     (connect.timeout(DEADLINE).wait().unwrap(), Box::new(shared))
+}
+
+/// A space that goes back and forth between two groups for as long as it is used.
+pub fn on_the_move(limits: Limits) -> Opened {
+    DIVISOR.set(crate::long::scale(10, 1));
+    let (space, moving) = crate::moving::open(&limits, DEADLINE);
+    (space, Box::new(moving))
 }
 
 thread_local! {

@@ -22,6 +22,7 @@ mod limits;
 mod locks;
 mod matmul;
 mod monitors;
+mod moving;
 mod operations;
 mod properties;
 mod queue;

@@ -130,7 +130,8 @@ impl Admin {
             }
             _ => {}
         }
-        let needs = Question::Fits(Needs::of(space, &chart.spaces, chart.format));
+        let needs =
+            Question::Fits(Needs::of(space, &chart.spaces, chart.format, chart.space_bytes));
         if let Some(cause) = self.link_to(to, atlas).ask::<Option<String>>(&needs).await? {
             return Err(refused(space, atlas.name_of(to), &cause));
         }

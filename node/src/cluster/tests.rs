@@ -124,6 +124,9 @@ fn what_nodes_say_to_each_other_keeps_its_bytes() {
         hex((orders, Revocations::from(revocations))),
         "1000000006000174060101740702000174010174"
     );
+    let orders =
+        [Order::Groups(Some(7)), Order::Share(8), Order::MayRevoke(Revocation::Name(text()))];
+    assert_eq!(hex(orders), "0900000008010709080a010174");
     let pinned =
         fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/src/cluster/version-1.hex"));
     assert_eq!(lines.join("\n") + "\n", pinned.unwrap());

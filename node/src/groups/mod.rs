@@ -4,6 +4,8 @@
 
 mod link;
 mod questions;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use self::link::Link;
 pub(crate) use self::questions::{

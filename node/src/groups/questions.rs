@@ -48,6 +48,8 @@ pub(crate) struct Chart {
     /// The leader's, in bytes.
     pub memory: u64,
     pub max_memory: u64,
+    /// Its limit on a space.
+    pub space_bytes: u64,
     pub operations: u64,
     pub standing: Standing,
     pub spaces: Vec<(Text, Usage)>,
@@ -98,6 +100,7 @@ wire_struct!(Chart {
     objection,
     memory,
     max_memory,
+    space_bytes,
     operations,
     standing,
     spaces
@@ -109,9 +112,17 @@ wire_struct!(Progress { owner, epoch, is_leaving, report });
 wire_struct!(Report { epoch, sent, total, pause, failure });
 
 impl Needs {
-    pub(crate) fn of(space: &Text, spaces: &[(Text, Usage)], format: u32) -> Self {
+    /// A space may have overdrawn its limit of `space_bytes`, and still fits a group with the same.
+    pub(crate) fn of(
+        space: &Text,
+        spaces: &[(Text, Usage)],
+        format: u32,
+        space_bytes: u64,
+    ) -> Self {
         match spaces.iter().find(|(name, _)| name == space) {
-            Some((_, usage)) => Self { format, memory: usage.memory, bytes: usage.counts.bytes },
+            Some((_, usage)) => {
+                Self { format, memory: usage.memory, bytes: usage.counts.bytes.min(space_bytes) }
+            }
             None => Self { format, ..Self::default() },
         }
     }

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{env, fs, thread};
@@ -27,7 +28,7 @@ pub fn scale<T>(short: T, long: T) -> T {
     if env::var_os("LONG").is_some() { long } else { short }
 }
 
-type Adjust = Box<dyn Fn(&mut Command, &Path) + Sync>;
+type Adjust = Arc<dyn Fn(&mut Command, &Path) + Send + Sync>;
 
 pub struct Fleet {
     running: BTreeMap<u32, (Process, SocketAddr)>,
@@ -47,6 +48,8 @@ pub struct Fleet {
     /// What a node runs when it is next started.
     pub build: Build,
     pub home: TempDir,
+    /// Its name in a deployment.
+    pub group: &'static str,
     _watchdog: mpsc::Sender<()>,
 }
 
@@ -78,19 +81,44 @@ impl Fleet {
     }
 
     /// `adjust` gets each `serve` command, and its data folder.
-    pub fn with(adjust: impl Fn(&mut Command, &Path) + Sync + 'static) -> Self {
+    pub fn with(adjust: impl Fn(&mut Command, &Path) + Send + Sync + 'static) -> Self {
         Self::of(Build::today(), "127.0.0.1", adjust)
     }
 
     /// Its members know each other by a host name.
-    pub fn by_name(adjust: impl Fn(&mut Command, &Path) + Sync + 'static) -> Self {
+    pub fn by_name(adjust: impl Fn(&mut Command, &Path) + Send + Sync + 'static) -> Self {
         Self::of(Build::today(), "localhost", adjust)
+    }
+
+    /// Starts a second cluster like this one, with the same authority, and makes it a group.
+    pub fn with_group(&self, group: &'static str) -> Self {
+        let (home, creds) = (tempfile::tempdir().unwrap(), site::creds(&self.home));
+        fs::create_dir_all(site::creds(&home)).unwrap();
+        for path in files(&creds).keys() {
+            fs::copy(path, site::creds(&home).join(path.file_name().unwrap())).unwrap();
+        }
+        let other =
+            Self::in_home(home, group, self.build.clone(), self.host, Arc::clone(&self.adjust));
+        self.order(&["group", "add", group, &other.nodes()]);
+        // Each group has the space of its own name.
+        self.order(&["space", "move", group, group]);
+        other
     }
 
     fn of(
         build: Build,
         host: &'static str,
-        adjust: impl Fn(&mut Command, &Path) + Sync + 'static,
+        adjust: impl Fn(&mut Command, &Path) + Send + Sync + 'static,
+    ) -> Self {
+        Self::in_home(tempfile::tempdir().unwrap(), "home", build, host, Arc::new(adjust))
+    }
+
+    fn in_home(
+        home: TempDir,
+        group: &'static str,
+        build: Build,
+        host: &'static str,
+        adjust: Adjust,
     ) -> Self {
         let (watchdog, ended) = mpsc::channel();
         let test = thread::current().name().map(String::from);
@@ -108,9 +136,10 @@ impl Fleet {
             links: BTreeMap::new(),
             weather: Weather::CLEAR,
             joiners: BTreeSet::new(),
-            adjust: Box::new(adjust),
+            adjust,
             build,
-            home: tempfile::tempdir().unwrap(),
+            home,
+            group,
             _watchdog: watchdog,
         };
         FOUNDERS.into_iter().for_each(|id| fleet.boot(id));
@@ -178,7 +207,7 @@ impl Fleet {
         }
         let status = node.wait();
         self.rewire();
-        node.output().for_each(|line| println!("node {id}: {line}"));
+        node.output().for_each(|line| println!("{} node {id}: {line}", self.group));
         assert_eq!(status.code(), (signal == Signal::TERM).then_some(0), "node {id}");
     }
 
@@ -319,8 +348,11 @@ impl Fleet {
 
     pub fn status(&self) -> Status {
         let mut status = Status { cluster: Map::default(), members: BTreeMap::new() };
+        let mut is_own = true;
         for line in self.run(&["status"]).out.lines().map(|line| line.parse::<Tuple>().unwrap()) {
             match line.get(0).unwrap() {
+                "group" => is_own = line.get(1) == Ok(self.group),
+                _ if !is_own => {}
                 "cluster" => status.cluster = line.get(2).unwrap(),
                 "member" => _ = status.members.insert(line.get(1).unwrap(), line.get(2).unwrap()),
                 _ => {}
@@ -368,7 +400,7 @@ impl Fleet {
 impl Drop for Fleet {
     fn drop(&mut self) {
         for (id, (node, _)) in &self.running {
-            node.output().for_each(|line| println!("node {id}: {line}"));
+            node.output().for_each(|line| println!("{} node {id}: {line}", self.group));
         }
     }
 }

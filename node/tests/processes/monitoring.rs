@@ -53,7 +53,7 @@ fn users_text_disturbs_neither_the_terminal_nor_the_metrics() -> Outcome {
         r#"linda_claims{space="default"} 1"#,
         r#"linda_tuples{space="(other)"} 9"#,
         "linda_serving 1",
-        "linda_format 3",
+        "linda_format 4",
         "linda_max_memory_bytes 1073741824",
     ] {
         assert!(metrics.lines().any(|it| it == line), "{line} in {metrics}");

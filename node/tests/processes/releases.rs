@@ -9,6 +9,7 @@ use rustix::process::Signal;
 use tuplespace::{Wait, template, tuple};
 
 use crate::cluster::workload::{Pace, Workload};
+use crate::deployment::Deployment;
 use crate::fleet::{FOUNDERS, Fleet};
 use crate::site::{self, Build, Process, Run, Site, seed};
 use crate::walkthrough;
@@ -191,7 +192,7 @@ fn a_member_can_go_back_until_all_are_upgraded_and_no_old_one_gets_in_after_that
         assert_eq!(FOUNDERS.map(|id| format_of(&fleet, id)), ['1'; 3]);
     }
     restart(&mut fleet, 1, Build::today());
-    site::eventually(|| FOUNDERS.map(|id| format_of(&fleet, id)) == ['3'; 3]);
+    site::eventually(|| FOUNDERS.map(|id| format_of(&fleet, id)) == ['4'; 3]);
 
     fleet.build = release();
     fleet.boot_to_join(4);
@@ -200,7 +201,7 @@ fn a_member_can_go_back_until_all_are_upgraded_and_no_old_one_gets_in_after_that
     fleet.kill(4);
     fleet.stop(3, Signal::TERM);
     let refused = site::run(&mut fleet.serve(3), b"");
-    assert!(refused.status == 2 && refused.err.contains("it has format 3"), "{refused:?}");
+    assert!(refused.status == 2 && refused.err.contains("it has format 4"), "{refused:?}");
     fleet.build = Build::today();
     fleet.boot(3);
     println!("{}", workload.finish(&fleet).unwrap());
@@ -277,4 +278,38 @@ fn a_cluster_is_upgraded_one_node_at_a_time_under_load() {
     }
     old.finish(&fleet);
     println!("{}", workload.finish(&fleet).unwrap());
+}
+
+#[test]
+#[ignore = "needs the release's programs: run `.ci/long releases`"]
+fn old_clients_follow_a_space_from_group_to_group_and_are_refused_what_they_cannot_do() {
+    let mut fleet = Fleet::start();
+    let (east, old) = (fleet.with_group("east"), OldClients::start(&fleet));
+    for group in ["east", "home", "east"] {
+        old.work_during(&mut fleet, |fleet| fleet.order(&["space", "move", "old", group]));
+    }
+    fleet.order(&["space", "create", "wide", "--partitions", "2"]);
+    for (arguments, cause) in [
+        (&["out", "(1)", "--space", "wide"][..], "is partitioned, and needs a newer client"),
+        (&["backup", "partial"], "newer"),
+    ] {
+        let Run { status, err, .. } = site::run(&mut OldClients::linda(&fleet, arguments), b"");
+        assert!(status == 2 && err.contains(cause), "{arguments:?} gave {status}: {err}");
+    }
+    assert!(!fleet.home.path().join("partial").exists());
+    old.finish(&fleet);
+    east.settled();
+}
+
+#[test]
+#[ignore = "needs the release's programs: run `.ci/long releases`"]
+fn a_cluster_of_the_release_becomes_no_group_until_it_is_upgraded() {
+    let mut groups = Deployment::start(&["home"], &[]);
+    groups.build = release();
+    groups.boot("old");
+    let Run { status, err, .. } = groups.run(&["group", "add", "old", &groups.address("old")]);
+    assert!(status == 2 && err.contains("upgrade"), "{status}: {err}");
+    groups.kill("old");
+    groups.build = Build::today();
+    groups.add("old");
 }

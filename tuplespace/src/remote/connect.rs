@@ -1,14 +1,14 @@
 //! Opening a remote space.
 
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 use std::{future, process, thread};
 
 use tokio::runtime::{self, Handle};
-use tokio::sync::{Notify, mpsc, oneshot, watch};
-use tokio::time::{Instant, timeout_at};
+use tokio::sync::{Notify, Semaphore, mpsc, oneshot, watch};
+use tokio::time::{Instant, sleep, timeout_at};
 use tuplespace_core::wire::{Features, Hello, Partitioning, check_lease, check_space_or_partition};
 use tuplespace_quic::{
     Credentials, PerProcess, Pump, addresses, default_credentials, need_credentials, random,
@@ -25,6 +25,9 @@ use crate::{Error, Result, Space};
 
 /// How long a partitioned space that has one partition open waits for the next. It serves without them.
 const STRAGGLERS: Duration = Duration::from_millis(500);
+
+/// Hundreds of handshakes at once would all be too slow for the timeout.
+const OPENED_AT_ONCE: usize = 8;
 
 /// The opening of a remote space, from [`Space::connect`]. `.await` it or call [`wait`](crate::Wait::wait).
 #[derive(Clone, Debug)]
@@ -138,14 +141,16 @@ impl Connect {
         search: &Search,
     ) -> Result<Partitioned> {
         let ((tell, mut outcomes), mut partitions) = (mpsc::unbounded_channel(), Vec::new());
+        let turns = Arc::new(Semaphore::new(OPENED_AT_ONCE));
         for name in partitioning.names(&self.space) {
             let (pump, tell) = (Pump::new(io_thread()?), tell.clone());
             let (remote, mut session) =
                 self.prepare(name, search.for_partition(Arc::clone(&pump)), &pump)?;
             partitions.push(remote);
             session.is_eager = true;
+            let turns = Arc::clone(&turns);
             pump.spawn(async move {
-                let link = session.open_or_refuse().await;
+                let link = in_turn(&turns, session.open_or_refuse()).await;
                 _ = tell.send(link.as_ref().map(drop).map_err(Error::clone));
                 session.run(link.ok()).await;
             });
@@ -202,6 +207,16 @@ impl Connect {
         let (last_id, was_shut_down) = (AtomicU64::new(0), false.into());
         Ok((Remote { shared, client, id_prefix, last_id, was_shut_down }, session))
     }
+}
+
+/// Waits for a turn. It keeps that for less than [`STRAGGLERS`], in case its own group is down.
+async fn in_turn<T>(turns: &Semaphore, opening: impl Future<Output = T>) -> T {
+    let (turn, mut opening) = (turns.acquire().await, pin!(opening));
+    tokio::select! {
+        opened = &mut opening => return opened,
+        () = sleep(STRAGGLERS / 2) => drop(turn),
+    }
+    opening.await
 }
 
 fn space_on(driver: impl Driver + 'static) -> Space {

@@ -10,6 +10,7 @@ use tuplespace_core::engine::{ClientId, Rules, Time};
 use tuplespace_core::wire::{Reader, Regexes, Wire};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::moves;
 use super::replica::{Replica, encode};
 use super::workload::Workload;
 use crate::machine::{FORMAT, Input};
@@ -20,9 +21,11 @@ fn fixture(name: &str) -> String {
     format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
-/// Those of every format, and one more for the commands that format 3 adds.
+/// Those of every format, one more for the commands that format 3 adds, and those of two groups.
 fn logs() -> impl Iterator<Item = String> {
-    (1..=FORMAT).map(|format| format.to_string()).chain(["3-jobs".into()])
+    (1..=FORMAT)
+        .map(|format| format.to_string())
+        .chain(["3-jobs", "4-home", "4-group"].map(String::from))
 }
 
 fn read_log(format: &str) -> Log {
@@ -102,11 +105,17 @@ fn a_log_of_format_1_gives_other_replies_under_newer_rules() {
 #[test]
 #[ignore = "writes the fixtures of a new format; those of older ones must stay as they are"]
 fn write_fixtures() {
-    let (log, mut bytes) = (record(2, 2000), Vec::new());
-    log.iter().for_each(|batch| batch.write(&mut bytes));
-    let paths = logs().map(|format| fixture(&format!("log-v{format}")));
-    for path in paths.filter(|path| !fs::exists(path).unwrap()) {
+    let [home, group] = moves::record();
+    for format in logs() {
+        let (path, mut bytes) = (fixture(&format!("log-v{format}")), Vec::new());
+        let log = match &format[..] {
+            _ if fs::exists(&path).unwrap() => continue,
+            "4-home" => &home,
+            "4-group" => &group,
+            _ => &record(2, 2000),
+        };
+        log.iter().for_each(|batch| batch.write(&mut bytes));
         fs::write(&path, &bytes).unwrap();
-        fs::write(path + ".hashes", hashes(&log)).unwrap();
+        fs::write(path + ".hashes", hashes(log)).unwrap();
     }
 }

@@ -2,6 +2,7 @@
 
 mod formats;
 mod lanes;
+mod moves;
 mod replica;
 mod sessions;
 mod workload;

@@ -15,6 +15,7 @@ use tuplespace_core::wire::{Outgoing, Reader, Regexes};
 use crate::auth::Grant;
 use crate::machine::{
     Assembly, Freezing, Input, Peer, Requester, SharedMachine, Snapshot, Submission, TurnEnd,
+    Verdict,
 };
 use crate::memory::Memory;
 
@@ -41,6 +42,7 @@ pub struct Replica {
     /// Oldest first.
     connections: Vec<(ClientId, Arc<Recorder>)>,
     pub greetings: Vec<Result<ClientId>>,
+    pub verdicts: Vec<Verdict>,
     pub turns: Vec<oneshot::Receiver<Option<TurnEnd>>>,
 }
 
@@ -71,7 +73,8 @@ impl Replica {
 
     pub fn with(memory: Arc<Memory>) -> Self {
         let machine = SharedMachine::new(memory);
-        Self { machine, connections: Vec::new(), greetings: Vec::new(), turns: Vec::new() }
+        let (connections, greetings, verdicts, turns) = Default::default();
+        Self { machine, connections, greetings, verdicts, turns }
     }
 
     /// Runs as few jobs as `future` needs.
@@ -111,7 +114,7 @@ impl Replica {
 
     /// Applies a batch as the leader does, and leaves the lanes behind.
     pub fn lead(&mut self, now: Time, inputs: Vec<Input>) {
-        let mut hellos = Vec::new();
+        let (mut hellos, mut verdicts) = (Vec::new(), Vec::new());
         let batch = inputs.into_iter().map(|input| match input {
             Input::Hello(_) => {
                 let (recorder, (greeted, greeting)) =
@@ -126,10 +129,16 @@ impl Replica {
                 self.turns.push(end);
                 Submission::Requests { input, requester: Requester { overview, done } }
             }
+            Input::Change(_) => {
+                let (judged, verdict) = oneshot::channel();
+                verdicts.push(verdict);
+                Submission::Change { input, judged }
+            }
             other => Submission::Input(other),
         });
         let batch = batch.collect();
         self.drive(self.machine.apply(Some(now), batch));
+        self.verdicts.extend(verdicts.iter_mut().map(|verdict| verdict.try_recv().unwrap()));
         for (recorder, mut greeting) in hellos {
             let client = greeting.try_recv().unwrap().map(|(client, _)| client);
             self.connections.extend(client.clone().ok().map(|client| (client, recorder)));

@@ -84,6 +84,7 @@ impl Leader {
             objection: self.check_can_be_group().err().map(|refusal| refusal.to_string()),
             memory: machine.memory.used(),
             max_memory: machine.memory.limit(),
+            space_bytes: machine.limits().space_bytes,
             operations: machine.stats().operations,
             standing,
             spaces,

@@ -141,7 +141,7 @@ impl Mover {
         if let Some((_, usage)) = usages.iter().find(|(name, _)| *name == self.space) {
             self.report.total = usage.counts.tuples + usage.counts.delayed;
         }
-        let needs = Needs::of(&self.space, &usages, machine.format());
+        let needs = Needs::of(&self.space, &usages, machine.format(), machine.limits().space_bytes);
         match self.target.ask(&Question::Fits(needs)).await? {
             Some(objection) => Ok(Verdict::Refused(objection)),
             None => self.target_step(Step::Arrive { from: from.ok_or("it is no group")? }).await,

@@ -73,7 +73,7 @@ fn a_bad_backup_or_a_place_that_is_taken_is_refused_and_nothing_changes() -> Out
     let home = site.stop();
     let good = fs::read(home.path().join("good"))?;
     let with = |at: usize, byte| [&good[..at], &[byte], &good[at + 1..]].concat();
-    let (flipped, newer) = (with(good.len() / 2, !good[good.len() / 2]), with(8, 4));
+    let (flipped, newer) = (with(good.len() / 2, !good[good.len() / 2]), with(8, 5));
     for (name, bytes) in
         [("flipped", &flipped[..]), ("short", &good[..100]), ("newer", &newer), ("text", b"(1)\n")]
     {
@@ -83,7 +83,7 @@ fn a_bad_backup_or_a_place_that_is_taken_is_refused_and_nothing_changes() -> Out
     for (arguments, cause) in [
         (&["restore", "flipped", "--data", "new"][..], "damaged or cut short"),
         (&["restore", "short", "--data", "new"], "damaged or cut short"),
-        (&["restore", "newer", "--data", "new"], "it has format 4"),
+        (&["restore", "newer", "--data", "new"], "it has format 5"),
         (&["restore", "text", "--data", "new"], "not a linda backup"),
         (&["restore", "missing", "--data", "new"], "\"missing\""),
         (&["restore", "good"], "is not empty"),

@@ -66,8 +66,8 @@ fn a_folder_that_is_in_use_or_not_this_nodes_is_refused_untouched() -> Outcome {
     assert_refused(&home, &["--data", "."], 2, "is not a data folder");
     assert_refused(&home, &["--data", "linda-data/label"], 2, "is not a folder");
     let label = home.path().join("linda-data/label");
-    fs::write(&label, fs::read_to_string(&label)?.replace("format 3", "format 4"))?;
-    assert_refused(&home, &[], 2, "it has format 4");
+    fs::write(&label, fs::read_to_string(&label)?.replace("format 4", "format 5"))?;
+    assert_refused(&home, &[], 2, "it has format 5");
     Ok(())
 }
 
@@ -102,6 +102,11 @@ fn write_fixtures() -> Outcome {
         let paged = space.watch(template!["many", _]).wait()?;
         space.in_(template!["many", 1099]).wait()?;
         assert_eq!(site.run(&["creds", "revoke", "--name", part]).status, 0);
+        assert_eq!(
+            site.run(&["space", "create", part, "--partitions", "3", "--key", "1"]).status,
+            0
+        );
+        site.connect().space(part).wait()?.out_each((0..9).map(|n| ("keyed", n))).wait()?;
         held.push(Box::new((lease, claim, watch, paged)));
         if part == "snapshot" {
             site.node.output().count();
@@ -112,7 +117,7 @@ fn write_fixtures() -> Outcome {
     site.connect_via(site.address).space("other").wait()?.out(tuple![1]).wait()?;
     let Site { node, home, .. } = site;
     drop(node);
-    copy(&home.path().join("linda-data"), &Path::new(FIXTURES).join("data-v3"))
+    copy(&home.path().join("linda-data"), &Path::new(FIXTURES).join("data-v4"))
 }
 
 fn copy(from: &Path, to: &Path) -> Outcome {
@@ -157,15 +162,22 @@ fn check_fixture(site: &Site) -> Outcome {
 
 #[test]
 fn a_data_folder_of_any_format_opens_whole_and_has_the_latest_from_then_on() -> Outcome {
-    for fixture in ["data-v1", "data-v2", "data-v3"] {
+    for fixture in ["data-v1", "data-v2", "data-v3", "data-v4"] {
         let home = tempfile::tempdir()?;
         copy(&Path::new(FIXTURES).join(fixture), &home.path().join("linda-data"))?;
         let site = serve(home, &[]);
         check_fixture(&site)?;
         let revoked = site.ok(&["creds", "revoked"]);
         assert_eq!(revoked.lines().count(), if fixture < "data-v3" { 0 } else { 2 });
+        for name in ["snapshot", "log"].into_iter().filter(|_| fixture >= "data-v4") {
+            let space = site.connect().space(name).wait()?;
+            assert_eq!(
+                (space.partitions(), space.count(template!["keyed", _]).wait()?),
+                (Some(3), 9)
+            );
+        }
         let label = fs::read_to_string(site.home.path().join("linda-data/label"))?;
-        assert!(label.starts_with("linda data folder, format 3\n"), "{label}");
+        assert!(label.starts_with("linda data folder, format 4\n"), "{label}");
     }
     Ok(())
 }

@@ -93,7 +93,8 @@ impl Fault {
             Self::HangAllDisks => {
                 fleet.set_disks(Speed::Never);
                 eventually(|| {
-                    fleet.run(&["out", "()", "--ttl", "0s", "--lease", "1s"]).status != 0
+                    let put = ["out", "()", "--ttl", "0s", "--lease", "1s", "--space", fleet.group];
+                    fleet.run(&put).status != 0
                 });
                 fleet.set_disks(FAST);
             }

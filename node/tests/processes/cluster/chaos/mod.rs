@@ -5,6 +5,7 @@
 
 mod faults;
 mod hardships;
+mod moving;
 
 use std::env;
 
@@ -12,6 +13,7 @@ use fastrand::Rng;
 
 use self::faults::Fault;
 use self::hardships::{Hardship, Neighbour};
+use self::moving::Moving;
 use super::hosts::equip;
 use super::witness::Witness;
 use super::workload::{Pace, Workload};
@@ -32,7 +34,10 @@ struct Round {
 }
 
 struct Harness {
+    /// Where the next fault strikes.
     fleet: Fleet,
+    /// With two groups: the other one, and what moves between them.
+    other: Option<(Fleet, Moving)>,
     workload: Workload,
     witness: Witness,
     random: Rng,
@@ -114,6 +119,30 @@ impl Harness {
         neighbours.into_iter().try_for_each(Neighbour::finish)
     }
 
+    /// Sees a move succeed, and chooses the group for the next fault.
+    fn choose_a_group(&mut self) {
+        let Some((other, moving)) = &mut self.other else { return };
+        moving.follow(&self.fleet);
+        let moves = moving.moves();
+        eventually(|| moving.moves() > moves);
+        if self.random.bool() {
+            std::mem::swap(other, &mut self.fleet);
+        }
+    }
+
+    /// Leaves only home, whose own checks then apply. Returns the other group, which has left.
+    fn end_the_moves(&mut self) -> Option<Fleet> {
+        let (mut other, moving) = self.other.take()?;
+        println!("{} moves succeeded", moving.moves());
+        drop(moving);
+        if other.group == "home" {
+            std::mem::swap(&mut other, &mut self.fleet);
+        }
+        other.settled();
+        self.fleet.order(&["group", "remove", "east"]);
+        Some(other)
+    }
+
     /// A member that is still catching up would make this and the fault two faults at once.
     fn bear(&mut self, hardships: &[Hardship], calls: u64) -> Result<Vec<Neighbour>, String> {
         let term = self.fleet.settled().number("term");
@@ -128,15 +157,28 @@ impl Harness {
 }
 
 fn run(planted_bug: &'static str, rounds: &[Round], pace: Pace) -> Result<String, String> {
+    run_on(1, planted_bug, rounds, pace)
+}
+
+fn run_on(
+    groups: u8,
+    planted_bug: &'static str,
+    rounds: &[Round],
+    pace: Pace,
+) -> Result<String, String> {
     let fleet = Fleet::by_name(move |serve, data| {
         equip(serve.args(["--snapshot-after", "16KiB"]).env("PLANTED_BUG", planted_bug), data);
     });
     let (workload, witness) = (Workload::start(&fleet, seed(), pace), Witness::of(&fleet));
-    let mut harness = Harness { fleet, workload, witness, random: Rng::with_seed(seed()) };
+    let other = (groups > 1)
+        .then(|| (fleet.with_group("east"), Moving::start(&fleet, Rng::with_seed(seed()))));
+    let mut harness = Harness { fleet, other, workload, witness, random: Rng::with_seed(seed()) };
     for (number, round) in rounds.iter().enumerate() {
-        println!("fault {number}: {round:?}");
+        harness.choose_a_group();
+        println!("fault {number} in {}: {round:?}", harness.fleet.group);
         harness.play(round).map_err(|verdict| format!("fault {number}: {verdict}"))?;
     }
+    let _former_group = harness.end_the_moves();
     let Harness { fleet, workload, mut witness, .. } = harness;
     witness.check()?;
     drop(witness);
@@ -152,6 +194,13 @@ fn r1_r2_r6_nothing_is_lost_or_doubled_and_no_lease_is_lost_under_random_faults(
         "{count} faults amid {hardships} hardships: {}",
         run("", &rounds, Pace::Mixed).unwrap()
     );
+}
+
+#[test]
+fn spaces_move_between_two_groups_under_random_faults_and_nothing_is_lost_or_doubled() {
+    let count: usize = env::var("FAULTS").map_or(scale(3, 40), |count| count.parse().unwrap());
+    let rounds = plan(count, &mut Rng::with_seed(seed()));
+    println!("{count} faults: {}", run_on(2, "", &rounds, Pace::Mixed).unwrap());
 }
 
 /// Checks that `rounds` pass without the bug, and fail with it for one of these `reasons`.
