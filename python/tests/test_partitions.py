@@ -44,7 +44,7 @@ def test_a_queue_runs_each_job_once(wide):
         queue.add(n)
     for _ in range(20):
         with queue.next_job(timeout=DEADLINE) as job:
-            job.finish(("done", job.input**2))
+            job.finish(("done", job.value**2))
     assert sorted(wide.read_all("done", int)) == [("done", n * n) for n in range(20)]
 
 
