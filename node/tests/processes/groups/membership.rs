@@ -4,7 +4,7 @@ use tuplespace::{Credentials, Error, Wait, template, tuple};
 
 use super::{jobs, sorted};
 use crate::deployment::Deployment;
-use crate::site::{Outcome, eventually, start, waiters};
+use crate::site::{self, Outcome, eventually, start, waiters};
 
 #[test]
 fn only_an_empty_cluster_may_join_and_only_once() -> Outcome {
@@ -52,19 +52,27 @@ fn a_group_leaves_while_its_spaces_are_in_use() -> Outcome {
 #[test]
 fn a_revocation_reaches_every_group_even_one_that_was_down_or_joins_later() -> Outcome {
     let mut groups = Deployment::start(&["home", "east"], &[]);
-    let path = groups.home.path().join("worker.pem");
-    let issue =
-        groups.ok(&["creds", "issue", "--name", "worker", "--role", "write", "--spaces", "wide"]);
-    std::fs::write(&path, issue)?;
+    let folder = site::creds(&groups.home);
+    let path = folder.join("worker.pem");
+    groups.ok(&[
+        "creds",
+        "issue",
+        folder.to_str().unwrap(),
+        "worker",
+        "--role",
+        "write",
+        "--space",
+        "wide",
+    ]);
     groups.ok(&["space", "create", "wide", "--partitions", "2"]);
-    let worker = Credentials::from_file(path)?;
+    let worker = Credentials::from_file(&path)?;
     let open = |groups: &Deployment, group, space| {
         groups.connect_to(group, space).credentials(worker.clone()).wait()
     };
     open(&groups, "home", "wide")?.out_each(jobs(2)).wait()?;
     assert!(matches!(open(&groups, "home", "other"), Err(Error::Denied(_))));
     groups.assert_refused(
-        &["space", "move", "wide/0", "east", "--creds", "worker.pem"],
+        &["space", "move", "wide/0", "east", "--creds", path.to_str().unwrap()],
         3,
         "admin",
     );

@@ -124,7 +124,8 @@ fn a_target_that_fills_up_during_the_copy_refuses_and_frees_what_it_had() -> Out
     command.line_after("run out of memory");
     assert_eq!(command.wait().code(), Some(3));
     assert_eq!(space.count(template!["ballast", _, _]).wait()?, 7 * ballast().len());
-    eventually(|| groups.space("other").out_all(ballast()).wait().is_ok());
+    let other = groups.space("other");
+    ballast().into_iter().for_each(|tuple| eventually(|| other.out(tuple.clone()).wait().is_ok()));
     Ok(())
 }
 
