@@ -169,7 +169,10 @@ class QueueBase(Pattern, Generic[JobT]):
 
     @operation
     def add_all(self, values: Iterable[Any]) -> Call[None]:
-        """Adds a job for each value at one instant, or none of them."""
+        """Adds a job for each value at one instant, or none of them.
+
+        In a partitioned space that holds for each partition's share.
+        """
         if isinstance(values, str | bytes | dict):
             raise TypeError(
                 f"add_all takes many values: to add one {type(values).__name__}, use add"

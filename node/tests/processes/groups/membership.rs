@@ -2,8 +2,9 @@
 
 use tuplespace::{Credentials, Error, Wait, template, tuple};
 
-use super::{jobs, sorted};
+use super::{ballast, begin_slow_move, jobs, sorted};
 use crate::deployment::Deployment;
+use crate::monitoring::{get, metrics_address};
 use crate::site::{self, Outcome, eventually, start, waiters};
 
 #[test]
@@ -84,5 +85,21 @@ fn a_revocation_reaches_every_group_even_one_that_was_down_or_joins_later() -> O
     groups.add("west");
     groups.ok(&["space", "move", "wide/0", "west"]);
     assert!(matches!(open(&groups, "west", "wide/0"), Err(Error::Denied(_))));
+    Ok(())
+}
+
+#[test]
+fn status_and_metrics_show_the_groups_and_a_move() -> Outcome {
+    let groups = Deployment::start(&["home", "east"], &["--metrics", "127.0.0.1:0"]);
+    let address = metrics_address(&groups.running["home"]);
+    groups.space("s").out_all(ballast()).wait()?;
+    let _command = begin_slow_move(&groups, "s", "east");
+    let (status, metrics) = (groups.ok(&["status"]), get(&address, "/metrics").1);
+    for part in [r#"("group", "home""#, r#"("group", "east""#, r#""moving_to": "east""#] {
+        assert!(status.contains(part), "{part} in {status}");
+    }
+    for line in [r#"linda_group_info{group="home"} 1"#, "linda_groups 2", r#"linda_moving_spaces{state="leaving"} 1"#] {
+        assert!(metrics.lines().any(|it| it == line), "{line} in {metrics}");
+    }
     Ok(())
 }
