@@ -66,10 +66,10 @@ fn move_under_load(tuples: i64, moves: usize) {
             let load = load.map(|client| client.join().unwrap());
             let rate =
                 load.iter().map(|each| each.0).sum::<u64>() as f64 / began.elapsed().as_secs_f64();
-            let slowest = load.iter().map(|each| each.1).max().unwrap();
+            let slowest = load.iter().map(|each| each.1).max().unwrap().as_millis();
             println!("{}", said.lines().last().unwrap());
             println!(
-                "  in {took:.1?}, beside {rate:.0} jobs/s, and the slowest call took {slowest:.0?}"
+                "  in {took:.1?}, beside {rate:.0} jobs/s, and the slowest call took {slowest} ms"
             );
         });
     }
@@ -102,12 +102,14 @@ fn tuples_held(groups: usize) -> f64 {
 }
 
 /// Each node may send 10 Mbit/s, to members and clients together. Each of 32 threads adds a job of 4 kB,
-/// and then runs one.
-fn jobs_carried(groups: usize) -> f64 {
+/// and then runs one, so that `backlog` jobs are always waiting.
+fn jobs_carried(groups: usize, backlog: usize) -> f64 {
     const TIME: Duration = Duration::from_secs(20);
     let (mut fleets, capped) =
         (deployment(groups, "1GiB"), Weather { megabits: Some(10), ..Weather::CLEAR });
     let queues = [(); 4].map(|()| Queue::<Vec<u8>>::new(&fleets[0].space(), "job"));
+    queues[0].add_all(vec![vec![7; 4000]; backlog]).wait().unwrap();
+    fleets.iter().for_each(|fleet| _ = fleet.settled());
     fleets.iter_mut().for_each(|fleet| fleet.set_weather(capped, capped));
     let (done, jobs) = (AtomicBool::new(false), AtomicU64::new(0));
     let work = |queue: &Queue<Vec<u8>>| {
@@ -145,6 +147,9 @@ fn main() {
         compare("tuples at --max-memory 256MiB", tuples_held);
     }
     if wants("links") {
-        compare("jobs/s over links of 10 Mbit/s", jobs_carried);
+        compare("jobs/s over capped links, with 1,000 waiting", |groups| {
+            jobs_carried(groups, 1000)
+        });
+        compare("jobs/s over capped links, with none waiting", |groups| jobs_carried(groups, 0));
     }
 }

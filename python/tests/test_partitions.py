@@ -60,3 +60,34 @@ def test_tasks_return_their_results_and_failures(wide):
     assert [future.result(timeout=DEADLINE) for future in futures[:2]] == [1, 0.5]
     with pytest.raises(ts.TaskError, match="ZeroDivisionError"):
         futures[2].result(timeout=DEADLINE)
+
+
+@pytest.mark.parametrize("key", [[], ["--key", "1"]])
+def test_a_map_gives_its_results_in_order_and_leaves_none(node, linda, key):
+    name = next(NAMES)
+    create = [linda, "space", "create", name, "--partitions", "4", "--nodes", node.address, *key]
+    subprocess.run(create, check=True, capture_output=True, timeout=DEADLINE)
+    with node.connect(name) as space:
+        tasks = ts.Tasks(space)
+        results = tasks.task(abs).map(range(-300, 0))
+        tasks.work(until_idle=True)
+        assert (list(results), space.count()) == (list(range(300, 0, -1)), 0)
+
+
+def test_tasks_go_on_while_a_partition_is_down(linda, start, python, monkeypatch):
+    def serve(folder):
+        program = start(linda, "serve", "--listen", "127.0.0.1:0", "--data", folder)
+        return program, program.logs("listening on ").split()[-1]
+
+    (_, home), (east, address) = serve("home"), serve("east")
+    monkeypatch.setenv("LINDA_NODES", home)
+    start(linda, "group", "add", "east", address).wait(DEADLINE)
+    assert start(linda, "space", "create", "default", "--partitions", "2").wait(DEADLINE) == 0
+    east.kill()
+    with pytest.raises(ts.Unavailable, match="east"):
+        ts.connect(space="default/1", timeout=1)
+    python("tasks = ts.Tasks(ts.connect(timeout=1)); tasks.task(abs); tasks.work()")
+    with ts.connect(timeout=1) as space:
+        task = ts.Tasks(space).task(abs)
+        assert task.submit(-1).result(timeout=DEADLINE) == 1
+        assert list(task.map([-2, -3], timeout=DEADLINE)) == [2, 3]

@@ -22,8 +22,10 @@ pub(super) struct Deployment {
 }
 
 impl Deployment {
+    /// Without those that were admitted, and have yet to join.
     pub(super) fn answering(&self) -> impl Iterator<Item = (GroupId, &Chart)> {
-        self.charts.iter().filter_map(|(id, chart)| Some((*id, chart.as_ref().ok()?)))
+        let all = self.charts.iter().filter_map(|(id, chart)| Some((*id, chart.as_ref().ok()?)));
+        all.filter(|(_, chart)| chart.standing.atlas.deployment == self.atlas.deployment)
     }
 
     /// Fails with the first group that does not answer.

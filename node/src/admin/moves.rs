@@ -91,7 +91,9 @@ impl Admin {
                 let from = atlas.name_of(chart.cluster.unwrap_or(0)).into();
                 Moved { space: space.to_string(), from, to: group.into(), tuples, pause: None }
             });
-            if chart.cluster != Some(to) {
+            let is_leaving =
+                matches!(chart.standing.motions.get(space), Some(Motion::Leaving { .. }));
+            if chart.cluster != Some(to) || is_leaving {
                 let epoch = self.begin_move(&mut source, &chart, space, to).await?;
                 let Progress { owner, report, .. } = follow(&mut source, space, tell).await?;
                 let Report { pause, failure, .. } =

@@ -56,8 +56,11 @@ impl Admin {
             let fetching =
                 wanted.iter().map(|group| self.share(*group, &atlas, scratch.path(), path));
             for share in try_join_all(fetching).await? {
-                atlas.merge(share.standing.atlas.clone());
-                shares.push(share);
+                // One that was admitted and has yet to join has nothing, but takes itself for home.
+                if share.standing.atlas.deployment == atlas.deployment {
+                    atlas.merge(share.standing.atlas.clone());
+                    shares.push(share);
+                }
             }
             // What moves after the first round has been in some share since the call began.
             let known = at_first.get_or_insert_with(|| atlas.clone());

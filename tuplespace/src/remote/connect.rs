@@ -189,7 +189,7 @@ impl Connect {
             has_requests: Notify::new(),
             has_acks: Notify::new(),
             has_new_deadline: Notify::new(),
-            is_linked: watch::Sender::new(false),
+            unlinked_since: watch::Sender::new(Some(Instant::now().into_std())),
             ended: Condvar::new(),
         });
         let hello = Hello {
@@ -205,7 +205,7 @@ impl Connect {
         let session =
             Session { shared: Arc::clone(&shared), search, hello, patience, is_eager: false };
         let (last_id, was_shut_down) = (AtomicU64::new(0), false.into());
-        Ok((Remote { shared, client, id_prefix, last_id, was_shut_down }, session))
+        Ok((Remote { shared, client, patience, id_prefix, last_id, was_shut_down }, session))
     }
 }
 

@@ -44,6 +44,8 @@ const IO_THREAD: &str = "tuplespace-io";
 struct Remote {
     shared: Arc<Shared>,
     client: ClientId,
+    /// As the session's.
+    patience: Duration,
     /// Random, and unlike the session's token no secret.
     id_prefix: u64,
     last_id: AtomicU64,
@@ -58,8 +60,8 @@ struct Shared {
     has_requests: Notify,
     has_acks: Notify,
     has_new_deadline: Notify,
-    /// Whether there is a connection that serves the session.
-    is_linked: watch::Sender<bool>,
+    /// `None` while a connection serves the session.
+    unlinked_since: watch::Sender<Option<Instant>>,
     /// Signalled when a session ends.
     ended: Condvar,
 }
@@ -86,6 +88,10 @@ impl Shared {
         result
     }
 
+    fn unlink(&self) {
+        self.unlinked_since.send_modify(|since| _ = since.get_or_insert_with(Instant::now));
+    }
+
     /// Ends the calls whose replies are overdue, whether or not there is a connection.
     async fn keep_deadlines(&self) -> Infallible {
         loop {
@@ -101,11 +107,25 @@ impl Shared {
 
 impl Remote {
     fn is_linked(&self) -> bool {
-        *self.shared.is_linked.borrow()
+        self.shared.unlinked_since.borrow().is_none()
     }
 
     async fn until_unlinked(&self) {
-        _ = self.shared.is_linked.subscribe().wait_for(|is_linked| !is_linked).await;
+        _ = self.shared.unlinked_since.subscribe().wait_for(Option::is_some).await;
+    }
+
+    /// Until it has been unlinked for longer than it tries for a new session.
+    async fn until_down(&self) {
+        loop {
+            self.until_unlinked().await;
+            let since = *self.shared.unlinked_since.borrow();
+            let left =
+                self.patience.saturating_sub(since.map_or(Duration::ZERO, |at| at.elapsed()));
+            match self.local_timer(left) {
+                Some(timer) if !left.is_zero() => timer.await,
+                _ => return,
+            }
+        }
     }
 
     fn begin_closing(&self) {

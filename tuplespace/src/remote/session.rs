@@ -121,7 +121,7 @@ impl Session {
         loop {
             if let Some(link) = link.take() {
                 let cause = self.keep_alive(link).await;
-                self.shared.is_linked.send_replace(false);
+                self.shared.unlink();
                 self.shared.update(|calls| calls.session_ended(&cause));
                 self.shared.ended.notify_all();
             }
@@ -186,7 +186,7 @@ impl Session {
         let (link, welcome) = self.search.run(self.hello.clone(), each, last).await?;
         let lease_end = self.lease_end(link.greeted_at);
         self.shared.update(|calls| calls.connected(welcome, link.keeps_probes, lease_end));
-        self.shared.is_linked.send_replace(true);
+        self.shared.unlinked_since.send_replace(None);
         Ok(link)
     }
 
@@ -209,7 +209,7 @@ impl Session {
             ended = self.beat(&connection, beats, &expectation) => ended,
         };
         let error = connection.explain(&error);
-        self.shared.is_linked.send_replace(false);
+        self.shared.unlink();
         connection.close(CloseCode::Reconnect, "");
         error
     }

@@ -1,12 +1,13 @@
 //! One backup of all groups, and replacing a group that is lost.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
+use std::{fs, thread};
 
 use tuplespace::{Error, Wait, template, tuple};
 
 use super::{ballast, begin_slow_move, jobs, sorted};
 use crate::deployment::Deployment;
+use crate::fleet::{files, scale};
 use crate::relay::Weather;
 use crate::site::{self, Outcome, Site, eventually};
 
@@ -64,7 +65,7 @@ fn every_backup_has_each_space_once_while_they_all_keep_moving() {
                 }
             });
         }
-        let counts = Vec::from_iter((0..crate::fleet::scale(8, 100)).map(|nth| {
+        let counts = Vec::from_iter((0..scale(8, 100)).map(|nth| {
             let backup = groups.run(&["backup", "saved"]).err;
             backup + &groups.run(&["restore", "saved", "--data", &format!("restored{nth}")]).err
         }));
@@ -75,6 +76,29 @@ fn every_backup_has_each_space_once_while_they_all_keep_moving() {
         counts.iter().all(|said| said.contains("wrote") && said.contains("restored 30 tuples")),
         "{counts:#?}"
     );
+}
+
+/// Which share comes first depends on the clusters' random ids, so it takes several.
+#[test]
+fn a_cluster_that_was_admitted_and_never_joined_is_not_taken_for_home() {
+    let mut groups = two_groups_in_use();
+    for name in ["a", "b", "c", "d"] {
+        // Its folder goes back to before it joined, as if the command had died halfway.
+        groups.boot(name);
+        groups.connect_to(name, "s").wait().unwrap();
+        groups.kill(name);
+        let unjoined = files(&groups.home.path().join(name));
+        groups.add(name);
+        groups.lose(name);
+        for (path, bytes) in unjoined {
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, bytes).unwrap();
+        }
+        groups.boot(name);
+    }
+    assert_eq!(groups.ok(&["group", "list"]).matches("has yet to join").count(), 4);
+    groups.ok(&["backup", "saved"]);
+    assert!(groups.run(&["restore", "saved"]).err.contains("restored 30 tuples"));
 }
 
 #[test]

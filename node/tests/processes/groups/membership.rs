@@ -98,7 +98,11 @@ fn status_and_metrics_show_the_groups_and_a_move() -> Outcome {
     for part in [r#"("group", "home""#, r#"("group", "east""#, r#""moving_to": "east""#] {
         assert!(status.contains(part), "{part} in {status}");
     }
-    for line in [r#"linda_group_info{group="home"} 1"#, "linda_groups 2", r#"linda_moving_spaces{state="leaving"} 1"#] {
+    for line in [
+        r#"linda_group_info{group="home"} 1"#,
+        "linda_groups 2",
+        r#"linda_moving_spaces{state="leaving"} 1"#,
+    ] {
         assert!(metrics.lines().any(|it| it == line), "{line} in {metrics}");
     }
     Ok(())

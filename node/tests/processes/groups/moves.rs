@@ -76,8 +76,11 @@ fn a_move_survives_a_crash_of_either_side_or_of_the_command() -> Outcome {
     let space = groups.space("s");
     space.out_all(ballast()).wait()?;
     let claim = space.claim(template!["ballast", 0, _]).wait()?;
-    for (victim, to) in [("home", "east"), ("home", "home"), ("command", "east")] {
+    for (victim, from, to) in
+        [("home", "home", "east"), ("home", "east", "home"), ("command", "home", "east")]
+    {
         let command = begin_slow_move(&groups, "s", to);
+        groups.assert_refused(&["space", "move", "s", from], 3, &format!("on its way to {to}"));
         if victim != "command" {
             groups.kill(victim);
             groups.boot(victim);

@@ -211,6 +211,10 @@ fn work_goes_on_without_a_partition_that_is_down_and_takes_that_up_again() -> Ou
     let mut done = BTreeSet::from_iter((0..4).flat_map(|_| [claim(&space), claim(&late)]));
     // Nobody can say that there is none.
     assert!(matches!(late.inp(template!["job", _]).wait(), Err(Error::Unavailable(_))));
+    assert_eq!(
+        late.claim(template!["job", _]).timeout(Duration::ZERO).wait().map(drop),
+        Err(Error::Timeout)
+    );
     let waited = late.claim(template!["job", _]).timeout(2 * brief).wait();
     assert_eq!(waited.map(drop), Err(Error::Timeout));
     groups.boot("east");
@@ -256,4 +260,18 @@ fn the_command_needs_only_the_name_even_on_one_node_in_memory() {
     site.ok(&["out", "(1)"]);
     site.ok(&["space", "drop", "default", "--yes"]);
     assert_eq!(site.ok(&["list"]), "");
+}
+
+#[test]
+fn a_worker_of_any_tag_passes_over_a_partition_that_is_down() -> Outcome {
+    let (mut groups, _) = partitioned(&[]);
+    groups.ok(&["space", "move", "wide/0", "east"]);
+    groups.kill("east");
+    let work = ["work", "--space", "wide", "(?, ?int)", "--", "echo", r#"("done")"#];
+    let _worker = site::Process::start(&mut groups.command(&work));
+    for job in jobs(3) {
+        part(&groups, 2).out(job).wait()?;
+        part(&groups, 2).in_(template!["done"]).wait()?;
+    }
+    Ok(())
 }

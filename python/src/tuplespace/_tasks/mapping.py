@@ -13,7 +13,7 @@ from typing import Any
 
 from .._blocking import Space
 from .._calls import Fields
-from .._errors import OUTAGE_PAUSE, OUTAGES, LimitReached, Timeout
+from .._errors import OUTAGE_PAUSE, OUTAGES, LimitReached, Timeout, Unavailable
 from .._native import Step
 from . import tuples
 from .tuples import Ending, Id
@@ -80,7 +80,7 @@ class Results(Iterator[Any]):
         space, window = self._space, range(first.number, first.number + _BATCH)
         try:
             found = space.read_all(tuples.result(self.caller, window))
-        except LimitReached:
+        except (LimitReached, Unavailable):
             found = []
         try:
             patience = min(self._patience(), _AUDIT_PAUSE)
@@ -92,4 +92,13 @@ class Results(Iterator[Any]):
         fetched = {id.number: ending for id, ending in map(tuples.read, found)}
         self._ready.update(fetched)
         # Only now, since a take whose reply is lost in an outage would lose them.
-        space.try_step(Step().clear(tuples.result(self.caller, set(fetched))))
+        self._remove({number for number, ending in fetched.items() if ending.error is None})
+
+    def _remove(self, numbers: set[int]) -> None:
+        if numbers and self._space.partitions() is None:
+            self._space.try_step(Step().clear(tuples.result(self.caller, numbers)))
+            return
+        # No step reaches all partitions, and each take empties one.
+        while numbers:
+            taken = self._space.take_up_to(len(numbers), tuples.result(self.caller, numbers))
+            numbers = numbers - {result[2] for result in taken} if taken else set()

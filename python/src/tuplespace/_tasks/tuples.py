@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .._blocking import Space
 from .._calls import Fields
-from .._errors import Error, Invalid, ResultExpired, TaskError
+from .._errors import Error, Invalid, ResultExpired, TaskError, Timeout, Unavailable
 from .._native import ANY, Step
 
 JOB = "task.v1"
@@ -72,6 +72,19 @@ def read(found: Fields) -> tuple[Id, Ending]:
 
 def look(space: Space, id: Id) -> Ending | None:
     """None if the call has yet to end."""
+    try:
+        return _look_everywhere(space, id)
+    except Unavailable:
+        if space.partitions() is None:
+            raise
+    # A partition is down, but the others may have the ending.
+    try:
+        return read(space.select(*ending_steps(id), timeout=0).tuples[0])[1]
+    except Timeout:
+        return None
+
+
+def _look_everywhere(space: Space, id: Id) -> Ending | None:
     # In this order, since a job turns into its ending.
     if space._native.exists(job(ANY, *id)).outcome:
         return None

@@ -25,6 +25,7 @@ from .._errors import (
     Invalid,
     LeaseLost,
     LimitReached,
+    Unavailable,
     as_reason,
     log,
     printable,
@@ -56,6 +57,14 @@ class Definition(NamedTuple):
 
 class TimeLimitExceeded(BaseException):
     """Raised in a task. It is no `Exception`, so that the task does not catch it by mistake."""
+
+
+def _found(trying: Call[Hold | None]) -> Hold | None:
+    """A try fails if one partition is down. The wait that follows tells whether all are."""
+    try:
+        return trying.outcome
+    except Unavailable:
+        return None
 
 
 class _Naps:
@@ -98,7 +107,7 @@ class Worker:
             raise Invalid("there are no tasks to serve: define them with @tasks.task")
         self._handle, self._definitions = space._native, dict(definitions)
         self._should_stop, self._owns_process = should_stop, owns_process
-        self._process = os.getpid()
+        self._process, self._was_cut_off = os.getpid(), False
         # A job of another name stays for a worker that knows it.
         self._jobs = (_native.Template(tuples.job(one_of(*definitions))),)
         self._wanted = (self._jobs, None, None)
@@ -111,16 +120,17 @@ class Worker:
         return _native.Queue.matching(self._handle, self._jobs, settings)
 
     def run(self, until_idle: bool) -> None:
-        was_cut_off = False
         while not self._should_stop():
             try:
-                self._all.is_idle().run()
-                was_cut_off = False
+                # That would need all partitions, and any one may have jobs.
+                if self._handle.partitions().outcome is None:
+                    self._all.is_idle().run()
+                    self._was_cut_off = False
                 return self._serve(until_idle)
             except OUTAGES as error:
-                if not was_cut_off:
+                if not self._was_cut_off:
                     log.warning("%s; waiting for a node", error)
-                was_cut_off = True
+                self._was_cut_off = True
                 time.sleep(OUTAGE_PAUSE)
 
     def _serve(self, until_idle: bool) -> None:
@@ -128,10 +138,11 @@ class Worker:
         while claim := naps.take(self._try_claim) or self._wait(until_idle):
             while claim:
                 naps.note_job()
+                self._was_cut_off = False
                 claim = self._end_and_claim(self._attempt(claim))
 
     def _try_claim(self) -> Hold | None:
-        return None if self._should_stop() else self._handle.try_claim(self._wanted).outcome
+        return None if self._should_stop() else _found(self._handle.try_claim(self._wanted))
 
     def _wait(self, until_idle: bool) -> Hold | None:
         """None once the worker is to end."""
@@ -156,7 +167,7 @@ class Worker:
             ending.begin()
             claiming.begin()
             self._end(ending)
-            return None if self._should_stop() else claiming.outcome
+            return None if self._should_stop() else _found(claiming)
         finally:
             claiming.cancel()
 

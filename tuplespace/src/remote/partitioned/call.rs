@@ -1,6 +1,6 @@
 //! A call to one partition, as a future.
 
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use tuplespace_core::engine::{Command, Reply};
 
 use super::Remote;
 use crate::space::driver::{Driver, Options, Pending, Started};
-use crate::{Result, Text};
+use crate::{Error, Result, Text};
 
 /// Makes the calls of one operation.
 #[derive(Clone)]
@@ -34,6 +34,10 @@ impl Caller {
 
     pub(super) fn is_linked(&self, nth: usize) -> bool {
         self.partitions[nth].is_linked()
+    }
+
+    pub(super) fn is_any_linked(&self) -> bool {
+        self.all().any(|nth| self.is_linked(nth))
     }
 
     /// If dropped, what it has won goes back. So of several that race, only the first to end counts.
@@ -68,6 +72,22 @@ impl Caller {
             biased;
             () = self.partitions[nth].until_unlinked() => None,
             answer = self.call(nth, command) => Some(answer),
+        }
+    }
+
+    /// As [`call`](Self::call), for a probe. It fails at once if the partition is down and another is not,
+    /// so that a worker does not wait here while that one has jobs.
+    pub(super) async fn probe(&self, nth: usize, command: Command) -> Result<Reply> {
+        let down_alone = async {
+            self.partitions[nth].until_down().await;
+            if !self.is_any_linked() {
+                pending().await
+            }
+        };
+        tokio::select! {
+            biased;
+            () = down_alone => Err(Error::Unavailable(format!("no node answers for partition {nth}"))),
+            answer = self.call(nth, command) => answer,
         }
     }
 

@@ -23,7 +23,7 @@ pub(super) async fn run(caller: Caller, command: Command) -> Result<Reply> {
         Command::ReadDelayed { template, from, limit } => {
             let (nth, from) = split(&caller, from)?;
             let (tuples, next) =
-                page(caller.call(nth, Command::ReadDelayed { template, from, limit }).await?)?;
+                page(caller.probe(nth, Command::ReadDelayed { template, from, limit }).await?)?;
             let following = cursor((nth + 1) % caller.partitions.len(), 0);
             Ok(Reply::Page { tuples, next: if next == 0 { following } else { cursor(nth, next) } })
         }
@@ -43,7 +43,7 @@ pub(super) async fn run(caller: Caller, command: Command) -> Result<Reply> {
 }
 
 async fn ask_all(caller: &Caller, command: Command) -> Result<Vec<Reply>> {
-    try_join_all(caller.all().map(|nth| caller.call(nth, command.clone()))).await
+    try_join_all(caller.all().map(|nth| caller.probe(nth, command.clone()))).await
 }
 
 fn cursor(nth: usize, from: u64) -> u64 {
@@ -71,7 +71,7 @@ fn pages(replies: Vec<Reply>) -> Result<(Vec<Tuple>, u64)> {
 /// A partition that is down does not matter if the others have enough.
 async fn count(caller: &Caller, command: Command, enough: usize) -> Result<Reply> {
     let mut counts =
-        FuturesUnordered::from_iter(caller.all().map(|nth| caller.call(nth, command.clone())));
+        FuturesUnordered::from_iter(caller.all().map(|nth| caller.probe(nth, command.clone())));
     let mut sum = 0usize;
     while let Some(reply) = counts.next().await {
         let Reply::Count(count) = reply? else { return Err(unexpected()) };
@@ -88,7 +88,7 @@ async fn read(caller: &Caller, template: Template, from: u64, limit: usize) -> R
     let ((first, mut from), mut all, mut next) = (split(caller, from)?, Vec::new(), from);
     for nth in first..caller.partitions.len() {
         let command = Command::ReadPage { template: template.clone(), from, limit };
-        let (tuples, own_next) = page(caller.call(nth, command).await?)?;
+        let (tuples, own_next) = page(caller.probe(nth, command).await?)?;
         if !tuples.is_empty() {
             next = cursor(nth, own_next);
         }

@@ -21,6 +21,9 @@ struct Seek {
     command: Command,
     patience: Patience,
     began: Instant,
+    /// Whether it passes over the partitions that are out of reach. A timeout says nothing of those, but a
+    /// try that finds no match does.
+    may_skip: bool,
 }
 
 pub(super) async fn run(caller: Caller, command: Command, first: usize) -> Result<Reply> {
@@ -28,7 +31,8 @@ pub(super) async fn run(caller: Caller, command: Command, first: usize) -> Resul
         Command::Run { patience, .. } | Command::Plain(Plain::Match(_, _, patience)) => patience,
         _ => Patience::None,
     };
-    let seek = Seek { caller, command, patience, began: Instant::now() };
+    let may_skip = patience != Patience::None && caller.is_any_linked();
+    let seek = Seek { caller, command, patience, began: Instant::now(), may_skip };
     match (seek.look(first).await?, patience) {
         (Some(found), _) => Ok(found),
         (None, Patience::None) => Ok(seek.nothing()),
@@ -51,10 +55,6 @@ fn with_patience(mut command: Command, patience: Patience) -> Command {
 }
 
 impl Seek {
-    fn may_wait(&self) -> bool {
-        !matches!(self.patience, Patience::None | Patience::For(Duration::ZERO))
-    }
-
     fn nothing(&self) -> Reply {
         match self.command {
             Command::TakeMany { .. } => Reply::Page { tuples: Vec::new(), next: 0 },
@@ -104,7 +104,7 @@ impl Seek {
         }
     }
 
-    /// Goes once through all partitions. Unless it may wait afterwards, `None` needs the word of each.
+    /// Goes once through all partitions.
     async fn look(&self, first: usize) -> Result<Option<Reply>> {
         let mut others = Vec::from_iter(self.caller.all());
         match self.try_if_linked(first).await {
@@ -117,7 +117,7 @@ impl Seek {
         let mut outage = None;
         while let Some((nth, has_match)) = asked.next().await {
             let found = match has_match {
-                Ok(true) if self.may_wait() => self.try_if_linked(nth).await.unwrap_or(Ok(None)),
+                Ok(true) if self.may_skip => self.try_if_linked(nth).await.unwrap_or(Ok(None)),
                 Ok(true) => self.try_in(nth).await,
                 other => other.map(|_| None),
             };
@@ -127,14 +127,14 @@ impl Seek {
                 found => return found,
             }
         }
-        outage.filter(|_| !self.may_wait()).map_or(Ok(None), Err)
+        outage.filter(|_| !self.may_skip).map_or(Ok(None), Err)
     }
 
     async fn ask(&self, nth: usize) -> (usize, Result<bool>) {
-        let answer = if self.may_wait() {
+        let answer = if self.may_skip {
             self.caller.call_if_linked(nth, self.lookout()).await.unwrap_or(Ok(Reply::NoMatch))
         } else {
-            self.caller.call(nth, self.lookout()).await
+            self.caller.probe(nth, self.lookout()).await
         };
         (nth, answer.map(|reply| reply != Reply::NoMatch))
     }
@@ -164,9 +164,7 @@ impl Seek {
         let caller = &self.caller;
         loop {
             match caller.call(nth, with_patience(waiter.clone(), self.time_left())).await {
-                Err(error)
-                    if is_outage(&error) && caller.all().any(|nth| caller.is_linked(nth)) =>
-                {
+                Err(error) if is_outage(&error) && caller.is_any_linked() => {
                     caller.sleep(PAUSE).await;
                 }
                 answer => return answer,

@@ -88,7 +88,11 @@ impl<'a> Source<'a> {
             return Ok(job);
         }
         let began = Instant::now();
-        if let Some(jobs) = self.look().await? {
+        let looked = match self.look().await {
+            Err(Error::Unavailable(_)) if self.space.partitions().is_some() => self.glance().await,
+            looked => looked,
+        };
+        if let Some(jobs) = looked? {
             let queue = (self.queue_of)(jobs)?;
             self.seen.replace(Some((queue.clone(), Instant::now())));
             return queue.next_job().timeout(PAUSE).await;
@@ -113,6 +117,12 @@ impl<'a> Source<'a> {
             }
         }
         Ok(None)
+    }
+
+    /// As [`look`](Self::look), by one match. Unlike pages, that passes over a partition which is down.
+    async fn glance(&self) -> Result<Option<Template>> {
+        let found = self.space.rd(self.template).timeout(PAUSE).await?;
+        Ok(is_job(&found).then(|| locks::narrowed(self.template, &[found])))
     }
 
     async fn is_idle(&self) -> Result<bool> {
