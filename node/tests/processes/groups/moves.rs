@@ -8,6 +8,7 @@ use tuplespace::{Event, Wait, template, tuple};
 
 use super::{ballast, begin_slow_move, jobs, sorted};
 use crate::deployment::Deployment;
+use crate::monitoring::{get, metrics_address};
 use crate::relay::Weather;
 use crate::site::{Outcome, Process, deadline, eventually, start, until, waiters};
 
@@ -116,19 +117,20 @@ fn a_move_to_a_group_without_the_room_is_refused_and_changes_nothing() -> Outcom
 #[test]
 fn a_target_that_fills_up_during_the_copy_refuses_and_frees_what_it_had() -> Outcome {
     let mut groups = Deployment::start(&["home"], &[]);
-    groups.options = vec!["--max-memory", "48MiB"];
+    groups.options = vec!["--max-memory", "96MiB", "--metrics", "127.0.0.1:0"];
     groups.add("small");
-    groups.ok(&["space", "move", "other", "small"]);
+    let metrics = metrics_address(&groups.running["small"]);
     let space = groups.space("s");
     space.out_all(ballast()).wait()?;
     let mut command = begin_slow_move(&groups, "s", "small");
-    (0..6).try_for_each(|_| space.out_all(ballast()).wait())?;
+    (0..10).try_for_each(|_| space.out_all(ballast()).wait())?;
     groups.relays["small"].set(Weather::CLEAR);
     command.line_after("run out of memory");
     assert_eq!(command.wait().code(), Some(3));
-    assert_eq!(space.count(template!["ballast", _, _]).wait()?, 7 * ballast().len());
-    let other = groups.space("other");
-    ballast().into_iter().for_each(|tuple| eventually(|| other.out(tuple.clone()).wait().is_ok()));
+    assert_eq!(space.count(template!["ballast", _, _]).wait()?, 11 * ballast().len());
+    eventually(|| {
+        get(&metrics, "/metrics").1.contains("linda_memory_use_bytes{use=\"tuples\"} 0\n")
+    });
     Ok(())
 }
 
