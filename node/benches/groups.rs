@@ -101,7 +101,7 @@ fn tuples_held(groups: usize) -> f64 {
     space.count(template!["resident", _, _]).wait().unwrap() as f64
 }
 
-/// Each node may send 10 Mbit/s, to members and clients together. Each of 32 threads adds a job of 4 kB,
+/// Each node may send 10 Mbit/s, to members and clients together. Each of 128 threads adds a job of 4 kB,
 /// and then runs one, so that `backlog` jobs are always waiting.
 fn jobs_carried(groups: usize, backlog: usize) -> f64 {
     const TIME: Duration = Duration::from_secs(20);
@@ -120,7 +120,7 @@ fn jobs_carried(groups: usize, backlog: usize) -> f64 {
         }
     };
     thread::scope(|scope| {
-        queues.iter().cycle().take(32).for_each(|queue| _ = scope.spawn(|| work(queue)));
+        queues.iter().cycle().take(128).for_each(|queue| _ = scope.spawn(|| work(queue)));
         thread::sleep(TIME / 4);
         let before = jobs.load(Relaxed);
         thread::sleep(TIME);
