@@ -1,15 +1,14 @@
 //! Opening a remote space.
 
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{future, process, thread};
 
 use tokio::runtime::{self, Handle};
-use tokio::sync::{Notify, Semaphore, mpsc, oneshot, watch};
-use tokio::time::{Instant, sleep, timeout_at};
-use tuplespace_core::wire::{Features, Hello, Partitioning, check_lease, check_space_or_partition};
+use tokio::sync::{Notify, oneshot, watch};
+use tuplespace_core::wire::{Features, Hello, check_lease, check_space_or_partition};
 use tuplespace_quic::{
     Credentials, PerProcess, Pump, addresses, default_credentials, need_credentials, random,
 };
@@ -22,12 +21,6 @@ use super::{IO_THREAD, Remote, Shared};
 use crate::failure::no_thread;
 use crate::space::driver::{Driver, new_client_id};
 use crate::{Error, Result, Space};
-
-/// How long a partitioned space that has one partition open waits for the next. It serves without them.
-const STRAGGLERS: Duration = Duration::from_millis(500);
-
-/// Hundreds of handshakes at once would all be too slow for the timeout.
-const OPENED_AT_ONCE: usize = 8;
 
 /// The opening of a remote space, from [`Space::connect`]. `.await` it or call [`wait`](crate::Wait::wait).
 #[derive(Clone, Debug)]
@@ -125,8 +118,12 @@ impl Connect {
                     session.run(Some(link)).await;
                 }
                 (Err(_), Some(partitioning)) => {
-                    let partitions = self.open_partitions(partitioning, &session.search).await;
-                    _ = opened.send(partitions.map(space_on));
+                    let partitions = self
+                        .open_partitions(partitioning.names(&self.space), &session.search)
+                        .await;
+                    _ = opened.send(
+                        partitions.map(|all| space_on(Partitioned::new(all, partitioning.key))),
+                    );
                 }
                 (Err(error), None) => _ = opened.send(Err(error)),
             }
@@ -134,48 +131,8 @@ impl Connect {
         opening.await.map_err(|error| Error::Unavailable(error.to_string()))?
     }
 
-    /// Fails if one is refused for good, or if none can be reached.
-    async fn open_partitions(
-        &self,
-        partitioning: Partitioning,
-        search: &Search,
-    ) -> Result<Partitioned> {
-        let ((tell, mut outcomes), mut partitions) = (mpsc::unbounded_channel(), Vec::new());
-        let turns = Arc::new(Semaphore::new(OPENED_AT_ONCE));
-        for name in partitioning.names(&self.space) {
-            let (pump, tell) = (Pump::new(io_thread()?), tell.clone());
-            let (remote, mut session) =
-                self.prepare(name, search.for_partition(Arc::clone(&pump)), &pump)?;
-            partitions.push(remote);
-            session.is_eager = true;
-            let turns = Arc::clone(&turns);
-            pump.spawn(async move {
-                let link = in_turn(&turns, session.open_or_refuse()).await;
-                _ = tell.send(link.as_ref().map(drop).map_err(Error::clone));
-                session.run(link.ok()).await;
-            });
-        }
-        let (mut deadline, mut outage) = (None, None);
-        for _ in 0..partitions.len() {
-            let outcome = match deadline {
-                Some(deadline) => timeout_at(deadline, outcomes.recv()).await.ok().flatten(),
-                None => outcomes.recv().await,
-            };
-            match outcome {
-                Some(Ok(())) => deadline = Some(Instant::now() + STRAGGLERS),
-                Some(Err(error @ Error::Unavailable(_))) => outage = Some(error),
-                Some(Err(refusal)) => return Err(refusal),
-                None => break,
-            }
-        }
-        match outage {
-            Some(error) if deadline.is_none() => Err(error),
-            _ => Ok(Partitioned::new(partitions, partitioning.key)),
-        }
-    }
-
     /// A handle on `space`, and the session that is to serve it.
-    fn prepare(
+    pub(super) fn prepare(
         &self,
         space: String,
         search: Search,
@@ -189,7 +146,7 @@ impl Connect {
             has_requests: Notify::new(),
             has_acks: Notify::new(),
             has_new_deadline: Notify::new(),
-            unlinked_since: watch::Sender::new(Some(Instant::now().into_std())),
+            unlinked_since: watch::Sender::new(Some(Instant::now())),
             ended: Condvar::new(),
         });
         let hello = Hello {
@@ -207,16 +164,6 @@ impl Connect {
         let (last_id, was_shut_down) = (AtomicU64::new(0), false.into());
         Ok((Remote { shared, client, patience, id_prefix, last_id, was_shut_down }, session))
     }
-}
-
-/// Waits for a turn. It keeps that for less than [`STRAGGLERS`], in case its own group is down.
-async fn in_turn<T>(turns: &Semaphore, opening: impl Future<Output = T>) -> T {
-    let (turn, mut opening) = (turns.acquire().await, pin!(opening));
-    tokio::select! {
-        opened = &mut opening => return opened,
-        () = sleep(STRAGGLERS / 2) => drop(turn),
-    }
-    opening.await
 }
 
 fn space_on(driver: impl Driver + 'static) -> Space {

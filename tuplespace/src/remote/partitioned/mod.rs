@@ -5,6 +5,7 @@
 
 mod call;
 mod gather;
+mod open;
 mod route;
 mod seek;
 mod watches;
