@@ -4,10 +4,9 @@ import os
 import subprocess
 
 import pytest
+from conftest import DEADLINE, NAMES
 
 import tuplespace as ts
-
-from conftest import DEADLINE, NAMES
 
 
 @pytest.fixture
