@@ -308,7 +308,7 @@ fn a_cluster_of_the_release_becomes_no_group_until_it_is_upgraded() {
     groups.build = release();
     groups.boot("old");
     let Run { status, err, .. } = groups.run(&["group", "add", "old", &groups.address("old")]);
-    assert!(status == 2 && err.contains("upgrade"), "{status}: {err}");
+    assert!(status == 3 && err.contains("upgrade it"), "{status}: {err}");
     groups.kill("old");
     groups.build = Build::today();
     groups.add("old");
