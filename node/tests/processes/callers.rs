@@ -13,7 +13,7 @@ use tokio::runtime::Builder;
 use tuplespace::patterns::mutex::Mutex;
 use tuplespace::{Error, Space, Step, Wait, template, tuple};
 
-use crate::site::{LEASE, Outcome, Site, cue, eventually, played, until, waiters};
+use crate::site::{LEASE, Outcome, Site, cue, eventually, played, poll, start, until, waiters};
 
 on_both_transports! {
     a_program_that_turns_busy_in_the_middle_of_a_call_keeps_its_lease,
@@ -107,6 +107,9 @@ fn calls_under_another_executor_that_blocks_tokio_are_not_left_to_it(
     let site = serve();
     let (space, flag) = (site.space(), Arc::new(Flag(false.into())));
     let waker = Waker::from(Arc::clone(&flag));
+    // A session that is only just starting would send the first call by itself. This one never leads.
+    let mut first = start(space.rdp(template!["none"]));
+    eventually(|| poll(&mut first).is_ready());
     // With the node stopped, only the call itself can wake its caller at once.
     let is_woken_at_once = || {
         site.node.signal(Signal::STOP);
