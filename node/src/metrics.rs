@@ -15,7 +15,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tuplespace_core::engine::Counts;
 
-use crate::machine::{Motion, Standing, Stats};
+use crate::machine::{Migration, Ownership, Stats};
 use crate::memory::Use;
 use crate::serve::Host;
 
@@ -103,14 +103,14 @@ struct Membership {
 }
 
 impl Membership {
-    fn of(Standing { own, atlas, motions, .. }: &Standing) -> Option<Self> {
-        let (name, groups) = (atlas.name_of((*own)?).into(), atlas.serving().count() as u64);
+    fn of(Ownership { own, topology, migrations, .. }: &Ownership) -> Option<Self> {
+        let (name, groups) = (topology.name_of((*own)?).into(), topology.serving().count() as u64);
         let mut this = Self { name, groups, ..Self::default() };
-        for motion in motions.values() {
-            *match motion {
-                Motion::Leaving { is_frozen: false, .. } => &mut this.leaving,
-                Motion::Leaving { is_frozen: true, .. } => &mut this.frozen,
-                Motion::Arriving { .. } => &mut this.arriving,
+        for migration in migrations.values() {
+            *match migration {
+                Migration::Leaving { is_frozen: false, .. } => &mut this.leaving,
+                Migration::Leaving { is_frozen: true, .. } => &mut this.frozen,
+                Migration::Arriving { .. } => &mut this.arriving,
             } += 1;
         }
         Some(this)
@@ -159,7 +159,7 @@ fn render(host: &Host) -> prometheus::Result<String> {
         }
     }
     if let Some(Membership { name, groups, leaving, frozen, arriving }) =
-        host.machine.standing(Membership::of)
+        host.machine.ownership(Membership::of)
     {
         gauge("group_info", "1, with the name of this node's group.", &["group"])?
             .with_label_values(&[name])

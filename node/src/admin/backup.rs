@@ -89,8 +89,8 @@ impl Admin {
     pub async fn backup(&self, path: &Path) -> Result<Summary> {
         let mut draft =
             check_replaceable(path).and_then(|()| Draft::of(path)).map_err(folder_error)?;
-        match self.atlas_of_many().await? {
-            Some(atlas) => self.back_up_groups(atlas, path, draft.file.as_file()).await?,
+        match self.topology_of_many().await? {
+            Some(topology) => self.back_up_groups(topology, path, draft.file.as_file()).await?,
             None => {
                 let (first, rest) =
                     self.ask(Order::Backup, PATIENCE).await?.ok_or_else(in_memory)?;

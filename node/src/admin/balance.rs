@@ -10,7 +10,7 @@ use tuplespace_core::Text;
 use super::Admin;
 use super::deployment::{BRIEFLY, Deployment};
 use super::moves::Event;
-use crate::groups::Chart;
+use crate::groups::GroupInfo;
 use crate::machine::GroupId;
 
 /// How long the spaces' calls are counted for.
@@ -73,23 +73,23 @@ impl Bin {
     }
 
     /// `load` tells the calls a second of a space, from the count of all that it has had.
-    fn of(id: GroupId, chart: &Chart, load: impl Fn(&Text, u64) -> f64) -> Self {
-        let (standing, mut spaces) = (&chart.standing, BTreeMap::new());
-        for (space, partitioning) in &standing.atlas.partitionings {
+    fn of(id: GroupId, info: &GroupInfo, load: impl Fn(&Text, u64) -> f64) -> Self {
+        let (ownership, mut spaces) = (&info.ownership, BTreeMap::new());
+        for (space, partitioning) in &ownership.topology.partitionings {
             let own = partitioning
                 .names(space)
                 .map(|name| Text::from(&name[..]))
-                .filter(|name| standing.owns(name));
+                .filter(|name| ownership.owns(name));
             spaces.extend(own.map(|name| (name, Weight { memory: SPACE_BYTES, load: 0.0 })));
         }
-        for (space, usage) in &chart.spaces {
+        for (space, usage) in &info.spaces {
             let memory = SPACE_BYTES.max(usage.memory as f64);
             spaces.insert(space.clone(), Weight { memory, load: load(space, usage.load) });
         }
         let held: f64 = spaces.values().map(|weight| weight.memory).sum();
         Self::new(
             id,
-            held + chart.max_memory.saturating_sub(chart.memory) as f64,
+            held + info.max_memory.saturating_sub(info.memory) as f64,
             Vec::from_iter(spaces),
         )
     }
@@ -172,14 +172,13 @@ fn plan(mut bins: Vec<Bin>) -> Vec<(Text, Weight, GroupId, GroupId)> {
 /// Where the `spaces` of a group go when it leaves: the largest first, each to the group with the most room.
 pub(super) fn evacuate(
     group: GroupId,
-    chart: &Chart,
+    info: &GroupInfo,
     spaces: &[Text],
     deployment: &Deployment,
 ) -> Result<Vec<(Text, GroupId)>> {
     let others = deployment.answering().filter(|(id, _)| *id != group);
-    let mut bins = Vec::from_iter(others.map(|(id, chart)| Bin::of(id, chart, |_, _| 0.0)));
-    let sizes =
-        BTreeMap::from_iter(chart.spaces.iter().map(|(space, usage)| (space, usage.memory)));
+    let mut bins = Vec::from_iter(others.map(|(id, info)| Bin::of(id, info, |_, _| 0.0)));
+    let sizes = BTreeMap::from_iter(info.spaces.iter().map(|(space, usage)| (space, usage.memory)));
     let mut spaces =
         Vec::from_iter(spaces.iter().map(|space| (sizes.get(space).copied().unwrap_or(0), space)));
     spaces.sort_by(|a, b| b.cmp(a));
@@ -201,19 +200,19 @@ impl Admin {
     pub async fn plan_balance(&self) -> Result<(Vec<Planned>, Vec<String>)> {
         self.link().check_admin().await?;
         let (first, began) = (self.deployment(BRIEFLY).await?, Instant::now());
-        let earlier = first.answering().flat_map(|(_, chart)| &chart.spaces);
+        let earlier = first.answering().flat_map(|(_, info)| &info.spaces);
         let earlier =
             BTreeMap::from_iter(earlier.map(|(space, usage)| (space.clone(), usage.load)));
-        if first.charts.len() > 1 {
+        if first.infos.len() > 1 {
             sleep(SAMPLE).await;
         }
         let (seconds, second) =
-            (began.elapsed().as_secs_f64(), self.survey(first.atlas, BRIEFLY).await);
+            (began.elapsed().as_secs_f64(), self.survey(first.topology, BRIEFLY).await);
         let load = |space: &Text, count: u64| {
             count.saturating_sub(earlier.get(space).copied().unwrap_or(count)) as f64 / seconds
         };
-        let name = |group| second.atlas.name_of(group).to_owned();
-        let moves = plan(second.answering().map(|(id, chart)| Bin::of(id, chart, load)).collect());
+        let name = |group| second.topology.name_of(group).to_owned();
+        let moves = plan(second.answering().map(|(id, info)| Bin::of(id, info, load)).collect());
         let moves = moves.into_iter().map(|(space, Weight { memory, load }, from, to)| Planned {
             space: space.to_string(),
             from: name(from),
@@ -221,7 +220,7 @@ impl Admin {
             memory: memory as u64,
             load: load as u64,
         });
-        let silent = second.charts.iter().filter(|(_, chart)| chart.is_err());
+        let silent = second.infos.iter().filter(|(_, info)| info.is_err());
         Ok((moves.collect(), silent.map(|(id, _)| name(*id)).collect()))
     }
 

@@ -69,9 +69,11 @@ impl Admin {
     /// hear of it from the others.
     pub async fn revoke(&self, revocation: Revocation) -> Result<Vec<String>> {
         revocation.check()?;
-        let (atlas, mut silent) = (self.atlas_of_many().await?.unwrap_or_default(), Vec::new());
-        let groups =
-            Vec::from_iter(atlas.serving().map(|(_, group)| (&group.name, self.at(&group.nodes))));
+        let (topology, mut silent) =
+            (self.topology_of_many().await?.unwrap_or_default(), Vec::new());
+        let groups = Vec::from_iter(
+            topology.serving().map(|(_, group)| (&group.name, self.at(&group.nodes))),
+        );
         // It would spread to a group whose own nodes it shuts out.
         let asking = groups
             .iter()

@@ -9,8 +9,8 @@ use tuplespace_core::wire::{Partitioning, check_space_name, check_space_or_parti
 
 use super::Admin;
 use super::deployment::{BRIEFLY, group_named};
-use crate::groups::{Chart, Link, Needs, Progress, Question, Report};
-use crate::machine::{Change, GroupId, IS_OVER, Motion, Route, Step, Verdict};
+use crate::groups::{GroupInfo, Link, Needs, Progress, Question, Report};
+use crate::machine::{Change, GroupId, IS_OVER, Migration, Route, Step, Verdict};
 
 /// How often a move is begun, if changes of leader keep ending it.
 const MAX_ATTEMPTS: usize = 10;
@@ -60,7 +60,7 @@ impl Admin {
         check_space_or_partition(space)?;
         self.link().check_admin().await?;
         let space = space.into();
-        match self.locate(&space).await?.1.standing.route(&space) {
+        match self.locate(&space).await?.1.ownership.route(&space) {
             Route::Partitioned(Partitioning { count, .. }) => Err(Error::Invalid(format!(
                 "the space {space:?} is partitioned: move {space}/0 to {space}/{} one by one, or run \
                  `linda space balance`",
@@ -80,28 +80,29 @@ impl Admin {
         let mut moved = None;
         for _ in 0..MAX_ATTEMPTS {
             let located = self.locate(space).await;
-            let (mut source, chart) =
+            let (mut source, info) =
                 located.map_err(|error| if moved.is_some() { in_doubt(error) } else { error })?;
-            let (atlas, to) = (&chart.standing.atlas, group_named(group, &chart.standing.atlas)?);
+            let (topology, to) =
+                (&info.ownership.topology, group_named(group, &info.ownership.topology)?);
             let moved = moved.get_or_insert_with(|| {
-                let usage = chart.spaces.iter().find(|(name, _)| name == space);
+                let usage = info.spaces.iter().find(|(name, _)| name == space);
                 let tuples = usage.map_or(0, |(_, usage)| {
                     usage.counts.tuples + usage.counts.delayed + usage.counts.claims
                 });
-                let from = atlas.name_of(chart.cluster.unwrap_or(0)).into();
+                let from = topology.name_of(info.cluster.unwrap_or(0)).into();
                 Moved { space: space.to_string(), from, to: group.into(), tuples, pause: None }
             });
             let is_leaving =
-                matches!(chart.standing.motions.get(space), Some(Motion::Leaving { .. }));
-            if chart.cluster != Some(to) || is_leaving {
-                let epoch = self.begin_move(&mut source, &chart, space, to).await?;
+                matches!(info.ownership.migrations.get(space), Some(Migration::Leaving { .. }));
+            if info.cluster != Some(to) || is_leaving {
+                let epoch = self.begin_move(&mut source, &info, space, to).await?;
                 let Progress { owner, report, .. } = follow(&mut source, space, tell).await?;
                 let Report { pause, failure, .. } =
                     report.filter(|report| report.epoch >= epoch).unwrap_or_default();
                 moved.pause = pause.map(Duration::from_micros);
                 match failure {
                     _ if owner == Some(to) => {}
-                    Some(cause) if owner == chart.cluster => {
+                    Some(cause) if owner == info.cluster => {
                         return Err(refused(space, group, &cause));
                     }
                     _ => continue,
@@ -117,32 +118,31 @@ impl Admin {
     async fn begin_move(
         &self,
         source: &mut Link,
-        chart: &Chart,
+        info: &GroupInfo,
         space: &Text,
         to: GroupId,
     ) -> Result<u64> {
-        let atlas = &chart.standing.atlas;
-        match chart.standing.motions.get(space) {
-            Some(&Motion::Leaving { epoch, to: own, .. }) if own == to => return Ok(epoch),
-            Some(&Motion::Leaving { to, .. }) => {
-                let other = atlas.name_of(to);
+        let topology = &info.ownership.topology;
+        match info.ownership.migrations.get(space) {
+            Some(&Migration::Leaving { epoch, to: own, .. }) if own == to => return Ok(epoch),
+            Some(&Migration::Leaving { to, .. }) => {
+                let other = topology.name_of(to);
                 return Err(Error::Unavailable(format!(
                     "the space {space:?} is on its way to {other}"
                 )));
             }
             _ => {}
         }
-        let needs =
-            Question::Fits(Needs::of(space, &chart.spaces, chart.format, chart.space_bytes));
-        if let Some(cause) = self.link_to(to, atlas).ask::<Option<String>>(&needs).await? {
-            return Err(refused(space, atlas.name_of(to), &cause));
+        let needs = Question::Fits(Needs::of(space, &info.spaces, info.format, info.space_bytes));
+        if let Some(cause) = self.link_to(to, topology).ask::<Option<String>>(&needs).await? {
+            return Err(refused(space, topology.name_of(to), &cause));
         }
         // The source may not have heard of a group that has just joined.
-        source.tell_atlas(atlas).await?;
-        let epoch = atlas.epoch_of(space) + 1;
+        source.tell_topology(topology).await?;
+        let epoch = topology.epoch_of(space) + 1;
         match source.step(space, epoch, Step::Depart { to }).await.map_err(in_doubt)? {
             Verdict::Refused(cause) if cause != IS_OVER => {
-                Err(refused(space, atlas.name_of(to), &cause))
+                Err(refused(space, topology.name_of(to), &cause))
             }
             _ => Ok(epoch),
         }
@@ -154,19 +154,20 @@ impl Admin {
         check_space_name(name).and(partitioning.check())?;
         let (mut owner, _) = self.locate(&space).await?;
         owner.change(Change::Partition(space, partitioning)).await?;
-        let Chart { standing, .. } = owner.chart().await.map_err(in_doubt)?;
-        _ = self.spread(&standing.atlas, BRIEFLY).await;
-        let deployment = self.survey(standing.atlas, BRIEFLY).await;
+        let GroupInfo { ownership, .. } = owner.info().await.map_err(in_doubt)?;
+        _ = self.spread(&ownership.topology, BRIEFLY).await;
+        let deployment = self.survey(ownership.topology, BRIEFLY).await;
         let mut groups = Vec::from_iter(deployment.answering());
-        groups.sort_by_key(|(id, chart)| {
-            (100 * chart.memory / chart.max_memory.max(1) / 10, deployment.atlas.groups[id].number)
+        groups.sort_by_key(|(id, info)| {
+            (100 * info.memory / info.max_memory.max(1) / 10, deployment.topology.groups[id].number)
         });
         for (partition, (group, _)) in partitioning.names(name).zip(groups.iter().cycle()) {
             let partition = Text::from(&partition[..]);
             // One that has a place may have been put there on purpose since.
-            if !deployment.atlas.places.contains_key(&partition) {
-                let moved =
-                    self.move_to(&partition, deployment.atlas.name_of(*group), &mut |_| {}).await;
+            if !deployment.topology.places.contains_key(&partition) {
+                let moved = self
+                    .move_to(&partition, deployment.topology.name_of(*group), &mut |_| {})
+                    .await;
                 moved.map_err(in_doubt)?;
             }
         }

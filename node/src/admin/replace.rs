@@ -12,9 +12,9 @@ use tuplespace_core::Text;
 use super::deployment::BRIEFLY;
 use super::groups::Candidate;
 use super::{Admin, PATIENCE, backup};
-use crate::groups::{CARGO_BYTES, Facts, Link, Question};
+use crate::groups::{CHUNK_BYTES, Facts, Link, Question};
 use crate::machine::{
-    Atlas, Cargo, Change, GroupId, HOME, LEAP, Place, Snapshot, Status, Step, Verdict,
+    Change, Chunk, GroupId, HOME, LEAP, Place, Snapshot, Status, Step, Topology, Verdict,
 };
 
 /// What a replacement has brought back.
@@ -27,10 +27,10 @@ pub struct Replaced {
 }
 
 /// The spaces whose last known owner was `name`, and is no more.
-fn orphans(name: &str, atlas: &Atlas) -> BTreeSet<Text> {
+fn orphans(name: &str, topology: &Topology) -> BTreeSet<Text> {
     let is_lost =
-        |place: &Place| !atlas.is_serving(place.group) && atlas.name_of(place.group) == name;
-    atlas
+        |place: &Place| !topology.is_serving(place.group) && topology.name_of(place.group) == name;
+    topology
         .places
         .iter()
         .filter(|(_, place)| is_lost(place))
@@ -49,79 +49,83 @@ impl Admin {
     ) -> Result<Replaced> {
         self.link().check_admin().await?;
         let deployment = self.deployment(BRIEFLY).await?;
-        let mut atlas = deployment.atlas.clone();
-        let candidate = self.candidate(nodes, &atlas).await?;
-        let namesakes =
-            atlas.groups.iter().filter(|(id, group)| *group.name == *name && **id != candidate.id);
+        let mut topology = deployment.topology.clone();
+        let candidate = self.candidate(nodes, &topology).await?;
+        let namesakes = topology
+            .groups
+            .iter()
+            .filter(|(id, group)| *group.name == *name && **id != candidate.id);
         let Some(lost) = namesakes.max_by_key(|(_, group)| group.number).map(|(id, _)| *id) else {
             return Err(Error::Invalid(format!("there is no group {name:?} to replace")));
         };
-        if matches!(deployment.charts.get(&lost), Some(Ok(_))) {
+        if matches!(deployment.infos.get(&lost), Some(Ok(_))) {
             return Err(Error::Invalid(format!(
                 "the group {name} still serves, so it is not lost"
             )));
         }
-        if atlas.groups.get(&candidate.id).is_some_and(|group| *group.name != *name) {
+        if topology.groups.get(&candidate.id).is_some_and(|group| *group.name != *name) {
             return Err(Error::Invalid(format!("the cluster at {nodes} is another group already")));
         }
         // Before anything is changed, since it may be the wrong file.
-        let mut contents = read_spaces(backup, name, &atlas)?;
+        let mut contents = read_spaces(backup, name, &topology)?;
 
-        self.strike_out(lost, Status::Lost, &mut atlas).await.map_err(needs_all)?;
-        let mut atlas = self.whole_atlas(atlas).await?;
-        self.strike_out(lost, Status::Gone, &mut atlas).await.map_err(needs_all)?;
+        self.strike_out(lost, Status::Lost, &mut topology).await.map_err(needs_all)?;
+        let mut topology = self.whole_topology(topology).await?;
+        self.strike_out(lost, Status::Gone, &mut topology).await.map_err(needs_all)?;
         // A group that had frozen a space for the lost one has now taken it back.
-        let atlas = self.whole_atlas(atlas).await?;
+        let topology = self.whole_topology(topology).await?;
         let (id, mut link) =
-            (candidate.id, Link::to_any(self.caller(candidate.chart.nodes.clone())));
-        let mut atlas = match name {
-            HOME => self.make_home(candidate, lost, &contents, atlas).await?,
-            _ => self.admit(name, candidate, &atlas).await.map(|_| atlas)?,
+            (candidate.id, Link::to_any(self.caller(candidate.info.nodes.clone())));
+        let mut topology = match name {
+            HOME => self.make_home(candidate, lost, &contents, topology).await?,
+            _ => self.admit(name, candidate, &topology).await.map(|_| topology)?,
         };
-        let orphans = orphans(name, &atlas);
+        let orphans = orphans(name, &topology);
         contents.keep_only(|space| orphans.contains(space));
         let replaced = Replaced { spaces: orphans.len(), tuples: contents.tuples() };
-        let seen = link.chart().await?.standing.seen;
+        let seen = link.info().await?.ownership.seen;
         for space in &orphans {
-            let epoch = atlas.epoch_of(space).max(seen.get(space).copied().unwrap_or(0)) + LEAP;
+            let epoch = topology.epoch_of(space).max(seen.get(space).copied().unwrap_or(0)) + LEAP;
             deliver(&mut link, id, space, epoch, &mut contents).await?;
         }
-        atlas.merge(link.chart().await?.standing.atlas);
-        _ = self.spread(&atlas, BRIEFLY).await;
+        topology.merge(link.info().await?.ownership.topology);
+        _ = self.spread(&topology, BRIEFLY).await;
         Ok(replaced)
     }
 
-    async fn whole_atlas(&self, atlas: Atlas) -> Result<Atlas> {
-        let deployment = self.survey(atlas, PATIENCE).await;
+    async fn whole_topology(&self, topology: Topology) -> Result<Topology> {
+        let deployment = self.survey(topology, PATIENCE).await;
         deployment.check_whole().map_err(needs_all)?;
-        Ok(deployment.atlas)
+        Ok(deployment.topology)
     }
 
     /// Home has every space that has no place. So those of the backup get one first, or a client could
     /// find them empty.
     async fn make_home(
         &self,
-        Candidate { mut link, id, chart }: Candidate,
+        Candidate { mut link, id, info }: Candidate,
         lost: GroupId,
         contents: &Snapshot,
-        mut atlas: Atlas,
-    ) -> Result<Atlas> {
-        let survivor = atlas.serving().map(|(other, _)| other).find(|other| *other != id);
-        atlas.admit(id, &HOME.into(), &chart.nodes).map_err(Error::Invalid)?;
-        if chart.standing.own.is_none() {
+        mut topology: Topology,
+    ) -> Result<Topology> {
+        let survivor = topology.serving().map(|(other, _)| other).find(|other| *other != id);
+        topology.admit(id, &HOME.into(), &info.nodes).map_err(Error::Invalid)?;
+        if info.ownership.own.is_none() {
             for space in contents.space_names() {
-                atlas.places.entry(space.clone()).or_insert(Place { epoch: 0, group: lost });
+                topology.places.entry(space.clone()).or_insert(Place { epoch: 0, group: lost });
             }
         }
-        link.change(Change::Join { own: id, atlas: atlas.clone() }).await?;
+        link.change(Change::Join { own: id, topology: topology.clone() }).await?;
         if let Some(survivor) = survivor
-            && let Some(facts) =
-                self.link_to(survivor, &atlas).ask::<Option<Facts>>(&Question::Compare(0)).await?
+            && let Some(facts) = self
+                .link_to(survivor, &topology)
+                .ask::<Option<Facts>>(&Question::Compare(0))
+                .await?
         {
             link.tell(facts).await?;
         }
-        atlas.merge(link.chart().await?.standing.atlas);
-        Ok(atlas)
+        topology.merge(link.info().await?.ownership.topology);
+        Ok(topology)
     }
 }
 
@@ -130,16 +134,17 @@ fn needs_all(error: Error) -> Error {
 }
 
 /// What the backup has of the spaces that the group `name` may have had.
-fn read_spaces(backup: Option<&Path>, name: &str, atlas: &Atlas) -> Result<Snapshot> {
+fn read_spaces(backup: Option<&Path>, name: &str, topology: &Topology) -> Result<Snapshot> {
     let Some(path) = backup else {
-        return Ok(Snapshot::for_deployment(Atlas::default(), 0, BTreeSet::new()));
+        return Ok(Snapshot::for_deployment(Topology::default(), 0, BTreeSet::new()));
     };
     let was_there = |space: &str| {
-        atlas.places.get(&space.into()).map_or(HOME, |place| atlas.name_of(place.group)) == name
+        topology.places.get(&space.into()).map_or(HOME, |place| topology.name_of(place.group))
+            == name
     };
     let (origin, snapshot) = backup::read(path, was_there)?;
-    if origin.cluster != atlas.deployment
-        && origin.cluster.is_none_or(|id| atlas.name_of(id) != name)
+    if origin.cluster != topology.deployment
+        && origin.cluster.is_none_or(|id| topology.name_of(id) != name)
     {
         return Err(Error::Invalid(format!(
             "{path:?} is a backup of neither this deployment nor {name}"
@@ -155,7 +160,7 @@ async fn deliver(
     epoch: u64,
     contents: &mut Snapshot,
 ) -> Result<()> {
-    let (cargoes, remainder) = contents.take_cargoes(space, CARGO_BYTES);
+    let (chunks, remainder) = contents.take_chunks(space, CHUNK_BYTES);
     let mut take = async |step| match link.step(space, epoch, step).await? {
         Verdict::Refused(cause) => Err(Error::OutcomeUnknown(format!(
             "the new group refuses the space {space:?}: {cause}"
@@ -164,9 +169,9 @@ async fn deliver(
     };
     take(Step::Arrive { from: own }).await?;
     let mut loaded = 0;
-    for bytes in cargoes {
-        take(Step::Load(Cargo::new(loaded, bytes.into()))).await?;
+    for bytes in chunks {
+        take(Step::Load(Chunk::new(loaded, bytes.into()))).await?;
         loaded += 1;
     }
-    take(Step::Adopt(Cargo::new(loaded, remainder.into()))).await
+    take(Step::Adopt(Chunk::new(loaded, remainder.into()))).await
 }

@@ -23,13 +23,13 @@ impl Cluster {
         let _one_at_a_time = self.backing_up.lock().await;
         self.confirm_leadership().await?;
         let (frozen, (pieces, mut written)) = (self.replica.freeze().await, mpsc::channel(4));
-        let (standing, fence_floor) = frozen.standing();
+        let (ownership, fence_floor) = frozen.ownership();
         if is_share {
             let mut head = Vec::new();
             let revoked = Vec::from_iter(self.replica.machine().revoked().borrow().clone());
-            ((standing, fence_floor), revoked).write(&mut head);
+            ((ownership, fence_floor), revoked).write(&mut head);
             sender.answer(Bytes::from(head)).await?;
-        } else if standing.is_one_of_many() {
+        } else if ownership.is_one_of_many() {
             Err(Refusal::Invalid(ONE_OF_MANY.into()))?;
         }
         let origin = Origin::now(&self.folder, &frozen.progress);

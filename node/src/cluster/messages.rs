@@ -76,7 +76,7 @@ pub(crate) enum Order {
     /// These came with format 4. A question about groups follows in a frame of its own, for the cluster
     /// with this id, or for any.
     Groups(Option<u128>),
-    /// As `Backup`, of a group with this id. Its standing, fence floor and revocations come first.
+    /// As `Backup`, of a group with this id. Its ownership, fence floor and revocations come first.
     Share(u128),
     /// Refuses what `Revoke` would refuse.
     MayRevoke(Revocation),

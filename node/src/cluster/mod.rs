@@ -53,7 +53,7 @@ pub(crate) use self::messages::PREAMBLE;
 use self::messages::Refusal;
 use self::network::Network;
 pub(crate) use self::replica::Replica;
-pub(crate) use self::service::{Desk, Service};
+pub(crate) use self::service::{Responder, Service};
 pub(crate) use self::timing::Timing;
 use crate::auth::Keyring;
 use crate::machine::SharedMachine;

@@ -14,7 +14,7 @@ use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock, oneshot};
 use tuplespace_core::engine::Time;
 use tuplespace_core::wire::Reader;
 
-use crate::machine::{Freezing, Input, Machine, SharedMachine, Snapshot, Standing, Submission};
+use crate::machine::{Freezing, Input, Machine, Ownership, SharedMachine, Snapshot, Submission};
 use crate::memory::Use;
 use crate::raft_types::{
     Applied, Entry, LogId, Payload, Progress, Proposal, StoredMembership, Types, size_of_payload,
@@ -73,8 +73,8 @@ pub(crate) struct Frozen {
 
 impl Frozen {
     /// With the fence floor.
-    pub(super) fn standing(&self) -> (Standing, u64) {
-        self.freezing.standing()
+    pub(super) fn ownership(&self) -> (Ownership, u64) {
+        self.freezing.ownership()
     }
 
     /// Gives `work` the snapshot, on a thread where it may block.

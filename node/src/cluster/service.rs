@@ -31,7 +31,7 @@ const DUPLICATE_ID: &str = "it is alone, but another cluster has a member of its
     to rejoin that, start it with --join on an empty folder";
 
 /// Answers the questions about groups, which need the clients' side of the node.
-pub(crate) trait Desk: Send + Sync {
+pub(crate) trait Responder: Send + Sync {
     fn answer<'a>(
         &'a self,
         question: Bytes,
@@ -45,7 +45,7 @@ pub(crate) struct Service {
     pub cluster: Option<Arc<Cluster>>,
     pub machine: Arc<SharedMachine>,
     pub keyring: Arc<Keyring>,
-    pub desk: Arc<dyn Desk>,
+    pub responder: Arc<dyn Responder>,
     pub peer: Certificate,
 }
 
@@ -152,7 +152,7 @@ impl Service {
             receiver.receive().await?
         };
         self.confirm_asker().await?;
-        Ok(sender.answer(self.desk.answer(question, &self.peer.identity).await?).await?)
+        Ok(sender.answer(self.responder.answer(question, &self.peer.identity).await?).await?)
     }
 
     /// A node that has just started may only now learn that the asker has been revoked.

@@ -8,10 +8,10 @@ use tuplespace::{Error, Result};
 use tuplespace_core::Text;
 use tuplespace_core::wire::Wire;
 
-use super::{Chart, Facts, Needs, Question, decode, encode};
+use super::{Facts, GroupInfo, Needs, Question, decode, encode};
 use crate::cluster::messages::Order;
 use crate::cluster::{Caller, Failure};
-use crate::machine::{Atlas, Change, GroupId, Step, Verdict};
+use crate::machine::{Change, GroupId, Step, Topology, Verdict};
 
 /// How long to look for a leader, unless told otherwise: more than an election takes.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -31,10 +31,10 @@ impl Link {
     }
 
     /// `caller` is given the group's nodes.
-    pub(crate) fn to(group: GroupId, atlas: &Atlas, caller: Caller) -> Self {
+    pub(crate) fn to(group: GroupId, topology: &Topology, caller: Caller) -> Self {
         let mut link =
-            Self { group: Some((group, atlas.name_of(group).into())), ..Self::to_any(caller) };
-        link.follow(atlas);
+            Self { group: Some((group, topology.name_of(group).into())), ..Self::to_any(caller) };
+        link.follow(topology);
         link
     }
 
@@ -42,9 +42,9 @@ impl Link {
         Self { patience, ..self }
     }
 
-    /// Takes up the addresses that `atlas` has for the group.
-    pub(crate) fn follow(&mut self, atlas: &Atlas) {
-        if let Some(group) = self.group.as_ref().and_then(|(id, _)| atlas.groups.get(id)) {
+    /// Takes up the addresses that `topology` has for the group.
+    pub(crate) fn follow(&mut self, topology: &Topology) {
+        if let Some(group) = self.group.as_ref().and_then(|(id, _)| topology.groups.get(id)) {
             self.caller.set_nodes(&group.nodes);
         }
     }
@@ -98,12 +98,12 @@ impl Link {
         }
     }
 
-    pub(crate) async fn chart(&mut self) -> Result<Chart> {
-        let chart: Chart = self.ask(&Question::Chart).await?;
-        chart.standing.atlas.check().map(|()| chart)
+    pub(crate) async fn info(&mut self) -> Result<GroupInfo> {
+        let info: GroupInfo = self.ask(&Question::Info).await?;
+        info.ownership.topology.check().map(|()| info)
     }
 
-    /// A chart shows no spaces to others, which would look as if there were none.
+    /// Other roles are shown no spaces, which would look as if there were none.
     pub(crate) async fn check_admin(&mut self) -> Result<()> {
         self.ask::<Option<String>>(&Question::Fits(Needs::default())).await.map(drop)
     }
@@ -113,8 +113,8 @@ impl Link {
         self.ask::<bool>(&Question::Tell(facts)).await.map(drop)
     }
 
-    pub(crate) async fn tell_atlas(&mut self, atlas: &Atlas) -> Result<()> {
-        self.tell(Facts { atlas: atlas.clone(), revoked: Vec::new() }).await
+    pub(crate) async fn tell_topology(&mut self, topology: &Topology) -> Result<()> {
+        self.tell(Facts { topology: topology.clone(), revoked: Vec::new() }).await
     }
 
     /// A refusal is [`Error::Invalid`].

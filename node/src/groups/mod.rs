@@ -9,5 +9,5 @@ mod tests;
 
 pub(crate) use self::link::Link;
 pub(crate) use self::questions::{
-    CARGO_BYTES, Chart, Facts, Needs, Progress, Question, Report, decode, encode,
+    CHUNK_BYTES, Facts, GroupInfo, Needs, Progress, Question, Report, decode, encode,
 };

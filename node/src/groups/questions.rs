@@ -7,15 +7,15 @@ use tuplespace_core::Text;
 use tuplespace_core::wire::{Malformed, Read, Reader, Regexes, Wire, wire_enum, wire_struct};
 
 use crate::auth::Revocation;
-use crate::machine::{Atlas, Change, GroupId, Standing, Usage};
+use crate::machine::{Change, GroupId, Ownership, Topology, Usage};
 
-/// A cargo ends with the update that takes it past this, so that nearly all fit one entry of the log.
-pub(crate) const CARGO_BYTES: usize = 240 << 10;
+/// A chunk ends with the update that takes it past this, so that nearly all fit one entry of the log.
+pub(crate) const CHUNK_BYTES: usize = 240 << 10;
 
 #[derive(Debug)]
 pub(crate) enum Question {
-    /// Gets a [`Chart`]. Only this may be asked by any role.
-    Chart,
+    /// Gets a [`GroupInfo`]. Only this may be asked by any role.
+    Info,
     /// Gets the group's [`Facts`], unless this is their digest.
     Compare(u64),
     Tell(Facts),
@@ -28,7 +28,7 @@ pub(crate) enum Question {
 }
 
 wire_enum!(Question {
-    0 => Chart,
+    0 => Info,
     1 => Compare(digest),
     2 => Tell(facts),
     3 => Change(change),
@@ -38,7 +38,7 @@ wire_enum!(Question {
 
 /// A cluster in its leader's words, as far as the asker may know.
 #[derive(Debug)]
-pub(crate) struct Chart {
+pub(crate) struct GroupInfo {
     /// `None` for a node in memory.
     pub cluster: Option<GroupId>,
     pub format: u32,
@@ -51,14 +51,14 @@ pub(crate) struct Chart {
     /// Its limit on a space.
     pub space_bytes: u64,
     pub operations: u64,
-    pub standing: Standing,
+    pub ownership: Ownership,
     pub spaces: Vec<(Text, Usage)>,
 }
 
 /// What spreads from group to group.
 #[derive(Debug)]
 pub(crate) struct Facts {
-    pub atlas: Atlas,
+    pub topology: Topology,
     pub revoked: Vec<Revocation>,
 }
 
@@ -93,7 +93,7 @@ pub(crate) struct Report {
     pub failure: Option<String>,
 }
 
-wire_struct!(Chart {
+wire_struct!(GroupInfo {
     cluster,
     format,
     nodes,
@@ -102,11 +102,11 @@ wire_struct!(Chart {
     max_memory,
     space_bytes,
     operations,
-    standing,
+    ownership,
     spaces
 });
 wire_struct!(Usage { counts, sessions, memory, load });
-wire_struct!(Facts { atlas, revoked });
+wire_struct!(Facts { topology, revoked });
 wire_struct!(Needs { format, memory, bytes });
 wire_struct!(Progress { owner, epoch, is_leaving, report });
 wire_struct!(Report { epoch, sent, total, pause, failure });

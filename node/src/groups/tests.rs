@@ -5,7 +5,9 @@ use tuplespace_core::wire::{Directory, Partitioning, Wire};
 
 use super::*;
 use crate::auth::Revocation;
-use crate::machine::{Atlas, Cargo, Change, Motion, Place, Standing, Status, Step, Usage, Verdict};
+use crate::machine::{
+    Change, Chunk, Migration, Ownership, Place, Status, Step, Topology, Usage, Verdict,
+};
 
 fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
@@ -23,14 +25,14 @@ fn line<T: Wire>(value: T) -> String {
 fn questions_and_their_answers_keep_their_bytes() {
     let (nodes, partitioning) =
         (vec![String::from("n:1")], Partitioning { count: 2, key: Some(1) });
-    let mut atlas = Atlas { deployment: Some(1), ..Atlas::default() };
+    let mut topology = Topology { deployment: Some(1), ..Topology::default() };
     for (id, status) in [(1, Status::Serving), (2, Status::Lost), (3, Status::Gone)] {
-        atlas.admit(id, &format!("g{id}")[..].into(), &nodes).unwrap();
-        atlas.groups.entry(id).and_modify(|group| group.status = status);
+        topology.admit(id, &format!("g{id}")[..].into(), &nodes).unwrap();
+        topology.groups.entry(id).and_modify(|group| group.status = status);
     }
-    atlas.places.insert("s".into(), Place { epoch: 4, group: 2 });
-    atlas.partitionings.insert("p".into(), partitioning);
-    let cargo = || Cargo::new(5, [6, 7].into());
+    topology.places.insert("s".into(), Place { epoch: 4, group: 2 });
+    topology.partitionings.insert("p".into(), partitioning);
+    let chunk = || Chunk::new(5, [6, 7].into());
     let steps = [
         Step::Depart { to: 2 },
         Step::Freeze,
@@ -38,15 +40,15 @@ fn questions_and_their_answers_keep_their_bytes() {
         Step::Thaw,
         Step::Drop,
         Step::Arrive { from: 1 },
-        Step::Load(cargo()),
-        Step::Adopt(cargo()),
+        Step::Load(chunk()),
+        Step::Adopt(chunk()),
         Step::Refuse,
     ];
     let changes = [
         Change::Found { own: 1, nodes: nodes.clone() },
         Change::Admit { id: 2, name: "g".into(), nodes: nodes.clone() },
-        Change::Join { own: 2, atlas: atlas.clone() },
-        Change::Learn(Atlas::default()),
+        Change::Join { own: 2, topology: topology.clone() },
+        Change::Learn(Topology::default()),
         Change::Leave,
         Change::Partition("p".into(), partitioning),
     ];
@@ -56,18 +58,21 @@ fn questions_and_their_answers_keep_their_bytes() {
         step,
     }));
     let questions = [
-        Question::Chart,
+        Question::Info,
         Question::Compare(9),
-        Question::Tell(Facts { atlas: atlas.clone(), revoked: vec![Revocation::Name("r".into())] }),
+        Question::Tell(Facts {
+            topology: topology.clone(),
+            revoked: vec![Revocation::Name("r".into())],
+        }),
         Question::Fits(Needs { format: 4, memory: 5, bytes: 6 }),
         Question::Progress("s".into()),
     ];
-    let motions = [
-        ("a".into(), Motion::Arriving { epoch: 1, from: 2, loaded: 3, porter: ClientId(4) }),
-        ("l".into(), Motion::Leaving { epoch: 1, to: 2, is_frozen: true }),
+    let migrations = [
+        ("a".into(), Migration::Arriving { epoch: 1, from: 2, loaded: 3, stand_in: ClientId(4) }),
+        ("l".into(), Migration::Leaving { epoch: 1, to: 2, is_frozen: true }),
     ];
     let counts = Counts { tuples: 1, delayed: 2, claims: 3, waiters: 4, bytes: 5 };
-    let chart = Chart {
+    let info = GroupInfo {
         cluster: Some(1),
         format: 4,
         nodes,
@@ -76,10 +81,10 @@ fn questions_and_their_answers_keep_their_bytes() {
         max_memory: 6,
         space_bytes: 7,
         operations: 8,
-        standing: Standing {
+        ownership: Ownership {
             own: Some(1),
-            atlas,
-            motions: motions.into(),
+            topology,
+            migrations: migrations.into(),
             seen: [("s".into(), 9)].into(),
         },
         spaces: vec![("s".into(), Usage { counts, sessions: 6, memory: 7, load: 8 })],
@@ -88,7 +93,7 @@ fn questions_and_their_answers_keep_their_bytes() {
     let lines = [
         line(Vec::from(questions)),
         line(Vec::from_iter(changes.map(Question::Change))),
-        line(chart),
+        line(info),
         line(Progress { owner: Some(1), epoch: 2, is_leaving: true, report: Some(report) }),
         line(vec![Verdict::Done, Verdict::Adopted, Verdict::Refused("r".into())]),
         hex(&partitioning.greeting("p", &Directory::default())),

@@ -11,7 +11,7 @@ use tuplespace_core::wire::{Wire, check_space_or_partition};
 use super::changes::CLIENT_BITS;
 use super::clock::Clock;
 use super::session::Call;
-use super::{Atlas, GROUPS, Motion, Snapshot, Standing};
+use super::{GROUPS, Migration, Ownership, Snapshot, Topology};
 use crate::auth::Revocations;
 
 /// Further than any counter gets in centuries, and far from overflowing.
@@ -21,21 +21,21 @@ impl Snapshot {
     /// Without sessions, which a restore would end anyway. What is left fits format 1, and so every
     /// release, unless a space has been moved or partitioned.
     pub(crate) fn for_backup(mut self) -> Self {
-        let standing = mem::take(&mut self.standing);
+        let ownership = mem::take(&mut self.ownership);
         // One that was given up for lost may still have spaces that it was home to.
-        let is_own = |name: &Text| match standing.atlas.places.get(name) {
-            Some(place) => Some(place.group) == standing.own,
-            None => !matches!(standing.motions.get(name), Some(Motion::Arriving { .. })),
+        let is_own = |name: &Text| match ownership.topology.places.get(name) {
+            Some(place) => Some(place.group) == ownership.own,
+            None => !matches!(ownership.migrations.get(name), Some(Migration::Arriving { .. })),
         };
         self.spaces.retain(|name, _| is_own(name));
         self.clocks.retain(|name, _| is_own(name));
         for clock in self.clocks.values_mut() {
             *clock = Clock::reading(clock.at(self.now), self.now);
         }
-        self.standing.atlas.partitionings = standing.atlas.partitionings;
+        self.ownership.topology.partitionings = ownership.topology.partitionings;
         self.last_client &= (1 << CLIENT_BITS) - 1;
         let is_plain = self.clocks.is_empty()
-            && self.standing == Standing::default()
+            && self.ownership == Ownership::default()
             && self.spaces.keys().all(|name| !name.contains('/'));
         self.rules = if is_plain { Rules::FIRST } else { Rules { format: GROUPS, ..Rules::FIRST } };
         self.desert();
@@ -48,13 +48,13 @@ impl Snapshot {
         let is_sound = |(name, image): (&Text, &mut Image)| {
             image.is_sound() && check_space_or_partition(name).is_ok()
         };
-        let partitionings = mem::take(&mut self.standing).atlas.partitionings;
-        self.standing.atlas.partitionings = partitionings;
+        let partitionings = mem::take(&mut self.ownership).topology.partitionings;
+        self.ownership.topology.partitionings = partitionings;
         let runs = |clock: &Clock| !clock.is_stopped() && clock.at(self.now).0 < MAX_COUNTER;
         let highest = self.now.0.max(self.fence_floor).max(self.last_client);
         let is_sound = highest < MAX_COUNTER
             && self.clocks.values().all(runs)
-            && self.standing.atlas.check().is_ok()
+            && self.ownership.topology.check().is_ok()
             && self.spaces.iter_mut().all(is_sound);
         is_sound.then_some(self)
     }
@@ -78,10 +78,14 @@ impl Snapshot {
     }
 
     /// A backup of no space, to which [`write_merged`](Self::write_merged) adds those of several groups.
-    pub(crate) fn for_deployment(atlas: Atlas, fence_floor: u64, revoked: Revocations) -> Self {
+    pub(crate) fn for_deployment(
+        topology: Topology,
+        fence_floor: u64,
+        revoked: Revocations,
+    ) -> Self {
         let rules = Rules { format: GROUPS, ..Rules::FIRST };
         let mut head = Self { fence_floor, revoked, ..Self::empty(Default::default(), rules) };
-        head.standing.atlas.partitionings = atlas.partitionings;
+        head.ownership.topology.partitionings = topology.partitionings;
         head
     }
 
@@ -94,16 +98,16 @@ impl Snapshot {
         })
     }
 
-    /// Takes a space out of a backup, as the cargoes of a move: those of updates, each of about `most`
+    /// Takes a space out of a backup, as the chunks of a move: those of updates, each of about `most`
     /// bytes, and the remainder. A space that it lacks is empty.
-    pub(crate) fn take_cargoes(
+    pub(crate) fn take_chunks(
         &mut self,
         space: &Text,
         most: usize,
     ) -> (impl Iterator<Item = Vec<u8>> + use<>, Vec<u8>) {
         let mut image = self.spaces.remove(space).unwrap_or_default();
         let mut updates = image.take_updates().peekable();
-        let cargoes = std::iter::from_fn(move || {
+        let chunks = std::iter::from_fn(move || {
             let mut bytes = Vec::new();
             while let Some(update) = updates.next_if(|_| bytes.len() < most) {
                 update.write(&mut bytes);
@@ -116,7 +120,7 @@ impl Snapshot {
             spaces: BTreeMap::from([(space.clone(), image)]),
             ..Self::empty(self.limits.clone(), Rules::LATEST)
         };
-        (cargoes, remainder.into_bytes())
+        (chunks, remainder.into_bytes())
     }
 
     pub(crate) fn keep_only(&mut self, is_wanted: impl Fn(&Text) -> bool) {

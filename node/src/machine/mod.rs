@@ -11,15 +11,15 @@
 //! it must learn from one comes through the log, as [`Input::Tidy`]. Format 1 has no such input, so
 //! there each input waits for the lanes.
 
-mod atlas;
 mod backup;
 mod calls;
-mod cargo;
 mod changes;
+mod chunk;
 mod clock;
 mod input;
 mod lanes;
 mod moves;
+mod ownership;
 mod parts;
 mod plan;
 mod probe;
@@ -28,10 +28,10 @@ mod session;
 mod shared;
 mod snapshot;
 mod space;
-mod standing;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod topology;
 mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -42,23 +42,23 @@ use tuplespace_core::engine::{ClientId, Command, Engine, Rules, Time};
 use tuplespace_core::wire::{Beat, Features, Request, Welcome};
 use tuplespace_core::{Error, Limits, Result, Text};
 
-pub(crate) use self::atlas::{Atlas, Group, GroupId, HOME, LEAP, Place, Status};
-pub(crate) use self::cargo::{Cargo, Goods, Packed};
 pub(crate) use self::changes::{Change, Verdict};
+pub(crate) use self::chunk::{Chunk, Packed, Payload};
 use self::input::{Admitted, Output};
 pub(crate) use self::input::{Input, Peer, Renewal, Submission, TurnEnd};
 use self::lanes::{LaneId, Lanes, Shift};
 pub(crate) use self::moves::{IS_OVER, Step};
+pub(crate) use self::ownership::{Migration, Ownership, Route};
 use self::parts::Staged;
 pub(crate) use self::parts::{Assembly, Part};
 pub(crate) use self::plan::Stage;
-pub(crate) use self::probe::{Requester, Stats, Usage};
+pub(crate) use self::probe::{Requester, Stats, Usage, space_counts};
 pub(crate) use self::session::Account;
 pub(crate) use self::shared::SharedMachine;
 pub(crate) use self::snapshot::{Freezing, Snapshot};
 use self::space::Order;
 pub(crate) use self::space::Space;
-pub(crate) use self::standing::{Motion, Route, Standing};
+pub(crate) use self::topology::{Group, GroupId, HOME, LEAP, Place, Status, Topology};
 use crate::auth::Revocations;
 use crate::memory::Memory;
 
@@ -89,9 +89,9 @@ pub(crate) struct Machine {
     revoked: Revocations,
     /// Whether the connections are yet to hear of some of those. No part of the state.
     has_new_revocations: bool,
-    standing: Standing,
-    /// As that, for all who follow the standing.
-    has_new_standing: bool,
+    ownership: Ownership,
+    /// As that, for all who follow the ownership.
+    has_new_ownership: bool,
     /// Each exists only while it is used.
     spaces: BTreeMap<Text, Named>,
     lanes: Lanes,
@@ -136,8 +136,8 @@ impl Machine {
             staged: BTreeMap::new(),
             revoked: Revocations::new(),
             has_new_revocations: true,
-            standing: Standing::default(),
-            has_new_standing: true,
+            ownership: Ownership::default(),
+            has_new_ownership: true,
             spaces: BTreeMap::new(),
             lanes: Lanes::default(),
             ended: BTreeSet::new(),
@@ -231,7 +231,7 @@ impl Machine {
         peer: Option<Weak<dyn Peer>>,
     ) -> Result<(ClientId, Welcome)> {
         // First, since a session that has moved with its space would count as lost.
-        match self.standing.route(&admitted.space) {
+        match self.ownership.route(&admitted.space) {
             Route::Here => {}
             Route::Elsewhere(refusal, _) => return Err(refusal),
             Route::Frozen => return Err(Error::Unavailable("the space is being moved".into())),
@@ -318,9 +318,9 @@ impl Machine {
 
     /// Whether the client's space is frozen, or no longer this group's to serve.
     fn is_halted(&self, client: ClientId) -> bool {
-        let standing = &self.standing;
-        let is_halted = |lease: &Lease| standing.is_frozen(&lease.space) || standing.is_retired();
-        standing.own.is_some() && self.leases.get(&client).is_some_and(is_halted)
+        let ownership = &self.ownership;
+        let is_halted = |lease: &Lease| ownership.is_frozen(&lease.space) || ownership.is_retired();
+        ownership.own.is_some() && self.leases.get(&client).is_some_and(is_halted)
     }
 
     /// A client can evict only those in its own space, which has this `lane`.
@@ -334,7 +334,7 @@ impl Machine {
     fn remember(&mut self, client: ClientId, lease: Lease) {
         self.spaces.entry(lease.space.clone()).and_modify(|named| named.leases += 1);
         self.keys.insert(lease.key.clone(), client);
-        if !self.standing.is_frozen(&lease.space) {
+        if !self.ownership.is_frozen(&lease.space) {
             self.expiries.insert((lease.expires, client));
         }
         self.leases.insert(client, lease);
@@ -362,7 +362,7 @@ impl Machine {
 
     fn drop_space(&mut self, name: &Text, last_fence: u64) {
         let Some(&Named { lane, leases: 0 }) = self.spaces.get(name) else { return };
-        if self.standing.motions.contains_key(name) {
+        if self.ownership.migrations.contains_key(name) {
             return;
         }
         self.fence_floor = self.fence_floor.max(last_fence);

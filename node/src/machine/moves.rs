@@ -2,7 +2,7 @@
 //!
 //! | Source | Target |
 //! |---|---|
-//! | `Depart` | `Arrive`, and `Load` for each cargo of tuples |
+//! | `Depart` | `Arrive`, and `Load` for each chunk of tuples |
 //! | `Freeze` | `Load` for the last tuples, and `Adopt` with all else |
 //! | `Drop` if it was adopted, and `Thaw` if it was refused | `Refuse`, unless it has adopted |
 //!
@@ -13,12 +13,12 @@ use tuplespace_core::Text;
 use tuplespace_core::engine::ClientId;
 use tuplespace_core::wire::{Malformed, Read, Reader, Wire, wire_enum};
 
-use super::atlas::{GroupId, Place};
-use super::cargo::{Cargo, Goods, Remainder};
 use super::changes::Verdict;
+use super::chunk::{Chunk, Payload, Remainder};
 use super::lanes::LaneId;
+use super::ownership::{Migration, Route};
 use super::space::Order;
-use super::standing::{Motion, Route};
+use super::topology::{GroupId, Place};
 use super::{Lease, MAX_SESSIONS, MAX_SPACES, Machine};
 
 /// Every group keeps a line for each space that has been moved.
@@ -37,8 +37,8 @@ pub(crate) enum Step {
     Arrive {
         from: GroupId,
     },
-    Load(Cargo),
-    Adopt(Cargo),
+    Load(Chunk),
+    Adopt(Chunk),
     Refuse,
 }
 
@@ -49,8 +49,8 @@ wire_enum!(Step {
     3 => Thaw,
     4 => Drop,
     5 => Arrive { from },
-    6 => Load(cargo),
-    7 => Adopt(cargo),
+    6 => Load(chunk),
+    7 => Adopt(chunk),
     8 => Refuse,
 });
 
@@ -71,7 +71,7 @@ impl Machine {
                 .map_or_else(Verdict::Refused, |()| Verdict::Done);
         }
         // While the source waits, nothing but an adoption can have raised the epoch so far.
-        if self.standing.atlas.epoch_of(space) >= epoch {
+        if self.ownership.topology.epoch_of(space) >= epoch {
             return Verdict::Adopted;
         }
         self.step_as_target(space, epoch, step).unwrap_or_else(|reason| {
@@ -81,8 +81,8 @@ impl Machine {
     }
 
     fn step_as_source(&mut self, space: &Text, epoch: u64, step: Step) -> Result<(), String> {
-        let (to, is_frozen) = match (self.standing.motions.get(space), &step) {
-            (Some(&Motion::Leaving { epoch: own, to, is_frozen }), _) if own == epoch => {
+        let (to, is_frozen) = match (self.ownership.migrations.get(space), &step) {
+            (Some(&Migration::Leaving { epoch: own, to, is_frozen }), _) if own == epoch => {
                 (to, is_frozen)
             }
             (None, Step::Depart { to }) => return self.depart(space, epoch, *to),
@@ -91,10 +91,10 @@ impl Machine {
         match (step, is_frozen) {
             (Step::Depart { to: wanted }, _) if wanted == to => {}
             (Step::Freeze, true) => {}
-            (Step::Freeze, false) if !self.standing.is_retired() => {
-                self.standing
-                    .motions
-                    .insert(space.clone(), Motion::Leaving { epoch, to, is_frozen: true });
+            (Step::Freeze, false) if !self.ownership.is_retired() => {
+                self.ownership
+                    .migrations
+                    .insert(space.clone(), Migration::Leaving { epoch, to, is_frozen: true });
                 for (client, lease) in self.leases_in(space) {
                     self.expiries.remove(&(lease.expires, client));
                 }
@@ -111,25 +111,25 @@ impl Machine {
     }
 
     fn depart(&mut self, space: &Text, epoch: u64, to: GroupId) -> Result<(), String> {
-        let (standing, atlas) = (&self.standing, &self.standing.atlas);
+        let (ownership, topology) = (&self.ownership, &self.ownership.topology);
         // A partitioned space has no tuples of its own, but its name must be able to leave a group.
-        let is_here = match standing.route(space) {
+        let is_here = match ownership.route(space) {
             Route::Here => true,
-            Route::Partitioned(_) => standing.owns(space) && !standing.is_retired(),
+            Route::Partitioned(_) => ownership.owns(space) && !ownership.is_retired(),
             Route::Frozen | Route::Elsewhere(..) => false,
         };
-        if !is_here || epoch != atlas.epoch_of(space) + 1 {
+        if !is_here || epoch != topology.epoch_of(space) + 1 {
             return Err(IS_OVER.into());
         }
-        if !atlas.is_serving(to) || Some(to) == standing.own {
+        if !topology.is_serving(to) || Some(to) == ownership.own {
             return Err("the other group is not in the deployment".into());
         }
-        if atlas.places.len() >= MAX_PLACES && !atlas.places.contains_key(space) {
+        if topology.places.len() >= MAX_PLACES && !topology.places.contains_key(space) {
             return Err(format!("{MAX_PLACES} spaces have been moved, and no other can be"));
         }
-        self.standing
-            .motions
-            .insert(space.clone(), Motion::Leaving { epoch, to, is_frozen: false });
+        self.ownership
+            .migrations
+            .insert(space.clone(), Migration::Leaving { epoch, to, is_frozen: false });
         if !self.spaces.contains_key(space) {
             self.add_space(self.new_space(space));
         }
@@ -138,38 +138,40 @@ impl Machine {
 
     /// Ends a move at its source, which keeps the space at this `epoch`.
     pub(super) fn stay(&mut self, space: &Text, epoch: u64) {
-        if self.standing.is_frozen(space) {
+        if self.ownership.is_frozen(space) {
             for (client, lease) in self.leases_in(space) {
                 self.expiries.insert((lease.expires, client));
             }
         }
-        self.standing.motions.remove(space);
+        self.ownership.migrations.remove(space);
         self.order(self.lane_named(space), Order::Thaw);
         self.own(space, epoch);
     }
 
     fn step_as_target(&mut self, space: &Text, epoch: u64, step: Step) -> Result<Verdict, String> {
-        let (from, loaded, porter) = match (self.standing.motions.get(space), &step) {
-            (Some(&Motion::Arriving { epoch: own, from, loaded, porter }), _) if own == epoch => {
-                (from, loaded, porter)
+        let (from, loaded, stand_in) = match (self.ownership.migrations.get(space), &step) {
+            (Some(&Migration::Arriving { epoch: own, from, loaded, stand_in }), _)
+                if own == epoch =>
+            {
+                (from, loaded, stand_in)
             }
             (_, Step::Arrive { from }) => return self.arrive(space, epoch, *from),
             _ => return Err(IS_OVER.into()),
         };
         match step {
             Step::Arrive { .. } => Ok(Verdict::Done),
-            Step::Load(cargo) if cargo.nth < loaded => Ok(Verdict::Done),
-            Step::Load(cargo) | Step::Adopt(cargo) if cargo.nth == loaded => {
+            Step::Load(chunk) if chunk.nth < loaded => Ok(Verdict::Done),
+            Step::Load(chunk) | Step::Adopt(chunk) if chunk.nth == loaded => {
                 let loaded = loaded + 1;
-                self.standing
-                    .motions
-                    .insert(space.clone(), Motion::Arriving { epoch, from, loaded, porter });
-                match self.unpack(porter, cargo).ok_or("a part of the copy is missing")? {
-                    Goods::Updates(updates) => {
+                self.ownership
+                    .migrations
+                    .insert(space.clone(), Migration::Arriving { epoch, from, loaded, stand_in });
+                match self.unpack(stand_in, chunk).ok_or("a part of the copy is missing")? {
+                    Payload::Updates(updates) => {
                         self.order(self.lane_named(space), Order::Load(updates));
                         Ok(Verdict::Done)
                     }
-                    Goods::Remainder(remainder) => self.adopt(space, epoch, *remainder),
+                    Payload::Remainder(remainder) => self.adopt(space, epoch, *remainder),
                 }
             }
             Step::Load(_) | Step::Adopt(_) => Err("a part of the copy is missing".into()),
@@ -178,11 +180,11 @@ impl Machine {
     }
 
     fn arrive(&mut self, space: &Text, epoch: u64, from: GroupId) -> Result<Verdict, String> {
-        let standing = &self.standing;
-        if standing.seen.get(space).is_some_and(|seen| *seen >= epoch) || standing.owns(space) {
+        let ownership = &self.ownership;
+        if ownership.seen.get(space).is_some_and(|seen| *seen >= epoch) || ownership.owns(space) {
             return Err(IS_OVER.into());
         }
-        if standing.is_retired() || !standing.atlas.is_serving(from) {
+        if ownership.is_retired() || !ownership.topology.is_serving(from) {
             return Err("one of the groups is not in the deployment".into());
         }
         self.discard(space);
@@ -190,11 +192,11 @@ impl Machine {
             return Err(format!("it has {MAX_SPACES} spaces already"));
         }
         self.last_client += 1;
-        let porter = ClientId(self.last_client);
-        self.standing
-            .motions
-            .insert(space.clone(), Motion::Arriving { epoch, from, loaded: 0, porter });
-        self.standing.seen.insert(space.clone(), epoch);
+        let stand_in = ClientId(self.last_client);
+        self.ownership
+            .migrations
+            .insert(space.clone(), Migration::Arriving { epoch, from, loaded: 0, stand_in });
+        self.ownership.seen.insert(space.clone(), epoch);
         self.add_space(self.new_space(space).stopped());
         Ok(Verdict::Done)
     }
@@ -210,7 +212,7 @@ impl Machine {
         if leases.iter().any(is_taken) {
             return Err("a client has one token for sessions in both groups".into());
         }
-        self.standing.motions.remove(space);
+        self.ownership.migrations.remove(space);
         self.fence_floor = self.fence_floor.max(fence_floor);
         for (client, lease) in leases {
             // No time passes for a lease while its space is between the groups.
@@ -224,31 +226,32 @@ impl Machine {
 
     /// From now on no step of this `epoch` is taken.
     fn refuse(&mut self, space: &Text, epoch: u64) {
-        if matches!(self.standing.motions.get(space), Some(Motion::Arriving { epoch: own, .. }) if *own <= epoch)
+        if matches!(self.ownership.migrations.get(space), Some(Migration::Arriving { epoch: own, .. }) if *own <= epoch)
         {
             self.discard(space);
         }
-        let seen = self.standing.seen.entry(space.clone()).or_default();
+        let seen = self.ownership.seen.entry(space.clone()).or_default();
         *seen = epoch.max(*seen);
     }
 
     fn own(&mut self, space: &Text, epoch: u64) {
-        if let Some(group) = self.standing.own {
+        if let Some(group) = self.ownership.own {
             self.place(space, Place { epoch, group });
         }
     }
 
     pub(super) fn place(&mut self, space: &Text, place: Place) {
-        self.standing.atlas.places.insert(space.clone(), place);
-        if self.standing.seen.get(space).is_some_and(|seen| *seen <= place.epoch) {
-            self.standing.seen.remove(space);
+        self.ownership.topology.places.insert(space.clone(), place);
+        if self.ownership.seen.get(space).is_some_and(|seen| *seen <= place.epoch) {
+            self.ownership.seen.remove(space);
         }
     }
 
     /// Forgets this group's copy of a space, with its sessions and its move.
     pub(super) fn discard(&mut self, space: &Text) {
-        if let Some(Motion::Arriving { porter, .. }) = self.standing.motions.remove(space) {
-            self.staged.remove(&porter);
+        if let Some(Migration::Arriving { stand_in, .. }) = self.ownership.migrations.remove(space)
+        {
+            self.staged.remove(&stand_in);
         }
         self.leases_in(space).into_iter().for_each(|(client, _)| self.forget(client));
         self.vacant.remove(space);
@@ -267,8 +270,8 @@ impl Machine {
         Some(self.spaces.get(space)?.lane)
     }
 
-    pub(super) fn is_porter(&self, client: ClientId) -> bool {
-        let mut motions = self.standing.motions.values();
-        motions.any(|motion| matches!(motion, Motion::Arriving { porter, .. } if *porter == client))
+    pub(super) fn is_stand_in(&self, client: ClientId) -> bool {
+        let mut migrations = self.ownership.migrations.values();
+        migrations.any(|migration| matches!(migration, Migration::Arriving { stand_in, .. } if *stand_in == client))
     }
 }

@@ -11,7 +11,7 @@ use tuplespace_core::wire::{Malformed, Read, Reader, Regexes, Request};
 
 use super::{Input, Machine, Requester};
 
-/// Some of the stored form of an [`Input::Requests`], or of a move's cargo.
+/// Some of the stored form of an [`Input::Requests`], or of a move's chunk.
 #[derive(Debug)]
 pub(crate) struct Part {
     pub client: ClientId,
@@ -48,7 +48,7 @@ impl Staged {
 
 impl Machine {
     pub(super) fn stage(&mut self, Part { client, turn, is_first, bytes }: Part) {
-        if is_first && (self.leases.contains_key(&client) || self.is_porter(client)) {
+        if is_first && (self.leases.contains_key(&client) || self.is_stand_in(client)) {
             self.staged.insert(client, Staged { turn, parts: Vec::new() });
         }
         if let Some(staged) = self.staged.get_mut(&client).filter(|staged| staged.turn == turn) {

@@ -68,7 +68,7 @@ impl Machine {
             .spaces
             .iter()
             .filter_map(|(name, named)| Some((name, self.lanes.summary(named.lane)?)));
-        all.filter(|(name, summary)| !summary.is_vacant() && self.standing.owns(name))
+        all.filter(|(name, summary)| !summary.is_vacant() && self.ownership.owns(name))
     }
 
     pub(super) fn stats(&self) -> Stats {
@@ -162,16 +162,20 @@ impl Space {
 }
 
 fn describe((name, Summary { counts, sessions, .. }): (Text, Summary)) -> Tuple {
+    tuple!["space", name, facts(space_counts(counts, sessions))]
+}
+
+/// What a space's line says of it in a status.
+pub(crate) fn space_counts(counts: Counts, sessions: u64) -> [(&'static str, u64); 6] {
     let Counts { tuples, delayed, claims, waiters, bytes } = counts;
-    let counts = [
+    [
         ("tuples", tuples),
         ("delayed", delayed),
         ("claims", claims),
         ("waiters", waiters),
         ("bytes", bytes),
         ("sessions", sessions),
-    ];
-    tuple!["space", name, facts(counts)]
+    ]
 }
 
 fn facts<const N: usize>(counts: [(&str, u64); N]) -> Map {

@@ -13,7 +13,7 @@ use tuplespace_core::{Limits, Text};
 
 use super::clock::Clock;
 use super::session::{Call, Session};
-use super::{FORMAT, Lease, Snapshot, Staged, Standing};
+use super::{FORMAT, Lease, Ownership, Snapshot, Staged};
 use crate::auth::{Revocation, Revocations};
 
 /// Visible tuples go in records of about this size, so that reading one takes little memory.
@@ -88,7 +88,7 @@ enum Record {
     /// The key of the tuple at this position in the space. In format 3 a tuple has its key with it.
     Key(Text, usize, Text),
     /// These two came with format 4. This follows `Rules`, unless it is empty.
-    Standing(Standing),
+    Ownership(Ownership),
     /// Of the space before it, unless that goes by the machine's time.
     Clock(Clock),
 }
@@ -112,7 +112,7 @@ wire_enum!(Record {
     15 => Origin(origin),
     16 => Evicted(client),
     17 => Key(space, position, key),
-    18 => Standing(standing),
+    18 => Ownership(ownership),
     19 => Clock(clock),
 });
 
@@ -172,7 +172,7 @@ impl Snapshot {
             rules,
             fence_floor,
             last_client,
-            standing,
+            ownership,
             mut spaces,
             clocks,
             clients,
@@ -208,7 +208,7 @@ impl Snapshot {
         };
         std::iter::once(Record::Machine { now, limits, fence_floor, last_client })
             .chain((rules.format > 1).then_some(Record::Rules(rules)))
-            .chain((standing != Standing::default()).then_some(Record::Standing(standing)))
+            .chain((ownership != Ownership::default()).then_some(Record::Ownership(ownership)))
             .chain(spaces.flat_map(records_of))
             .try_for_each(&mut write)?;
         for other in others {
@@ -252,7 +252,7 @@ impl Snapshot {
         };
         let (mut spaces, mut clients) = (Vec::<(Text, Image)>::new(), BTreeMap::new());
         let (mut rules, mut staged) = (Rules::FIRST, BTreeMap::new());
-        let (mut standing, mut clocks) = (Standing::default(), BTreeMap::new());
+        let (mut ownership, mut clocks) = (Ownership::default(), BTreeMap::new());
         loop {
             if let Some((_, image)) = spaces.last_mut().filter(|(name, _)| !wanted(name)) {
                 (image.visible, image.delayed) = Default::default();
@@ -294,7 +294,7 @@ impl Snapshot {
                         .parts
                         .push(bytes);
                 }
-                (Record::Standing(own), None) => standing = own,
+                (Record::Ownership(own), None) => ownership = own,
                 (Record::Clock(clock), Some(_)) => {
                     clocks.extend(spaces.last().map(|(name, _)| (name.clone(), clock)));
                 }
@@ -323,7 +323,7 @@ impl Snapshot {
             rules,
             fence_floor,
             last_client,
-            standing,
+            ownership,
             spaces,
             clocks,
             clients,

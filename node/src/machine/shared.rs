@@ -19,7 +19,7 @@ use super::lanes::Job;
 use super::lanes::LaneId;
 use super::probe::Overview;
 use super::{
-    Change, Freezing, Input, Machine, Snapshot, Space, Standing, Stats, Submission, Usage,
+    Change, Freezing, Input, Machine, Ownership, Snapshot, Space, Stats, Submission, Usage,
 };
 use crate::auth::{Grant, Revocations};
 use crate::memory::Memory;
@@ -38,8 +38,8 @@ pub(crate) struct SharedMachine {
     next_deadline: watch::Sender<Time>,
     /// All that any of its machines has had, since a node is without one while it installs a snapshot.
     revoked: watch::Sender<Revocations>,
-    /// Marks each change of the standing.
-    standing: watch::Sender<()>,
+    /// Marks each change of the ownership.
+    ownership: watch::Sender<()>,
     /// For the thread that runs the jobs.
     has_work: Notify,
     has_progressed: Notify,
@@ -54,7 +54,7 @@ impl SharedMachine {
             regexes: Regexes::default(),
             next_deadline: watch::Sender::new(Time::NEVER),
             revoked: watch::Sender::default(),
-            standing: watch::Sender::default(),
+            ownership: watch::Sender::default(),
             has_work: Notify::new(),
             has_progressed: Notify::new(),
             is_closed: AtomicBool::new(false),
@@ -77,8 +77,8 @@ impl SharedMachine {
         if mem::take(&mut machine.has_new_revocations) {
             self.revoked.send_modify(|known| known.extend(machine.revoked.iter().cloned()));
         }
-        if mem::take(&mut machine.has_new_standing) {
-            self.standing.send_replace(());
+        if mem::take(&mut machine.has_new_ownership) {
+            self.ownership.send_replace(());
         }
         if machine.lanes.has_ready() || !machine.outputs.is_empty() {
             self.has_work.notify_one();
@@ -114,7 +114,7 @@ impl SharedMachine {
     }
 
     /// Gives each assembly among `inputs`, which are to be applied next, the requests in its parts, and
-    /// each cargo its goods. That may take long.
+    /// each chunk its payload. That may take long.
     pub(crate) fn decode_parts(&self, inputs: &mut [Input]) -> Read<()> {
         for input in inputs {
             if let Input::Assembly(assembly) = input
@@ -209,13 +209,13 @@ impl SharedMachine {
         self.read(|machine| machine.limits.clone())
     }
 
-    pub(crate) fn standing<T>(&self, read: impl FnOnce(&Standing) -> T) -> T {
-        self.read(|machine| read(&machine.standing))
+    pub(crate) fn ownership<T>(&self, read: impl FnOnce(&Ownership) -> T) -> T {
+        self.read(|machine| read(&machine.ownership))
     }
 
-    /// Tells of each change of the standing, but for the progress of a copy.
-    pub(crate) fn standing_changes(&self) -> watch::Receiver<()> {
-        self.standing.subscribe()
+    /// Tells of each change of the ownership, but for the progress of a copy.
+    pub(crate) fn ownership_changes(&self) -> watch::Receiver<()> {
+        self.ownership.subscribe()
     }
 
     /// All of a frozen space that its shipping leaves out.

@@ -13,7 +13,7 @@ use super::clock::Clock;
 use super::input::Output;
 use super::lanes::Job;
 use super::session::Session;
-use super::{Lease, Machine, Space, Staged, Standing};
+use super::{Lease, Machine, Ownership, Space, Staged};
 use crate::auth::Revocations;
 use crate::memory::Memory;
 
@@ -27,7 +27,7 @@ pub(crate) struct Snapshot {
     pub(super) rules: Rules,
     pub(super) fence_floor: u64,
     pub(super) last_client: u64,
-    pub(super) standing: Standing,
+    pub(super) ownership: Ownership,
     pub(super) spaces: BTreeMap<Text, Image>,
     /// Those of the spaces that do not go by the machine's time.
     pub(super) clocks: BTreeMap<Text, Clock>,
@@ -97,7 +97,7 @@ impl Machine {
             rules: self.rules,
             fence_floor: self.fence_floor,
             last_client: self.last_client,
-            standing: self.standing.clone(),
+            ownership: self.ownership.clone(),
             spaces: BTreeMap::new(),
             clocks: BTreeMap::new(),
             clients: self
@@ -114,8 +114,8 @@ impl Machine {
 
 impl Freezing {
     /// With the fence floor.
-    pub(crate) fn standing(&self) -> (Standing, u64) {
-        (self.snapshot.standing.clone(), self.snapshot.fence_floor)
+    pub(crate) fn ownership(&self) -> (Ownership, u64) {
+        (self.snapshot.ownership.clone(), self.snapshot.fence_floor)
     }
 
     /// Waits for the lanes. `None` if the machine is dropped first.
@@ -145,7 +145,7 @@ impl Copied {
 
 impl Snapshot {
     pub(super) fn empty(limits: Limits, rules: Rules) -> Self {
-        let (now, standing, spaces, clocks, clients, staged, revoked) = Default::default();
+        let (now, ownership, spaces, clocks, clients, staged, revoked) = Default::default();
         let (fence_floor, last_client) = (0, 0);
         Self {
             now,
@@ -153,7 +153,7 @@ impl Snapshot {
             rules,
             fence_floor,
             last_client,
-            standing,
+            ownership,
             spaces,
             clocks,
             clients,
@@ -181,7 +181,7 @@ impl Snapshot {
             rules,
             fence_floor,
             last_client,
-            standing,
+            ownership,
             spaces,
             clocks,
             clients,
@@ -194,7 +194,7 @@ impl Snapshot {
             rules,
             fence_floor,
             last_client,
-            standing,
+            ownership,
             staged,
             revoked,
             ..Machine::new(Arc::clone(memory))

@@ -9,7 +9,7 @@ use tuplespace_core::engine::{
 use tuplespace_core::wire::Request;
 use tuplespace_core::{Limits, Text};
 
-use super::cargo::Contents;
+use super::chunk::Contents;
 use super::clock::Clock;
 use super::input::{Output, Peer, TurnEnd};
 use super::probe::Requester;

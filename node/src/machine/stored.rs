@@ -6,7 +6,7 @@ use tuplespace_core::wire::{
     Malformed, Read, Reader, Request, Wire, wire_as, wire_enum, wire_struct,
 };
 
-use super::{Admitted, Assembly, Change, FORMAT, Goods, Input, Part};
+use super::{Admitted, Assembly, Change, FORMAT, Input, Part, Payload};
 use crate::auth::Revocation;
 
 wire_as!(Box<Admitted> as Admitted: |admitted| **admitted, |admitted, _| Self::new(admitted));
@@ -64,7 +64,7 @@ impl Input {
     pub(crate) fn weight(&self) -> u64 {
         match self {
             Self::Requests(_, requests) => requests.iter().map(Request::weight).sum(),
-            Self::Change(change) => change.goods().map_or(0, Goods::footprint),
+            Self::Change(change) => change.payload().map_or(0, Payload::footprint),
             _ => 0,
         }
     }

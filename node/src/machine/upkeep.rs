@@ -25,7 +25,8 @@ impl Machine {
     /// The sessions that have ended in their lanes, and the spaces that are left with nothing.
     fn tidying(&mut self) -> Option<Input> {
         let summary = |name| self.lanes.settled(self.spaces.get(name)?.lane);
-        let still = self.vacant.iter().filter(|name| !self.standing.motions.contains_key(*name));
+        let still =
+            self.vacant.iter().filter(|name| !self.ownership.migrations.contains_key(*name));
         let vacant = still.filter_map(|name| Some((name, summary(name)?)));
         let vacant = vacant.filter(|(_, summary)| summary.is_vacant());
         let spaces =

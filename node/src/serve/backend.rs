@@ -10,7 +10,7 @@ use tuplespace_core::engine::Time;
 use tuplespace_core::wire::Directory;
 
 use super::batch::Availability;
-use super::groups::Affairs;
+use super::groups::GroupState;
 use super::sequencer::{self, Log};
 use super::throttle::Throttle;
 use crate::auth::Keyring;
@@ -27,7 +27,7 @@ pub(crate) struct Host {
     pub cluster: Option<Arc<Cluster>>,
     pub keyring: Arc<Keyring>,
     pub(super) availability: watch::Sender<Availability>,
-    pub(super) affairs: Affairs,
+    pub(super) group: GroupState,
     pub(super) started: Instant,
     /// Long rehearsals take turns at this, so that any number of them delay others as one does.
     pub(super) stage: Semaphore,
@@ -45,7 +45,7 @@ impl Host {
     ) -> Arc<Self> {
         let (availability, started) = (watch::Sender::default(), Instant::now());
         Arc::new(Self {
-            affairs: Affairs::new(&machine),
+            group: GroupState::new(&machine),
             machine,
             cluster,
             keyring,

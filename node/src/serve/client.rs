@@ -84,7 +84,7 @@ impl Client<'_> {
     }
 
     async fn let_a_move_catch_up(&self) {
-        let braked = &self.host.affairs.braked;
+        let braked = &self.host.group.braked;
         if braked.borrow().contains(&self.space) {
             let mut changes = braked.subscribe();
             _ = timeout(MAX_BRAKE, changes.wait_for(|braked| !braked.contains(&self.space))).await;

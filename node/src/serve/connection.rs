@@ -82,7 +82,7 @@ async fn dispatch(
             cluster: host.cluster.clone(),
             machine: Arc::clone(&host.machine),
             keyring: Arc::clone(&host.keyring),
-            desk: Arc::new(Arc::clone(host)),
+            responder: Arc::new(Arc::clone(host)),
             peer: peer.clone(),
         };
         return tokio::select! {

@@ -22,20 +22,20 @@ impl Routing {
     /// To clients a deployment is one cluster, whose nodes they follow from group to group. So even a
     /// group of one node lists its address.
     pub(super) fn of(machine: &SharedMachine, space: &Text, mut directory: Directory) -> Self {
-        machine.standing(|standing| {
-            directory.cluster = standing.atlas.deployment.or(directory.cluster);
+        machine.ownership(|ownership| {
+            directory.cluster = ownership.topology.deployment.or(directory.cluster);
             if directory.nodes.is_empty() {
-                directory.nodes = standing.nodes().to_vec();
+                directory.nodes = ownership.nodes().to_vec();
             }
-            Self { route: standing.route(space), directory }
+            Self { route: ownership.route(space), directory }
         })
     }
 }
 
 pub(super) async fn until_settled(machine: &SharedMachine, space: &Text) {
-    let mut changes = machine.standing_changes();
+    let mut changes = machine.ownership_changes();
     let settled = async {
-        while machine.standing(|standing| standing.is_frozen(space)) {
+        while machine.ownership(|ownership| ownership.is_frozen(space)) {
             _ = changes.changed().await;
         }
     };

@@ -14,7 +14,8 @@ use super::formats::Log;
 use super::replica::{Replica, bytes_of, encode};
 use super::seed;
 use crate::machine::{
-    Admitted, Atlas, Cargo, Change, GroupId, Input, Motion, Route, Space, Stage, Step, Verdict,
+    Admitted, Change, Chunk, GroupId, Input, Migration, Route, Space, Stage, Step, Topology,
+    Verdict,
 };
 
 const GROUPS: usize = 3;
@@ -94,16 +95,16 @@ impl Group {
         self.apply(&batch_of(change)).unwrap()
     }
 
-    fn atlas(&self) -> Atlas {
-        self.replica.machine.standing(|standing| standing.atlas.clone())
+    fn topology(&self) -> Topology {
+        self.replica.machine.ownership(|ownership| ownership.topology.clone())
     }
 
-    fn motion(&self) -> Option<Motion> {
-        self.replica.machine.standing(|standing| standing.motions.get(&space()).copied())
+    fn migration(&self) -> Option<Migration> {
+        self.replica.machine.ownership(|ownership| ownership.migrations.get(&space()).copied())
     }
 
     fn serves(&self) -> bool {
-        self.replica.machine.standing(|standing| standing.route(&space()) == Route::Here)
+        self.replica.machine.ownership(|ownership| ownership.route(&space()) == Route::Here)
     }
 
     fn visit<T: Send + 'static>(
@@ -113,10 +114,10 @@ impl Group {
         self.replica.drive(self.replica.machine.visit_space(&space(), visit))
     }
 
-    /// As a leader does when its group's standing has changed.
+    /// As a leader does when its group's ownership has changed.
     fn look_for_moves(&mut self) {
         let is_new = std::mem::take(&mut self.has_new_leader);
-        let Some(Motion::Leaving { epoch, to, is_frozen }) = self.motion() else {
+        let Some(Migration::Leaving { epoch, to, is_frozen }) = self.migration() else {
             return self.mover = None;
         };
         if self.mover.as_ref().is_none_or(|mover| mover.epoch != epoch) {
@@ -131,7 +132,7 @@ impl Group {
     fn next_step(&self, own: usize, mover: &mut Mover) -> (Step, bool) {
         let step = match mover.stage {
             Stage::Announce => Step::Arrive { from: id(own) },
-            Stage::Copy | Stage::HandOver => return self.next_cargo(mover),
+            Stage::Copy | Stage::HandOver => return self.next_chunk(mover),
             Stage::Freeze => Step::Freeze,
             Stage::Settle => Step::Refuse,
             Stage::Drop => Step::Drop,
@@ -141,7 +142,7 @@ impl Group {
         (step, true)
     }
 
-    fn next_cargo(&self, mover: &mut Mover) -> (Step, bool) {
+    fn next_chunk(&self, mover: &mut Mover) -> (Step, bool) {
         let shipping = mover.shipping.take();
         let pack = move |space: &mut Space| {
             let mut shipping = shipping.unwrap_or_else(|| space.begin_shipping());
@@ -152,10 +153,10 @@ impl Group {
         (mover.shipping, mover.loaded) = (Some(shipping), nth + 1);
         if mover.stage == Stage::HandOver && packed.updates == 0 && packed.left == Some(0) {
             let remainder = self.replica.drive(self.replica.machine.remainder(&space())).unwrap();
-            return (Step::Adopt(Cargo::new(nth, bytes_of(remainder).into())), true);
+            return (Step::Adopt(Chunk::new(nth, bytes_of(remainder).into())), true);
         }
         let is_last = mover.stage == Stage::Copy && packed.left.is_some();
-        (Step::Load(Cargo::new(nth, packed.bytes.into())), is_last)
+        (Step::Load(Chunk::new(nth, packed.bytes.into())), is_last)
     }
 }
 
@@ -183,7 +184,7 @@ impl World {
             groups[0].change(Change::Admit { id: id(group), name, nodes: nodes(group) });
         }
         for group in 1..GROUPS {
-            let join = Change::Join { own: id(group), atlas: groups[0].atlas() };
+            let join = Change::Join { own: id(group), topology: groups[0].topology() };
             assert_eq!(groups[group].change(join), Verdict::Done);
         }
         Self {
@@ -300,13 +301,13 @@ impl World {
             (0..20, ..) => self.use_the_space()?,
             (20..30, ..) => {
                 let owner = self.owners().first().copied().unwrap_or(group);
-                let epoch = self.groups[owner].atlas().epoch_of(&space()) + 1;
+                let epoch = self.groups[owner].topology().epoch_of(&space()) + 1;
                 self.send(
                     owner,
                     Change::Move { space: space(), epoch, step: Step::Depart { to: id(other) } },
                 );
             }
-            (30..34, ..) => _ = self.send(other, Change::Learn(self.groups[group].atlas())),
+            (30..34, ..) => _ = self.send(other, Change::Learn(self.groups[group].topology())),
             (34..37, ..) => {
                 let group = &mut self.groups[group];
                 (group.mover, group.has_new_leader) = (None, true);
@@ -314,7 +315,7 @@ impl World {
             }
             (37..42, _, Some((overdue, _))) => self.answer(overdue, None),
             (42, ..) => {
-                if let Some(Motion::Arriving { epoch, .. }) = self.groups[group].motion() {
+                if let Some(Migration::Arriving { epoch, .. }) = self.groups[group].migration() {
                     self.send(group, Change::Move { space: space(), epoch, step: Step::Refuse });
                 }
             }
@@ -352,8 +353,8 @@ impl World {
             self.check_owners()?;
         }
         for (from, to) in [(1, 0), (2, 0), (0, 1), (0, 2)] {
-            let atlas = self.groups[from].atlas();
-            self.groups[to].change(Change::Learn(atlas));
+            let topology = self.groups[from].topology();
+            self.groups[to].change(Change::Learn(topology));
         }
         Ok(())
     }
@@ -364,8 +365,8 @@ impl World {
         for (nth, group) in self.groups.iter().enumerate() {
             let has_copy = nth != owner && group.visit(|_| ()).is_some();
             if has_copy
-                || group.motion().is_some()
-                || group.atlas().owner_of(&space()) != Some(id(owner))
+                || group.migration().is_some()
+                || group.topology().owner_of(&space()) != Some(id(owner))
             {
                 return Err(format!("group {nth} has not let go, or does not know the owner"));
             }

@@ -1,4 +1,4 @@
-//! Spreading the atlas and the revocations. Each leader compares them with home's and with one other
+//! Spreading the topology and the revocations. Each leader compares them with home's and with one other
 //! group's, in rotation, so they spread with home down too.
 
 use std::collections::BTreeMap;
@@ -14,7 +14,7 @@ use super::Leader;
 use crate::auth::Revocations;
 use crate::cluster::messages::Refusal;
 use crate::groups::{Facts, Link, Question, encode};
-use crate::machine::{Atlas, Change, GroupId, HOME, Input, SharedMachine, Submission, Verdict};
+use crate::machine::{Change, GroupId, HOME, Input, SharedMachine, Submission, Topology, Verdict};
 use crate::threads::lock;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -24,14 +24,14 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The hash of a group's facts, worked out anew only after a change.
 pub(super) struct Digest {
-    standing: watch::Receiver<()>,
+    ownership: watch::Receiver<()>,
     revoked: watch::Receiver<Revocations>,
     value: Option<u64>,
 }
 
 impl Digest {
     pub(super) fn new(machine: &SharedMachine) -> Self {
-        Self { standing: machine.standing_changes(), revoked: machine.revoked(), value: None }
+        Self { ownership: machine.ownership_changes(), revoked: machine.revoked(), value: None }
     }
 }
 
@@ -39,13 +39,13 @@ impl Leader {
     pub(super) fn facts(&self) -> Facts {
         let machine = &self.host.machine;
         let revoked = machine.revoked().borrow().iter().cloned().collect();
-        Facts { atlas: machine.standing(|standing| standing.atlas.clone()), revoked }
+        Facts { topology: machine.ownership(|ownership| ownership.topology.clone()), revoked }
     }
 
     pub(super) fn digest(&self) -> u64 {
-        let mut digest = lock(&self.host.affairs.digest);
-        let standing_is_new = digest.standing.borrow_and_update().has_changed();
-        if digest.revoked.borrow_and_update().has_changed() || standing_is_new {
+        let mut digest = lock(&self.host.group.digest);
+        let ownership_is_new = digest.ownership.borrow_and_update().has_changed();
+        if digest.revoked.borrow_and_update().has_changed() || ownership_is_new {
             digest.value = None;
         }
         *digest.value.get_or_insert_with(|| xxh3_64(&encode(&self.facts())))
@@ -54,15 +54,17 @@ impl Leader {
     /// Commits what is news in `facts`, and returns whether there was any.
     pub(super) async fn learn(
         &self,
-        Facts { atlas, mut revoked }: Facts,
+        Facts { topology, mut revoked }: Facts,
     ) -> Result<bool, BoxError> {
         let machine = &self.host.machine;
-        atlas.check()?;
+        topology.check()?;
         revoked.iter().try_for_each(|revocation| revocation.check())?;
-        if !machine.standing(|own| own.own.is_some() && own.atlas.deployment == atlas.deployment) {
+        if !machine
+            .ownership(|own| own.own.is_some() && own.topology.deployment == topology.deployment)
+        {
             Err(Refusal::Invalid("the cluster is not in this deployment".into()))?;
         }
-        let news = machine.standing(|standing| standing.atlas.news_in(atlas));
+        let news = machine.ownership(|ownership| ownership.topology.news_in(topology));
         let known = machine.revoked();
         revoked.retain(|revocation| !known.borrow().contains(revocation));
         if !news.has_facts() && revoked.is_empty() {
@@ -80,32 +82,32 @@ impl Leader {
 
     /// Afterwards each of the two groups knows what the other did.
     pub(super) async fn exchange(&self, link: &mut Link) -> Result<(), BoxError> {
-        self.host.machine.standing(|standing| link.follow(&standing.atlas));
+        self.host.machine.ownership(|ownership| link.follow(&ownership.topology));
         let Some(theirs) = link.ask::<Option<Facts>>(&Question::Compare(self.digest())).await?
         else {
             return Ok(());
         };
-        let Facts { atlas, mut revoked } = self.facts();
-        let (atlas, known) =
-            (theirs.atlas.news_in(atlas), Revocations::from_iter(theirs.revoked.clone()));
+        let Facts { topology, mut revoked } = self.facts();
+        let (topology, known) =
+            (theirs.topology.news_in(topology), Revocations::from_iter(theirs.revoked.clone()));
         revoked.retain(|revocation| !known.contains(revocation));
         self.learn(theirs).await?;
         // One that was given up for lost has nothing to teach.
-        let is_retired = self.host.machine.standing(|standing| standing.is_retired());
-        if !is_retired && (atlas.has_facts() || !revoked.is_empty()) {
-            link.tell(Facts { atlas, revoked }).await?;
+        let is_retired = self.host.machine.ownership(|ownership| ownership.is_retired());
+        if !is_retired && (topology.has_facts() || !revoked.is_empty()) {
+            link.tell(Facts { topology, revoked }).await?;
         }
         Ok(())
     }
 
     pub(super) async fn gossip(&self) -> Infallible {
-        let mut changes = self.host.machine.standing_changes();
-        while self.host.machine.standing(|standing| standing.own.is_none()) {
+        let mut changes = self.host.machine.ownership_changes();
+        while self.host.machine.ownership(|ownership| ownership.own.is_none()) {
             _ = changes.changed().await;
         }
-        let home = |atlas: &Atlas, _| Some(atlas.named(HOME)?.0);
-        let next = |atlas: &Atlas, last: GroupId| {
-            let ids = || atlas.serving().map(|(id, _)| id);
+        let home = |topology: &Topology, _| Some(topology.named(HOME)?.0);
+        let next = |topology: &Topology, last: GroupId| {
+            let ids = || topology.serving().map(|(id, _)| id);
             ids().find(|id| *id > last).or_else(|| ids().next())
         };
         tokio::select! {
@@ -116,12 +118,15 @@ impl Leader {
     }
 
     /// `choose` is given the last partner.
-    async fn gossip_with(&self, choose: impl Fn(&Atlas, GroupId) -> Option<GroupId>) -> Infallible {
+    async fn gossip_with(
+        &self,
+        choose: impl Fn(&Topology, GroupId) -> Option<GroupId>,
+    ) -> Infallible {
         let machine = &self.host.machine;
-        let own = machine.standing(|standing| standing.own);
+        let own = machine.ownership(|ownership| ownership.own);
         let (mut partner, mut links) = (own.unwrap_or(0), BTreeMap::new());
         loop {
-            let choose = |last| machine.standing(|standing| choose(&standing.atlas, last));
+            let choose = |last| machine.ownership(|ownership| choose(&ownership.topology, last));
             let first = choose(partner);
             let chosen = if first == own { first.and_then(choose) } else { first };
             if let Some(chosen) = chosen.filter(|chosen| Some(*chosen) != own) {
@@ -132,27 +137,27 @@ impl Leader {
                     .entry(partner)
                     .or_insert_with(|| self.link_to(partner).patience(INTERVAL));
                 if let Ok(Err(error)) = timeout(TIMEOUT, self.exchange(link)).await {
-                    tracing::debug!(cause = ?error.to_string(), "cannot compare atlases");
+                    tracing::debug!(cause = ?error.to_string(), "cannot compare topologies");
                 }
             }
             sleep(INTERVAL).await;
         }
     }
 
-    /// Keeps the group's own line in the atlas true as its members change.
+    /// Keeps the group's own line in the topology true as its members change.
     async fn publish_addresses(&self) -> Infallible {
         loop {
             let nodes =
                 self.host.cluster.as_ref().map(|cluster| cluster.addresses()).unwrap_or_default();
-            let news = self.host.machine.standing(|standing| {
-                let (own, atlas) = (standing.own?, &standing.atlas);
+            let news = self.host.machine.ownership(|ownership| {
+                let (own, topology) = (ownership.own?, &ownership.topology);
                 let mut group =
-                    atlas.groups.get(&own).filter(|group| group.nodes != nodes)?.clone();
+                    topology.groups.get(&own).filter(|group| group.nodes != nodes)?.clone();
                 (group.nodes, group.revision) = (nodes, group.revision + 1);
-                Some(Atlas {
-                    deployment: atlas.deployment,
+                Some(Topology {
+                    deployment: topology.deployment,
                     groups: [(own, group)].into(),
-                    ..Atlas::default()
+                    ..Topology::default()
                 })
             });
             if let Some(news) = news.filter(|news| news.check().is_ok()) {

@@ -1,11 +1,12 @@
-//! A leader's work for its deployment: answering at the `desk`, moving spaces away, and `gossip`.
+//! A leader's work for its deployment: answering questions, sending and receiving spaces, and gossip.
 //!
 //! All of it goes through the clients' batches, so that each step has a time and a place among theirs.
 
-mod desk;
 mod gossip;
 mod mover;
 mod pacing;
+mod responder;
+mod target;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
@@ -22,10 +23,12 @@ use super::batch::Batcher;
 use crate::cluster::Caller;
 use crate::cluster::messages::Refusal;
 use crate::groups::{Link, Report};
-use crate::machine::{Change, GroupId, Input, Motion, SharedMachine, Stage, Submission, Verdict};
+use crate::machine::{
+    Change, GroupId, Input, Migration, SharedMachine, Stage, Submission, Verdict,
+};
 
 /// What a node keeps of that work, beside its log.
-pub(super) struct Affairs {
+pub(super) struct GroupState {
     /// The latest attempt to move each space.
     reports: Mutex<BTreeMap<Text, Report>>,
     /// The spaces whose clients must wait, so that a move can catch up with them.
@@ -33,7 +36,7 @@ pub(super) struct Affairs {
     digest: Mutex<Digest>,
 }
 
-impl Affairs {
+impl GroupState {
     pub(super) fn new(machine: &SharedMachine) -> Self {
         let (reports, braked) = Default::default();
         Self { reports, braked, digest: Digest::new(machine).into() }
@@ -68,16 +71,18 @@ impl Leader {
 
     fn link_to(&self, group: GroupId) -> Link {
         let caller = Caller::of_node(Vec::new(), Arc::clone(&self.host.keyring));
-        self.host.machine.standing(|standing| Link::to(group, &standing.atlas, caller))
+        self.host.machine.ownership(|ownership| Link::to(group, &ownership.topology, caller))
     }
 
     /// Gives each space that is leaving a mover.
     async fn keep_movers(&self) -> Infallible {
-        let (mut changes, mut movers) = (self.host.machine.standing_changes(), JoinSet::new());
+        let (mut changes, mut movers) = (self.host.machine.ownership_changes(), JoinSet::new());
         let (mut moving, mut is_first_look) = (BTreeSet::new(), true);
         loop {
-            for (space, motion) in self.host.machine.standing(|standing| standing.motions.clone()) {
-                if let Motion::Leaving { epoch, to, is_frozen } = motion
+            for (space, migration) in
+                self.host.machine.ownership(|ownership| ownership.migrations.clone())
+            {
+                if let Migration::Leaving { epoch, to, is_frozen } = migration
                     && moving.insert(space.clone())
                 {
                     let is_inherited = is_first_look || is_frozen;

@@ -9,8 +9,8 @@ use tuplespace_core::engine::Shipping;
 
 use super::Leader;
 use super::pacing::{Advice, Pacing};
-use crate::groups::{CARGO_BYTES, Link, Needs, Question, Report};
-use crate::machine::{Cargo, Change, GroupId, Motion, Packed, Space, Stage, Step, Verdict};
+use crate::groups::{CHUNK_BYTES, Link, Needs, Question, Report};
+use crate::machine::{Change, Chunk, GroupId, Migration, Packed, Space, Stage, Step, Verdict};
 use crate::threads::{lock, unblock};
 
 /// Before a step that got no answer is followed up.
@@ -25,7 +25,7 @@ pub(super) struct Mover {
     to: GroupId,
     target: Link,
     shipping: Option<Shipping>,
-    /// How many cargoes the target has loaded.
+    /// How many chunks the target has loaded.
     loaded: u64,
     frozen_at: Option<Instant>,
     report: Report,
@@ -64,16 +64,16 @@ impl Mover {
 
     /// News from other groups can end an attempt too.
     fn is_current(&self) -> bool {
-        let motion = self
+        let migration = self
             .leader
             .host
             .machine
-            .standing(|standing| standing.motions.get(&self.space).copied());
-        matches!(motion, Some(Motion::Leaving { epoch, .. }) if epoch == self.epoch)
+            .ownership(|ownership| ownership.migrations.get(&self.space).copied());
+        matches!(migration, Some(Migration::Leaving { epoch, .. }) if epoch == self.epoch)
     }
 
     async fn take(&mut self, stage: Stage) -> Result<Verdict, BoxError> {
-        self.leader.host.machine.standing(|standing| self.target.follow(&standing.atlas));
+        self.leader.host.machine.ownership(|ownership| self.target.follow(&ownership.topology));
         match stage {
             Stage::Announce => self.announce().await,
             Stage::Copy => self.copy().await,
@@ -114,8 +114,8 @@ impl Mover {
     async fn finish(&mut self, first: Stage) {
         self.shipping = None;
         let machine = &self.leader.host.machine;
-        let (has_stayed, to) = machine.standing(|standing| {
-            (standing.owns(&self.space), standing.atlas.name_of(self.to).to_owned())
+        let (has_stayed, to) = machine.ownership(|ownership| {
+            (ownership.owns(&self.space), ownership.topology.name_of(self.to).to_owned())
         });
         if !has_stayed {
             return tracing::info!(space = &*self.space, "moved the space to the group {to}");
@@ -137,7 +137,7 @@ impl Mover {
     async fn announce(&mut self) -> Result<Verdict, BoxError> {
         self.leader.exchange(&mut self.target).await?;
         let machine = &self.leader.host.machine;
-        let (usages, from) = (machine.usages(), machine.standing(|standing| standing.own));
+        let (usages, from) = (machine.usages(), machine.ownership(|ownership| ownership.own));
         if let Some((_, usage)) = usages.iter().find(|(name, _)| *name == self.space) {
             self.report.total = usage.counts.tuples + usage.counts.delayed;
         }
@@ -180,14 +180,14 @@ impl Mover {
         let remainder =
             self.leader.host.machine.remainder(&self.space).await.ok_or("the space is gone")?;
         let bytes = unblock(|| remainder.into_bytes()).await;
-        self.target_step(Step::Adopt(Cargo::new(self.loaded, bytes.into()))).await
+        self.target_step(Step::Adopt(Chunk::new(self.loaded, bytes.into()))).await
     }
 
     async fn pack(&mut self) -> Result<Packed, BoxError> {
         let shipping = self.shipping.take();
         let pack = move |space: &mut Space| {
             let mut shipping = shipping.unwrap_or_else(|| space.begin_shipping());
-            (space.pack(&mut shipping, CARGO_BYTES), shipping)
+            (space.pack(&mut shipping, CHUNK_BYTES), shipping)
         };
         let packed = self.leader.host.machine.visit_space(&self.space, pack).await;
         let (packed, shipping) = packed.ok_or("the space is gone")?;
@@ -199,7 +199,7 @@ impl Mover {
         if updates == 0 {
             return Ok(Verdict::Done);
         }
-        let verdict = self.target_step(Step::Load(Cargo::new(self.loaded, bytes.into()))).await?;
+        let verdict = self.target_step(Step::Load(Chunk::new(self.loaded, bytes.into()))).await?;
         self.loaded += 1;
         self.report.sent += updates;
         self.publish();
@@ -215,7 +215,7 @@ impl Mover {
     }
 
     fn publish(&self) {
-        lock(&self.leader.host.affairs.reports).insert(self.space.clone(), self.report.clone());
+        lock(&self.leader.host.group.reports).insert(self.space.clone(), self.report.clone());
     }
 }
 
@@ -227,7 +227,7 @@ struct Brake {
 
 impl Brake {
     fn set(&self, is_on: bool) {
-        self.leader.host.affairs.braked.send_if_modified(|braked| {
+        self.leader.host.group.braked.send_if_modified(|braked| {
             if is_on { braked.insert(self.space.clone()) } else { braked.remove(&self.space) }
         });
     }

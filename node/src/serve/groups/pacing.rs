@@ -33,7 +33,7 @@ pub(super) struct Pacing {
 }
 
 impl Pacing {
-    /// A cargo of so many `updates` has been delivered, and `left` are still to go.
+    /// A chunk of so many `updates` has been delivered, and `left` are still to go.
     pub(super) fn advise(&mut self, now: Duration, updates: u64, left: Option<usize>) -> Advice {
         self.sent += updates;
         let Some(left) = left else { return Advice::GoOn };

@@ -1,6 +1,6 @@
 //! A group's own part in its deployment: which spaces it owns, and where clients find the others.
 //!
-//! Only its own log makes a group an owner, or ends that. So no stale atlas can make two.
+//! Only its own log makes a group an owner, or ends that. So no stale topology can make two.
 
 use std::collections::BTreeMap;
 
@@ -10,21 +10,21 @@ use tuplespace_core::wire::{
 };
 use tuplespace_core::{Error, Text};
 
-use super::atlas::{Atlas, GroupId, HOME};
+use super::topology::{GroupId, HOME, Topology};
 
 /// Empty for a cluster that has never had a second group or a partitioned space.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Standing {
+pub(crate) struct Ownership {
     pub own: Option<GroupId>,
-    pub atlas: Atlas,
-    pub motions: BTreeMap<Text, Motion>,
-    /// The latest epoch that it has begun to receive or has refused, while the atlas has none as late.
+    pub topology: Topology,
+    pub migrations: BTreeMap<Text, Migration>,
+    /// The latest epoch that it has begun to receive or has refused, while the topology has none as late.
     pub seen: BTreeMap<Text, u64>,
 }
 
 /// A move that is under way.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Motion {
+pub(crate) enum Migration {
     Leaving {
         epoch: u64,
         to: GroupId,
@@ -33,18 +33,18 @@ pub(crate) enum Motion {
     Arriving {
         epoch: u64,
         from: GroupId,
-        /// How many cargoes have been loaded.
+        /// How many chunks have been loaded.
         loaded: u64,
         /// In whose name the parts of a large one are logged.
-        porter: ClientId,
+        stand_in: ClientId,
     },
 }
 
-wire_struct!(Standing { own, atlas, motions, seen });
+wire_struct!(Ownership { own, topology, migrations, seen });
 
-wire_enum!(Motion {
+wire_enum!(Migration {
     0 => Leaving { epoch, to, is_frozen },
-    1 => Arriving { epoch, from, loaded, porter },
+    1 => Arriving { epoch, from, loaded, stand_in },
 });
 
 /// What a node can do for a client of some space.
@@ -58,26 +58,26 @@ pub(crate) enum Route {
     Partitioned(Partitioning),
 }
 
-impl Standing {
+impl Ownership {
     pub(crate) fn is_home(&self) -> bool {
-        self.own.is_none_or(|own| self.atlas.named(HOME).is_some_and(|(home, _)| home == own))
+        self.own.is_none_or(|own| self.topology.named(HOME).is_some_and(|(home, _)| home == own))
     }
 
     /// Whether it has left, or has been given up for lost.
     pub(crate) fn is_retired(&self) -> bool {
-        self.own.is_some_and(|own| !self.atlas.is_serving(own))
+        self.own.is_some_and(|own| !self.topology.is_serving(own))
     }
 
     /// Whether its log has the space, be that frozen or not.
     pub(crate) fn owns(&self, space: &Text) -> bool {
-        match self.atlas.places.get(space) {
+        match self.topology.places.get(space) {
             Some(place) => Some(place.group) == self.own,
             None => self.is_home(),
         }
     }
 
     pub(crate) fn is_frozen(&self, space: &Text) -> bool {
-        matches!(self.motions.get(space), Some(Motion::Leaving { is_frozen: true, .. }))
+        matches!(self.migrations.get(space), Some(Migration::Leaving { is_frozen: true, .. }))
     }
 
     /// Whether other groups have a part of the deployment, or it is no longer one itself.
@@ -85,20 +85,20 @@ impl Standing {
         let is_other = |group: GroupId| Some(group) != self.own;
         self.is_retired()
             || !self.is_home()
-            || self.atlas.serving().any(|(id, _)| is_other(id))
-            || self.atlas.places.values().any(|place| is_other(place.group))
+            || self.topology.serving().any(|(id, _)| is_other(id))
+            || self.topology.places.values().any(|place| is_other(place.group))
     }
 
     /// Its members as the other groups know them.
     pub(crate) fn nodes(&self) -> &[String] {
-        self.own.and_then(|own| self.atlas.groups.get(&own)).map_or(&[], |group| &group.nodes)
+        self.own.and_then(|own| self.topology.groups.get(&own)).map_or(&[], |group| &group.nodes)
     }
 
     pub(crate) fn route(&self, space: &Text) -> Route {
-        if let Some(partitioning) = self.atlas.partitionings.get(space) {
+        if let Some(partitioning) = self.topology.partitionings.get(space) {
             return Route::Partitioned(*partitioning);
         }
-        let (is_own, is_placed) = (self.owns(space), self.atlas.places.contains_key(space));
+        let (is_own, is_placed) = (self.owns(space), self.topology.places.contains_key(space));
         if !is_own || self.is_retired() {
             return self.referral(space);
         }
@@ -112,7 +112,7 @@ impl Standing {
     /// For one that has never been moved, at home.
     fn route_to_partition(&self, space: &Text, whole: &Text, nth: u32) -> Route {
         let cause = format!("the space {whole:?} has no partition {nth}");
-        match self.atlas.partitionings.get(whole) {
+        match self.topology.partitionings.get(whole) {
             Some(known) if nth < known.count && self.is_frozen(space) => Route::Frozen,
             Some(known) if nth < known.count => Route::Here,
             // Its owner may have partitioned it a moment ago.
@@ -122,12 +122,12 @@ impl Standing {
     }
 
     fn referral(&self, space: &Text) -> Route {
-        let atlas = &self.atlas;
-        let owner = atlas.owner_of(space).and_then(|owner| atlas.groups.get(&owner));
-        let (cause, group) = match atlas.owner_of(space) {
-            Some(id) if atlas.is_serving(id) => ("is in", owner),
+        let topology = &self.topology;
+        let owner = topology.owner_of(space).and_then(|owner| topology.groups.get(&owner));
+        let (cause, group) = match topology.owner_of(space) {
+            Some(id) if topology.is_serving(id) => ("is in", owner),
             // Home is the first to hear of a replacement.
-            _ => ("was last known in", atlas.named(HOME).map(|(_, home)| home)),
+            _ => ("was last known in", topology.named(HOME).map(|(_, home)| home)),
         };
         let name = owner.map_or(HOME, |owner| &owner.name);
         let error = Error::Unavailable(format!("the space {space:?} {cause} the group {name}"));

@@ -1,4 +1,4 @@
-//! What travels when a space moves: cargoes of updates, and then one with the remainder.
+//! What travels when a space moves: chunks of updates, and then one with the remainder.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,24 +11,24 @@ use tuplespace_core::wire::{Malformed, Read, Reader, Regexes, Wire, wire_struct}
 
 use super::clock::Clock;
 use super::input::Output;
+use super::ownership::Migration;
 use super::session::Session;
-use super::standing::Motion;
 use super::{Change, Lease, Machine, Snapshot, Space, Step};
 
 #[derive(Debug)]
-pub(crate) struct Cargo {
+pub(crate) struct Chunk {
     /// Counts from 0 in each epoch.
     pub nth: u64,
     /// The turn of the [parts](super::Part) that come before `bytes`, if there are any.
     pub turn: Option<u64>,
     pub bytes: Arc<[u8]>,
     /// Not stored. Each node decodes them before it applies the step.
-    pub goods: Option<Goods>,
+    pub payload: Option<Payload>,
 }
 
-wire_struct!(Cargo { nth, turn, bytes } without { goods });
+wire_struct!(Chunk { nth, turn, bytes } without { payload });
 
-pub(crate) enum Goods {
+pub(crate) enum Payload {
     Updates(Vec<Update>),
     Remainder(Box<Remainder>),
 }
@@ -49,44 +49,44 @@ pub(super) struct Contents {
     frozen_at: Time,
 }
 
-impl Cargo {
+impl Chunk {
     pub(crate) fn new(nth: u64, bytes: Arc<[u8]>) -> Self {
-        Self { nth, turn: None, bytes, goods: None }
+        Self { nth, turn: None, bytes, payload: None }
     }
 }
 
 impl Step {
-    /// Gives its cargo, if it has one, the goods in `earlier` and its own bytes. That may take long.
+    /// Gives its chunk, if it has one, the payload in `earlier` and its own bytes. That may take long.
     pub(crate) fn decode(&mut self, earlier: &[Arc<[u8]>], regexes: &Regexes) -> Read<()> {
-        let (cargo, decode): (_, fn(&[u8], &Regexes) -> _) = match self {
-            Self::Load(cargo) => (cargo, updates_in),
-            Self::Adopt(cargo) => (cargo, remainder_in),
+        let (chunk, decode): (_, fn(&[u8], &Regexes) -> _) = match self {
+            Self::Load(chunk) => (chunk, updates_in),
+            Self::Adopt(chunk) => (chunk, remainder_in),
             _ => return Ok(()),
         };
-        cargo.goods = Some(match earlier {
-            [] => decode(&cargo.bytes, regexes)?,
-            _ => decode(&[&earlier.concat(), &cargo.bytes[..]].concat(), regexes)?,
+        chunk.payload = Some(match earlier {
+            [] => decode(&chunk.bytes, regexes)?,
+            _ => decode(&[&earlier.concat(), &chunk.bytes[..]].concat(), regexes)?,
         });
         Ok(())
     }
 
-    pub(crate) fn cargo(&mut self) -> Option<&mut Cargo> {
+    pub(crate) fn chunk(&mut self) -> Option<&mut Chunk> {
         match self {
-            Self::Load(cargo) | Self::Adopt(cargo) => Some(cargo),
+            Self::Load(chunk) | Self::Adopt(chunk) => Some(chunk),
             _ => None,
         }
     }
 }
 
-fn updates_in(bytes: &[u8], regexes: &Regexes) -> Read<Goods> {
+fn updates_in(bytes: &[u8], regexes: &Regexes) -> Read<Payload> {
     let mut input = Reader::stored(bytes, regexes);
     let updates = std::iter::from_fn(|| input.peek().map(|_| Update::read(&mut input)));
-    updates.collect::<Read<_>>().map(Goods::Updates)
+    updates.collect::<Read<_>>().map(Payload::Updates)
 }
 
 /// It is stored as the snapshot of a machine that has only this space.
-fn remainder_in(mut bytes: &[u8], regexes: &Regexes) -> Read<Goods> {
-    let malformed = || Malformed::Frame("a cargo that is no space");
+fn remainder_in(mut bytes: &[u8], regexes: &Regexes) -> Read<Payload> {
+    let malformed = || Malformed::Frame("a chunk that is no space");
     let mut snapshot = Snapshot::read_from(&mut bytes, regexes).map_err(|_| malformed())?;
     let (_, image) = snapshot.spaces.pop_first().ok_or_else(malformed)?;
     let (mut leases, mut sessions) = (Vec::new(), Vec::new());
@@ -95,14 +95,14 @@ fn remainder_in(mut bytes: &[u8], regexes: &Regexes) -> Read<Goods> {
         sessions.push((client, session.ok_or_else(malformed)?));
     }
     let contents = Contents { image, sessions, frozen_at: snapshot.now };
-    Ok(Goods::Remainder(Box::new(Remainder {
+    Ok(Payload::Remainder(Box::new(Remainder {
         fence_floor: snapshot.fence_floor,
         leases,
         contents,
     })))
 }
 
-impl Goods {
+impl Payload {
     /// Roughly the memory that they will take.
     pub(crate) fn footprint(&self) -> u64 {
         match self {
@@ -112,27 +112,27 @@ impl Goods {
     }
 }
 
-impl fmt::Debug for Goods {
+impl fmt::Debug for Payload {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Goods").finish_non_exhaustive()
+        f.debug_struct("Payload").finish_non_exhaustive()
     }
 }
 
 impl Machine {
-    /// The parts that come before the bytes of a change's cargo. `None` if they are not all there.
+    /// The parts that come before the bytes of a change's chunk. `None` if they are not all there.
     pub(super) fn parts_before(&self, change: &mut Change) -> Option<Vec<Arc<[u8]>>> {
         let Change::Move { space, step, .. } = change else { return Some(Vec::new()) };
-        let Some(turn) = step.cargo().and_then(|cargo| cargo.turn) else { return Some(Vec::new()) };
-        let Motion::Arriving { porter, .. } = self.standing.motions.get(space)? else {
+        let Some(turn) = step.chunk().and_then(|chunk| chunk.turn) else { return Some(Vec::new()) };
+        let Migration::Arriving { stand_in, .. } = self.ownership.migrations.get(space)? else {
             return None;
         };
-        Some(self.staged.get(porter).filter(|staged| staged.turn == turn)?.parts.clone())
+        Some(self.staged.get(stand_in).filter(|staged| staged.turn == turn)?.parts.clone())
     }
 
-    /// `None` on every replica or on none, though the leader has the goods in any case.
-    pub(super) fn unpack(&mut self, porter: ClientId, cargo: Cargo) -> Option<Goods> {
-        let staged = self.staged.remove(&porter).map(|staged| staged.turn);
-        cargo.goods.filter(|_| cargo.turn.is_none() || cargo.turn == staged)
+    /// `None` on every replica or on none, though the leader has the payload in any case.
+    pub(super) fn unpack(&mut self, stand_in: ClientId, chunk: Chunk) -> Option<Payload> {
+        let staged = self.staged.remove(&stand_in).map(|staged| staged.turn);
+        chunk.payload.filter(|_| chunk.turn.is_none() || chunk.turn == staged)
     }
 
     /// What [`Space::remainder`] needs of this level.
@@ -147,7 +147,7 @@ impl Machine {
     }
 }
 
-/// The next cargo of updates from a space.
+/// The next chunk of updates from a space.
 pub(crate) struct Packed {
     pub bytes: Vec<u8>,
     pub updates: u64,

@@ -1,6 +1,6 @@
 //! What a group knows of its deployment: the groups, where the spaces are, and which are partitioned.
 //!
-//! Every fact only ever rises, so atlases merge to the same in any order. What one says of another
+//! Every fact only ever rises, so topologies merge to the same in any order. What one says of another
 //! group's spaces is a hint for clients, and may be stale.
 
 use std::collections::BTreeMap;
@@ -27,7 +27,7 @@ pub(crate) const LEAP: u64 = 1 << 32;
 const MAX_NUMBER: u32 = (1 << 13) - 1;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Atlas {
+pub(crate) struct Topology {
     /// What clients know it by: the id of its first home. `None` until it has a second group.
     pub deployment: Option<u128>,
     pub groups: BTreeMap<GroupId, Group>,
@@ -52,7 +52,7 @@ pub(crate) enum Status {
     Serving,
     /// Given up by an operator. No group that knows this adopts a space from it.
     Lost,
-    /// It has left or was lost, and the atlas has every move that began there and ended elsewhere.
+    /// It has left or was lost, and the topology has every move that began there and ended elsewhere.
     Gone,
 }
 
@@ -63,7 +63,7 @@ pub(crate) struct Place {
     pub group: GroupId,
 }
 
-wire_struct!(Atlas { deployment, groups, places, partitionings });
+wire_struct!(Topology { deployment, groups, places, partitionings });
 wire_struct!(Group { name, number, status, nodes, revision });
 wire_struct!(Place { epoch, group });
 
@@ -73,7 +73,7 @@ wire_enum!(Status {
     2 => Gone,
 });
 
-impl Atlas {
+impl Topology {
     /// The groups that have neither left nor been given up.
     pub(crate) fn serving(&self) -> impl Iterator<Item = (GroupId, &Group)> {
         let all = self.groups.iter().map(|(id, group)| (*id, group));
@@ -188,7 +188,7 @@ impl Atlas {
         {
             return Ok(());
         }
-        Err(Error::Invalid("a number in the atlas is too large".into()))
+        Err(Error::Invalid("a number in the topology is too large".into()))
     }
 }
 
