@@ -1,4 +1,4 @@
-# Alert rules for Prometheus. They take all nodes that one `job` scrapes for one cluster.
+# Alert rules for Prometheus. They take all nodes that one `job` scrapes for one cluster or group.
 groups:
   - name: linda
     rules:
@@ -48,6 +48,13 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} will soon refuse puts."
+
+      - alert: LindaSpaceFrozen
+        expr: max by (job) (linda_moving_spaces{state="frozen"}) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A space that is leaving {{ $labels.job }} waits for its target. `linda space list` names both.
 
       - alert: LindaCredentialsExpire
         expr: linda_credentials_expiry_timestamp_seconds - time() < 14 * 24 * 3600

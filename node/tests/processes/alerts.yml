@@ -22,10 +22,13 @@ tests:
       - { series: 'linda_memory_bytes{job="bad"}', values: 95x20 }
       - { series: 'linda_max_memory_bytes{job="good"}', values: 100x20 }
       - { series: 'linda_max_memory_bytes{job="bad"}', values: 100x20 }
+      - { series: 'linda_moving_spaces{job="good",state="leaving"}', values: 1x20 }
+      - { series: 'linda_moving_spaces{job="good",state="frozen"}', values: 0x19 1 }
+      - { series: 'linda_moving_spaces{job="bad",state="frozen"}', values: 1x20 }
       - { series: 'linda_credentials_expiry_timestamp_seconds{job="good"}', values: 9000000x20 }
       - { series: 'linda_credentials_expiry_timestamp_seconds{job="bad"}', values: 900000x20 }
     promql_expr_test:
       - expr: count by (job) (count by (job, alertname) (ALERTS{alertstate="firing"}))
         eval_time: 20m
         exp_samples:
-          - { labels: '{job="bad"}', value: 8 }
+          - { labels: '{job="bad"}', value: 9 }

@@ -122,6 +122,7 @@ fn promtool_accepts_the_alerts_and_sees_each_fire() {
 #[test]
 fn the_alerts_use_only_metrics_that_a_leader_has() -> Outcome {
     let fleet = Fleet::with(|serve, _| _ = serve.args(["--metrics", "127.0.0.1:0"]));
+    let _east = fleet.with_group("east");
     let metrics = get(&metrics_address(fleet.process(fleet.leader())), "/metrics").1;
     let alerts = std::fs::read_to_string(ALERTS)?;
     let words = alerts.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
