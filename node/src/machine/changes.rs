@@ -194,8 +194,16 @@ impl Machine {
     fn reconsider(&mut self, space: &Text, migration: Migration) {
         let topology = &self.ownership.topology;
         match migration {
-            Migration::Leaving { epoch, to, .. } if topology.status(to) == Some(Status::Gone) => {
+            Migration::Leaving { epoch, to, is_frozen }
+                if topology.status(to) == Some(Status::Gone) =>
+            {
                 self.stay(space, epoch + LEAP);
+                // The target may have served the sessions, and what they hold there is unknown here.
+                if let Some(lane) = self.lane_named(space).filter(|_| is_frozen) {
+                    for (client, _) in self.leases_in(space) {
+                        self.evict(client, lane);
+                    }
+                }
             }
             Migration::Arriving { epoch, from, .. }
                 if !topology.is_serving(from)

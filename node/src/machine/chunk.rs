@@ -1,7 +1,7 @@
 //! What travels when a space moves: chunks of updates, and then one with the remainder.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::{fmt, mem};
 
 use tuplespace_core::Text;
@@ -10,7 +10,7 @@ use tuplespace_core::engine::{ClientId, Engine, Shipping, Time, Update};
 use tuplespace_core::wire::{Malformed, Read, Reader, Regexes, Wire, wire_struct};
 
 use super::clock::Clock;
-use super::input::Output;
+use super::input::{Output, Peer};
 use super::ownership::Migration;
 use super::session::Session;
 use super::{Change, Lease, Machine, Snapshot, Space, Step};
@@ -107,7 +107,10 @@ impl Payload {
     pub(crate) fn footprint(&self) -> u64 {
         match self {
             Self::Updates(updates) => updates.iter().map(Update::footprint).sum(),
-            Self::Remainder(_) => 0,
+            Self::Remainder(remainder) => {
+                let claims = remainder.contents.image.claims.iter();
+                claims.map(|(_, claim)| claim.entry.tuple.footprint()).sum()
+            }
         }
     }
 }
@@ -156,6 +159,12 @@ pub(crate) struct Packed {
 }
 
 impl Space {
+    /// Whether some session has no connection to this node.
+    pub(crate) fn lacks_a_client(&self) -> bool {
+        let is_gone = |peer: &Weak<dyn Peer>| peer.strong_count() == 0;
+        self.sessions.values().any(|session| session.peer.as_ref().is_none_or(is_gone))
+    }
+
     pub(crate) fn begin_shipping(&mut self) -> Shipping {
         Shipping::begin(&mut self.engine)
     }

@@ -16,7 +16,7 @@ pub(super) enum Job {
     Order(Time, Order),
     /// Changes nothing that a reply depends on.
     Visit(Box<dyn FnOnce(&mut Space) + Send>),
-    /// Nor does this, which goes to the back of the lane after each slice.
+    /// Nor does this, which goes to the back of an open lane after each slice.
     Copy(Box<Copy>),
 }
 
@@ -169,7 +169,11 @@ impl Lanes {
     ) -> Summary {
         let Some(lane) = self.lanes.get_mut(&id) else { return summary };
         (lane.space, lane.summary) = (Some(space), summary);
-        lane.jobs.extend(job);
+        match job {
+            // The last order of a closed lane may free the tuples that are being copied.
+            Some(unfinished) if lane.is_closed => lane.jobs.push_front(unfinished),
+            job => lane.jobs.extend(job),
+        }
         if let Some(weight) = weight {
             self.backlog -= weight;
             lane.orders -= 1;

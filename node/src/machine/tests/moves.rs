@@ -8,14 +8,14 @@ use std::time::Duration;
 use fastrand::Rng;
 use tuplespace_core::engine::{ClientId, Command, Mode, Patience, Plain, Rules, Shipping, Time};
 use tuplespace_core::wire::{Action, Request};
-use tuplespace_core::{Text, template, tuple};
+use tuplespace_core::{Error, Text, template, tuple};
 
 use super::formats::Log;
 use super::replica::{Replica, bytes_of, encode};
 use super::seed;
 use crate::machine::{
-    Admitted, Change, Chunk, GroupId, Input, Migration, Route, Space, Stage, Step, Topology,
-    Verdict,
+    Admitted, Change, Chunk, GroupId, Input, Migration, Route, Space, Stage, Status, Step,
+    Topology, Verdict,
 };
 
 const GROUPS: usize = 3;
@@ -246,7 +246,15 @@ impl World {
     fn deliver(&mut self, message: &Message) -> Option<Verdict> {
         let group = &mut self.groups[message.to];
         let served = group.serves();
+        // A snapshot or backup is of its instant, whichever step comes while it is being copied.
+        let copy = message
+            .id
+            .is_multiple_of(8)
+            .then(|| (group.replica.stored(), group.replica.machine.freeze()));
         let verdict = group.apply(&message.batch);
+        if let Some((whole, freezing)) = copy {
+            assert!(bytes_of(group.replica.finish(freezing)) == whole, "a step changed a snapshot");
+        }
         self.adoptions +=
             usize::from(!served && verdict == Some(Verdict::Adopted) && group.serves());
         verdict
@@ -435,4 +443,20 @@ fn the_simulation_catches_a_source_that_drops_on_a_timeout() {
     };
     let fault = simulate(10_000, hasty).unwrap_err();
     assert!(fault.contains("no owner for good"), "{fault}");
+}
+
+/// The target may have served the session since the freeze, and the source knows nothing of that.
+#[test]
+fn a_space_that_is_taken_back_from_a_lost_target_resumes_no_session() {
+    let mut world = World::new(0, Stage::after);
+    world.use_the_space().unwrap();
+    let home = &mut world.groups[0];
+    for step in [Step::Depart { to: id(1) }, Step::Freeze] {
+        assert_eq!(home.change(Change::Move { space: space(), epoch: 1, step }), Verdict::Done);
+    }
+    let mut topology = home.topology();
+    topology.groups.get_mut(&id(1)).unwrap().status = Status::Gone;
+    home.change(Change::Learn(topology));
+    assert_eq!(world.owners(), [0]);
+    assert_eq!(world.use_the_space(), Err(format!("hello: {}", Error::LeaseLost)));
 }
