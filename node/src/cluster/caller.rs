@@ -1,11 +1,13 @@
 //! Putting orders to a cluster's leader from outside: from the `linda` command, or from another group.
 
+use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::select_ok;
-use quinn::{ClientConfig, VarInt};
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, select_ok};
+use quinn::ClientConfig;
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 use tuplespace::{BoxError, Error, Result};
@@ -17,8 +19,16 @@ use crate::auth::{Certificate, Keyring};
 
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// How long a node of another group may be silent. A frozen space may be waiting for it.
-const NODE_SILENCE_MS: u32 = 2000;
+/// How long the node that another has named as the leader is dialled alone. It may just have died.
+const HEAD_START: Duration = Duration::from_millis(150);
+
+/// A frozen space may be waiting for a node of another group, so that is given up as soon as a client would.
+const NODE_SILENCE: Duration = Duration::from_millis(450);
+
+/// Between the packets that a node must acknowledge, which is twice in that time.
+const KEEP_ALIVE: Duration = Duration::from_millis(200);
+
+type Dial = BoxFuture<'static, Result<(String, Connection)>>;
 
 pub(crate) struct Caller {
     nodes: Vec<String>,
@@ -68,9 +78,8 @@ impl Caller {
         let (began, mut hint, mut nodes) = (Instant::now(), None, self.nodes.clone());
         while let Some(left) = patience.checked_sub(began.elapsed()) {
             let is_one_of_many = hint.is_some() || nodes.len() < self.nodes.len();
-            let candidates = hint.take().map_or_else(|| nodes.clone(), |leader| vec![leader]);
             let reached =
-                timeout(left.min(Duration::from_secs(1)), self.reach_any(candidates)).await;
+                timeout(left.min(Duration::from_secs(1)), self.reach_any(&nodes, &mut hint)).await;
             let (node, connection) = match reached {
                 Ok(Ok(reached)) => reached,
                 Ok(Err(Error::Denied(cause))) if is_one_of_many => {
@@ -91,7 +100,11 @@ impl Caller {
                     continue;
                 }
             };
-            let answer = exchange(&connection, order, body).await;
+            let answer = tokio::select! {
+                biased;
+                answer = exchange(&connection, order, body) => answer,
+                () = self.until_silent(&connection) => Err("it has fallen silent".into()),
+            };
             let refusal = match answer.map_err(|error| error.downcast::<Refusal>()) {
                 Ok(answer) => {
                     self.leader = Some((node, connection));
@@ -101,7 +114,12 @@ impl Caller {
                 Err(Err(error)) => return Err(Failure::Lost(connection.explain(&error))),
             };
             last = Error::Unavailable(format!("{node}: {refusal}"));
-            hint = leader_in(refusal)?;
+            let leader = leader_in(refusal)?;
+            // A leader that is far away may need several head starts.
+            if leader.as_ref() != hint.as_ref().map(|(dialled, _)| dialled) {
+                let config = self.config().await;
+                hint = leader.map(|leader| (leader.clone(), self.dial(leader, config)));
+            }
             // The quickest to answer may be one that is cut off or has been removed.
             nodes.retain(|other| *other != node);
             if nodes.is_empty() {
@@ -112,49 +130,73 @@ impl Caller {
         Err(Failure::Other(last))
     }
 
-    async fn reach_any(&mut self, nodes: Vec<String>) -> Result<(String, Connection)> {
+    async fn reach_any(
+        &mut self,
+        nodes: &[String],
+        hint: &mut Option<(String, Dial)>,
+    ) -> Result<(String, Connection)> {
         if let Some(open) = self.leader.take().filter(|(_, to)| to.close_reason().is_none()) {
             return Ok(open);
         }
         if nodes.is_empty() {
             return Err(Error::Unavailable("none of its nodes has an address".into()));
         }
-        let (this, config) = (&*self, self.config().await);
-        let reaching = nodes.into_iter().map(|node| {
-            let config = config.clone();
-            Box::pin(async move {
-                let connection = reach(&node, config, None).await?;
-                this.vet(&connection).map(|()| (node, connection))
-            })
-        });
-        select_ok(reaching).await.map(|(reached, _)| reached)
+        let any = async {
+            let config = self.config().await;
+            let dials = nodes.iter().map(|node| self.dial(node.clone(), config.clone()));
+            select_ok(dials).await.map(|(reached, _)| reached)
+        };
+        let Some((_, leader)) = hint else { return any.await };
+        tokio::select! {
+            biased;
+            reached = leader => {
+                *hint = None;
+                reached
+            }
+            reached = sleep(HEAD_START).then(|()| any) => reached,
+        }
+    }
+
+    fn dial(&self, node: String, config: Option<ClientConfig>) -> Dial {
+        let keyring = match &self.identity {
+            Identity::Command(_) => None,
+            Identity::Node(keyring) => Some(Arc::clone(keyring)),
+        };
+        Box::pin(async move {
+            let connection = reach(&node, config, None).await?;
+            keyring.iter().try_for_each(|keyring| vet(&connection, keyring))?;
+            Ok((node, connection))
+        })
     }
 
     async fn config(&self) -> Option<ClientConfig> {
-        let mut transport = transport(0);
         let mut config = match &self.identity {
             Identity::Command(config) => config.clone()?,
-            Identity::Node(keyring) => {
-                transport.max_idle_timeout(Some(VarInt::from_u32(NODE_SILENCE_MS).into()));
-                keyring.fresh_keys().await.client.clone()
-            }
+            Identity::Node(keyring) => keyring.fresh_keys().await.client.clone(),
         };
-        transport.keep_alive_interval(Some(Duration::from_millis(500)));
+        let mut transport = transport(0);
+        transport.keep_alive_interval(Some(KEEP_ALIVE));
         config.transport_config(Arc::new(transport));
         Some(config)
     }
 
-    fn vet(&self, connection: &Connection) -> Result<()> {
-        let (Identity::Node(keyring), Connection::Quic(quic)) = (&self.identity, connection) else {
-            return Ok(());
-        };
-        let peer = Certificate::of_peer(quic).map_err(|error| Error::Denied(error.to_string()))?;
-        match keyring.objection_to(&peer) {
-            Some(objection) => {
-                Err(Error::Denied(format!("{connection}: its credentials have {objection}")))
-            }
-            None => Ok(()),
+    /// The command waits for longer, since not all its orders can be given twice.
+    async fn until_silent(&self, connection: &Connection) {
+        match self.identity {
+            Identity::Command(_) => pending().await,
+            Identity::Node(_) => while !connection.is_silent(NODE_SILENCE).await {},
         }
+    }
+}
+
+fn vet(connection: &Connection, keyring: &Keyring) -> Result<()> {
+    let Connection::Quic(quic) = connection else { return Ok(()) };
+    let peer = Certificate::of_peer(quic).map_err(|error| Error::Denied(error.to_string()))?;
+    match keyring.objection_to(&peer) {
+        Some(objection) => {
+            Err(Error::Denied(format!("{connection}: its credentials have {objection}")))
+        }
+        None => Ok(()),
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use quinn::ClientConfig;
+use tokio::sync::watch;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tuplespace_core::wire::{Directory, Hello, Partitioning, Welcome};
@@ -18,9 +19,8 @@ use crate::{Error, Result};
 /// The least and the most time before a node is tried again. An election needs the nodes' time.
 const PAUSES: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(200));
 
-/// Those for a node that refers to another group, and has spaces of its own to serve.
-const OUTSIDER_PAUSES: (Duration, Duration) =
-    (Duration::from_millis(200), Duration::from_millis(500));
+/// How much longer a node of another group is spared, unless the space is said to be there.
+const OUTSIDER_PAUSE: Duration = Duration::from_millis(400);
 
 /// For so long a new leader is expected at any moment, and the pauses are shorter.
 const ELECTION: Duration = Duration::from_secs(1);
@@ -43,6 +43,8 @@ pub(super) struct Search {
     pub known: Directory,
     /// Set if a search has failed because the space has partitions.
     pub partitioning: Option<Partitioning>,
+    /// The members of the group that was last said to have the space. Empty until there has been a second group.
+    owners: watch::Sender<Vec<String>>,
 }
 
 type Attempts = JoinSet<(String, Duration, Option<Result<Connection>>)>;
@@ -65,20 +67,31 @@ impl Search {
             pump,
             known: Directory::default(),
             partitioning: None,
+            owners: watch::Sender::default(),
         })
     }
 
     /// One for a partition, which starts from what this knows.
     pub(super) fn for_partition(&self, pump: Arc<Pump>) -> Self {
         let (named, credentials) = (self.named.clone(), self.credentials.clone());
-        Self { named, credentials, pump, known: self.known.clone(), partitioning: None }
+        let (known, owners) = (self.known.clone(), watch::Sender::default());
+        Self { named, credentials, pump, known, partitioning: None, owners }
     }
 
     fn learn(&mut self, directory: Directory) {
+        self.note_owners(&directory.nodes);
         self.known = directory;
         self.known.nodes.retain(|node| is_remote(node));
         self.known.nodes.truncate(MAX_MEMBERS);
         self.known.nodes.iter().for_each(|node| prefetch(node));
+    }
+
+    fn note_owners(&self, members: &[String]) {
+        let known = &self.known.nodes;
+        let is_other_group = !known.is_empty() && members.iter().all(|node| !known.contains(node));
+        if !members.is_empty() && (is_other_group || !self.owners.borrow().is_empty()) {
+            self.owners.send_replace(members.into());
+        }
     }
 
     /// Takes up what the file of the credentials holds now, and returns whether that is new and sound.
@@ -151,7 +164,6 @@ impl Search {
                 other => other.and_then(Result::err).map(Err),
             };
             denying.remove(&node);
-            let mut is_outsider = false;
             let refusal = match greeted {
                 Some(Ok(Greeting::Welcome(link, welcome, directory))) => {
                     self.learn(directory);
@@ -166,11 +178,11 @@ impl Search {
                 }
                 Some(Ok(Greeting::Refusal(Error::Unavailable(reason), directory))) => {
                     may_fit = true;
-                    is_outsider = !directory.nodes.is_empty() && !directory.nodes.contains(&node);
                     if is_named && !hello.resume && directory.cluster.is_some() {
                         cluster = directory.cluster;
                     }
                     if directory.cluster == cluster && trying.len() < 4 * MAX_MEMBERS {
+                        self.note_owners(&directory.nodes);
                         let members = directory.nodes.into_iter().filter(|node| is_remote(node));
                         news.extend(members.take(MAX_MEMBERS));
                     }
@@ -194,18 +206,19 @@ impl Search {
                 *last = refusal;
             }
             let longest = if began.elapsed() < ELECTION { PAUSES.1 / 2 } else { PAUSES.1 };
-            let (least, most) = if is_outsider { OUTSIDER_PAUSES } else { (PAUSES.0, longest) };
-            self.attempt(&mut attempts, node, (pause * 2).clamp(least, most), each);
+            self.attempt(&mut attempts, node, (pause * 2).clamp(PAUSES.0, longest), each);
         }
     }
 
     fn attempt(&self, attempts: &mut Attempts, node: String, pause: Duration, each: Duration) {
         let config = self.credentials.as_ref().map(|(_, config)| config.clone());
-        let pump = Some(Arc::clone(&self.pump));
+        let (pump, mut owners) = (Some(Arc::clone(&self.pump)), self.owners.subscribe());
         attempts.spawn(async move {
             if !pause.is_zero() {
                 sleep(pause).await;
             }
+            let may_have_space = |owners: &Vec<String>| owners.is_empty() || owners.contains(&node);
+            _ = timeout(OUTSIDER_PAUSE, owners.wait_for(may_have_space)).await;
             let reached = timeout(each, reach(&node, config, pump)).await.ok();
             (node, pause, reached)
         });

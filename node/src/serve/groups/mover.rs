@@ -16,6 +16,9 @@ use crate::threads::{lock, unblock};
 /// Before a step that got no answer is followed up.
 const PAUSE: Duration = Duration::from_millis(100);
 
+/// The longest that a move waits for clients to come back from an earlier one, or from a failover.
+const RECONNECTING: Duration = Duration::from_secs(2);
+
 const TOO_BUSY: &str = "the space changes faster than it can be copied";
 
 pub(super) struct Mover {
@@ -134,7 +137,17 @@ impl Mover {
         }));
     }
 
+    /// Otherwise two pauses in a row could outlast a lease that survives each of them.
+    async fn let_clients_renew(&self) {
+        let (machine, began) = (&self.leader.host.machine, Instant::now());
+        let lacks_a_client = || machine.visit_space(&self.space, |space| space.lacks_a_client());
+        while lacks_a_client().await == Some(true) && began.elapsed() < RECONNECTING {
+            sleep(PAUSE / 10).await;
+        }
+    }
+
     async fn announce(&mut self) -> Result<Verdict, BoxError> {
+        self.let_clients_renew().await;
         self.leader.exchange(&mut self.target).await?;
         let machine = &self.leader.host.machine;
         let (usages, from) = (machine.usages(), machine.ownership(|ownership| ownership.own));
