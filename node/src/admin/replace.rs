@@ -9,7 +9,7 @@ use std::path::Path;
 use tuplespace::{Error, Result};
 use tuplespace_core::Text;
 
-use super::deployment::BRIEFLY;
+use super::deployment::{BRIEFLY, Deployment};
 use super::groups::Candidate;
 use super::{Admin, PATIENCE, backup};
 use crate::groups::{CHUNK_BYTES, Facts, Link, Question};
@@ -24,6 +24,8 @@ pub struct Replaced {
     pub spaces: usize,
     /// How many tuples they hold.
     pub tuples: usize,
+    /// Those of them that begin empty, since the backup lacks them.
+    pub missing: Vec<String>,
 }
 
 /// The spaces whose last known owner was `name`, and is no more.
@@ -38,42 +40,75 @@ fn orphans(name: &str, topology: &Topology) -> BTreeSet<Text> {
         .collect()
 }
 
+impl Deployment {
+    /// The group `name`, which the cluster `successor` at `nodes` is to replace.
+    fn lost_group(&self, name: &str, successor: GroupId, nodes: &str) -> Result<GroupId> {
+        let groups = &self.topology.groups;
+        let namesakes =
+            groups.iter().filter(|(id, group)| *group.name == *name && **id != successor);
+        let lost = namesakes.max_by_key(|(_, group)| group.number).map(|(id, _)| *id);
+        let cause = match (lost, groups.get(&successor)) {
+            (_, Some(known)) if lost.is_none() || *known.name != *name => {
+                format!("the cluster at {nodes} is the group {}: give an empty one", known.name)
+            }
+            (None, _) => format!("there is no group {name:?} to replace"),
+            (Some(lost), _) if matches!(self.infos.get(&lost), Some(Ok(_))) => {
+                format!("the group {name} still serves, so it is not lost")
+            }
+            (Some(lost), _) => return Ok(lost),
+        };
+        Err(Error::Invalid(cause))
+    }
+
+    /// The silent groups other than `name`. Giving one up is for good, so the caller must have `named` each.
+    fn also_lost(&self, name: &str, named: &[String]) -> Result<Vec<GroupId>> {
+        let silent = self.infos.iter().filter(|(_, info)| info.is_err());
+        let silent = silent.map(|(id, _)| (*id, self.topology.name_of(*id)));
+        let others = silent.filter(|(_, other)| *other != name).map(|(id, other)| {
+            let advice = if other == HOME {
+                "replace it first".into()
+            } else if named.iter().any(|named| named == other) {
+                return Ok(id);
+            } else {
+                format!("give --also-lost {other}")
+            };
+            Err(Error::Unavailable(format!(
+                "the group {other} does not answer either: bring it back, or if it is lost too, {advice}"
+            )))
+        });
+        others.collect()
+    }
+}
+
 impl Admin {
     /// Gives the empty cluster at `nodes` the name and the spaces of a lost group, with what the `backup`
-    /// has of those. It needs all the other groups, and may be run again.
+    /// has of those. It needs all the other groups but those that are `also_lost`, and may be run again.
     pub async fn replace_group(
         &self,
         name: &str,
         nodes: &str,
         backup: Option<&Path>,
+        also_lost: &[String],
     ) -> Result<Replaced> {
         self.link().check_admin().await?;
-        let deployment = self.deployment(BRIEFLY).await?;
+        let deployment = self.deployment(PATIENCE).await?;
         let mut topology = deployment.topology.clone();
         let candidate = self.candidate(nodes, &topology).await?;
-        let namesakes = topology
-            .groups
-            .iter()
-            .filter(|(id, group)| *group.name == *name && **id != candidate.id);
-        let Some(lost) = namesakes.max_by_key(|(_, group)| group.number).map(|(id, _)| *id) else {
-            return Err(Error::Invalid(format!("there is no group {name:?} to replace")));
-        };
-        if matches!(deployment.infos.get(&lost), Some(Ok(_))) {
-            return Err(Error::Invalid(format!(
-                "the group {name} still serves, so it is not lost"
-            )));
-        }
-        if topology.groups.get(&candidate.id).is_some_and(|group| *group.name != *name) {
-            return Err(Error::Invalid(format!("the cluster at {nodes} is another group already")));
-        }
+        let lost = deployment.lost_group(name, candidate.id, nodes)?;
+        let others = deployment.also_lost(name, also_lost)?;
         // Before anything is changed, since it may be the wrong file.
-        let mut contents = read_spaces(backup, name, &topology)?;
+        read_spaces(backup, name, &topology)?;
 
+        for other in others {
+            topology.groups.entry(other).and_modify(|group| group.status = Status::Lost);
+        }
         self.strike_out(lost, Status::Lost, &mut topology).await.map_err(needs_all)?;
         let mut topology = self.whole_topology(topology).await?;
         self.strike_out(lost, Status::Gone, &mut topology).await.map_err(needs_all)?;
         // A group that had frozen a space for the lost one has now taken it back.
         let topology = self.whole_topology(topology).await?;
+        // Only now is it certain which spaces the group had.
+        let mut contents = read_spaces(backup, name, &topology)?;
         let (id, mut link) =
             (candidate.id, Link::to_any(self.caller(candidate.info.nodes.clone())));
         let mut topology = match name {
@@ -82,7 +117,9 @@ impl Admin {
         };
         let orphans = orphans(name, &topology);
         contents.keep_only(|space| orphans.contains(space));
-        let replaced = Replaced { spaces: orphans.len(), tuples: contents.tuples() };
+        let saved = BTreeSet::from_iter(contents.space_names().cloned());
+        let missing = orphans.difference(&saved).map(Text::to_string).collect();
+        let replaced = Replaced { spaces: orphans.len(), tuples: contents.tuples(), missing };
         let seen = link.info().await?.ownership.seen;
         for space in &orphans {
             let epoch = topology.epoch_of(space).max(seen.get(space).copied().unwrap_or(0)) + LEAP;
@@ -130,7 +167,9 @@ impl Admin {
 }
 
 fn needs_all(error: Error) -> Error {
-    Error::OutcomeUnknown(format!("{error}; bring that back or replace it too, and run this again"))
+    Error::OutcomeUnknown(format!(
+        "the lost group is given up, but not yet replaced: {error}; run this again"
+    ))
 }
 
 /// What the backup has of the spaces that the group `name` may have had.
@@ -148,6 +187,14 @@ fn read_spaces(backup: Option<&Path>, name: &str, topology: &Topology) -> Result
     {
         return Err(Error::Invalid(format!(
             "{path:?} is a backup of neither this deployment nor {name}"
+        )));
+    }
+    // A salvage of the first home passes for a backup of the deployment, since they have one id.
+    if snapshot.space_names().next().is_none()
+        && topology.places.keys().any(|space| was_there(space))
+    {
+        return Err(Error::Invalid(format!(
+            "{path:?} has none of the spaces of {name}: give another backup, or --empty"
         )));
     }
     Ok(snapshot)

@@ -14,7 +14,9 @@ use super::Leader;
 use crate::auth::Revocations;
 use crate::cluster::messages::Refusal;
 use crate::groups::{Facts, Link, Question, encode};
-use crate::machine::{Change, GroupId, HOME, Input, SharedMachine, Submission, Topology, Verdict};
+use crate::machine::{
+    Change, GroupId, HOME, Input, SharedMachine, Status, Submission, Topology, Verdict,
+};
 use crate::threads::lock;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -73,6 +75,10 @@ impl Leader {
         for revocation in revoked {
             tracing::info!("another group has revoked {revocation}");
             self.batcher.submit(Submission::Input(Input::Revoke(revocation)));
+        }
+        // A space that was frozen for such a group stays here, and may have served there meanwhile.
+        if news.groups.values().any(|group| group.status == Status::Gone) {
+            self.raise_fences();
         }
         match self.commit(Change::Learn(news)).await? {
             Verdict::Refused(reason) => Err(Refusal::Invalid(reason).into()),

@@ -18,8 +18,8 @@ use tuplespace_core::Text;
 
 use self::gossip::Digest;
 use self::mover::Mover;
-use super::Host;
 use super::batch::Batcher;
+use super::{Host, sequencer};
 use crate::cluster::Caller;
 use crate::cluster::messages::Refusal;
 use crate::groups::{Link, Report};
@@ -67,6 +67,11 @@ impl Leader {
         let (judged, verdict) = oneshot::channel();
         self.batcher.submit(Submission::Change { input: Input::Change(Box::new(change)), judged });
         verdict.await.map_err(|_| Refusal::NotLeader(None))
+    }
+
+    /// Has all later fences pass those that a lost group has given out.
+    fn raise_fences(&self) {
+        self.batcher.submit(Submission::Input(sequencer::settings(self.host.machine.limits())));
     }
 
     fn link_to(&self, group: GroupId) -> Link {

@@ -108,7 +108,11 @@ impl Leader {
             Change::Found { own, .. } | Change::Join { own, .. } if Some(own) != cluster => {
                 Err(Refusal::Invalid("that is not this cluster's id".into()))?
             }
-            Change::Found { .. } | Change::Join { .. } => self.check_can_be_group()?,
+            Change::Found { .. } => self.check_can_be_group()?,
+            Change::Join { .. } => {
+                self.check_can_be_group()?;
+                self.raise_fences();
+            }
             Change::Move { space, epoch, step: step @ (Step::Load(_) | Step::Adopt(_)) } => {
                 return self.receive(space, epoch, step).await;
             }

@@ -167,6 +167,62 @@ fn a_space_that_was_on_its_way_to_a_lost_group_stays() -> Outcome {
 }
 
 #[test]
+fn fences_rise_in_a_replacement_that_started_before_the_lost_groups_last_leader() -> Outcome {
+    for (lost, own, survivor) in [("east", "e", "home"), ("home", "new", "east")] {
+        let mut groups = two_groups_in_use();
+        groups.ok(&["backup", "saved"]);
+        groups.boot("spare");
+        groups.connect_to("spare", "s").wait()?;
+        groups.kill(lost);
+        groups.boot(lost);
+        groups.entry = survivor;
+        let fence = |groups: &Deployment| {
+            let space = groups.space(own);
+            space.out(tuple!["job", 0]).wait()?;
+            space.claim(template!["job", _]).wait().map(|claim| claim.fence())
+        };
+        let before = fence(&groups)?;
+        groups.lose(lost);
+        groups.ok(&["group", "replace", lost, &groups.address("spare"), "--backup", "saved"]);
+        assert!(fence(&groups)? > before);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_replacement_changes_nothing_while_the_file_or_another_group_is_in_doubt() -> Outcome {
+    let mut groups = two_groups_in_use();
+    groups.add("west");
+    groups.space("w").out_all(jobs(10)).wait()?;
+    groups.ok(&["space", "move", "w", "west"]);
+    groups.ok(&["backup", "saved"]);
+    groups.ok(&["space", "move", "late", "west"]);
+    groups.kill("home");
+    groups.ok(&["backup", "of-home", "--data", "home"]);
+    for name in ["home", "new-west", "new-east"] {
+        groups.boot(name);
+    }
+    let (west, east) = (groups.address("new-west"), groups.address("new-east"));
+    let replace = |file| ["group", "replace", "west", &west, "--backup", file];
+
+    groups.kill("west");
+    groups.assert_refused(&replace("of-home"), 2, "has none of the spaces of west");
+    groups.kill("east");
+    groups.assert_refused(&replace("saved"), 3, "--also-lost east");
+    groups.boot("west");
+    assert_eq!(sorted(&groups.space("w")), jobs(10));
+
+    groups.kill("west");
+    let said = groups.run(&[&replace("saved")[..], &["--also-lost", "east"]].concat());
+    assert!(said.status == 0 && said.err.contains("begin empty: late"), "{said:?}");
+    groups.ok(&["group", "replace", "east", &east, "--backup", "saved"]);
+    for name in ["h", "e", "w", "wide"] {
+        assert_eq!(sorted(&groups.space(name)), jobs(10));
+    }
+    Ok(())
+}
+
+#[test]
 fn a_backup_of_format_4_restores_whole() -> Outcome {
     let site = restore(FIXTURE);
     for (name, partitions) in [("h", None), ("e", None), ("wide", Some(4))] {

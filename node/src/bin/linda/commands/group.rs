@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Subcommand};
+use clap::{ArgGroup, Args, Subcommand};
 use tuplespace_node::admin::Replaced;
 
 use super::moving::Display;
@@ -41,15 +41,19 @@ pub struct NewGroup {
 }
 
 #[derive(Args)]
+#[command(group = ArgGroup::new("contents").required(true))]
 pub struct Replacement {
     #[command(flatten)]
     group: NewGroup,
     /// Fill its spaces from this backup, of the deployment or of the lost group's folder
-    #[arg(long, value_name = "FILE", required_unless_present = "empty")]
+    #[arg(long, value_name = "FILE", group = "contents")]
     backup: Option<PathBuf>,
     /// Let its spaces begin empty
-    #[arg(long, conflicts_with = "backup")]
+    #[arg(long, group = "contents")]
     empty: bool,
+    /// Give up another lost group too, which is to be replaced next
+    #[arg(long, value_name = "GROUP")]
+    also_lost: Vec<String>,
 }
 
 pub async fn run(command: Group) -> Outcome {
@@ -63,23 +67,31 @@ pub async fn run(command: Group) -> Outcome {
             let removed =
                 admin(&client)?.remove_group(&name, &mut |event| display.show(event)).await;
             display.judge(removed)?;
-            say(format_args!("the group {name} has left, and its nodes can be stopped"));
+            say(format_args!(
+                "the group {name} has left; stop its nodes once every client names a node of another group"
+            ));
         }
         Group::List(client) => {
             let mut printer =
                 Printer::new(client.json).map_err(|error| Exit::cannot_print(&error))?;
             printer.tuples(&admin(&client)?.groups().await?).await?;
         }
-        Group::Replace(With { own: Replacement { group, backup, .. }, client }) => {
-            let NewGroup { name, addresses } = group;
-            let Replaced { spaces, tuples } =
-                admin(&client)?.replace_group(&name, &addresses, backup.as_deref()).await?;
-            let (spaces, tuples) =
-                (counted(spaces as u64, "space"), counted(tuples as u64, "tuple"));
-            say(format_args!(
-                "the group {name} is replaced, and has been given {spaces} with {tuples}"
-            ));
-        }
+        Group::Replace(With { own, client }) => replace(own, &client).await?,
+    }
+    Ok(())
+}
+
+async fn replace(own: Replacement, client: &Client) -> Outcome {
+    let Replacement { group: NewGroup { name, addresses }, backup, also_lost, .. } = own;
+    let Replaced { spaces, tuples, missing } =
+        admin(client)?.replace_group(&name, &addresses, backup.as_deref(), &also_lost).await?;
+    let (spaces, tuples) = (counted(spaces as u64, "space"), counted(tuples as u64, "tuple"));
+    say(format_args!("the group {name} is replaced, and has been given {spaces} with {tuples}"));
+    if backup.is_some() && !missing.is_empty() {
+        say(format_args!(
+            "linda: these are not in the backup, and begin empty: {}",
+            missing.join(", ")
+        ));
     }
     Ok(())
 }
