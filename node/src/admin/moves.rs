@@ -66,7 +66,7 @@ impl Admin {
                  `linda space balance`",
                 count - 1
             ))),
-            Route::Elsewhere(refusal @ Error::Invalid(_), _) => Err(refusal),
+            Route::Elsewhere(refusal, _) => Err(refusal),
             _ => self.move_to(&space, group, tell).await,
         }
     }

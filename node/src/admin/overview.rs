@@ -51,7 +51,14 @@ fn space_line(space: &Text, usage: &Usage, group: &str, info: &GroupInfo) -> Tup
 fn partitioned_lines(topology: &Topology) -> impl Iterator<Item = Tuple> {
     topology.partitionings.iter().map(|(space, partitioning)| {
         let (count, key) = (Some(partitioning.count.into()), partitioning.key.map(u64::from));
-        line("partitioned", space, vec![("partitions", number(count)), ("key", number(key))])
+        // An empty partition has no line of its own to say where it is.
+        let owner = |name: String| topology.owner_of(&name[..].into());
+        let groups = partitioning
+            .names(space)
+            .map(|name| Value::from(owner(name).map_or(HOME, |group| topology.name_of(group))));
+        let groups = Tuple::from_iter(groups).into();
+        let facts = vec![("partitions", number(count)), ("key", number(key)), ("groups", groups)];
+        line("partitioned", space, facts)
     })
 }
 
@@ -92,7 +99,9 @@ impl Deployment {
 impl Admin {
     /// `("group", name, facts)` for each. A cluster by itself is home.
     pub async fn groups(&self) -> Result<Vec<Tuple>> {
-        let info = self.link().info().await?;
+        let mut link = self.link();
+        link.check_admin().await?;
+        let info = link.info().await?;
         if info.ownership.own.is_none() {
             return Ok(vec![group_line(HOME, &info.nodes, Ok(&info))]);
         }

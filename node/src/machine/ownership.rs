@@ -124,13 +124,19 @@ impl Ownership {
     fn referral(&self, space: &Text) -> Route {
         let topology = &self.topology;
         let owner = topology.owner_of(space).and_then(|owner| topology.groups.get(&owner));
-        let (cause, group) = match topology.owner_of(space) {
-            Some(id) if topology.is_serving(id) => ("is in", owner),
-            // Home is the first to hear of a replacement.
-            _ => ("was last known in", topology.named(HOME).map(|(_, home)| home)),
-        };
         let name = owner.map_or(HOME, |owner| &owner.name);
-        let error = Error::Unavailable(format!("the space {space:?} {cause} the group {name}"));
+        // A client shows this only if it has asked that group in vain.
+        let (cause, group) = match topology.owner_of(space) {
+            Some(id) if topology.is_serving(id) => {
+                (format!("needs the group {name} to answer"), owner)
+            }
+            // Home is the first to hear of a replacement.
+            _ => (
+                format!("was last known in the group {name}"),
+                topology.named(HOME).map(|(_, home)| home),
+            ),
+        };
+        let error = Error::Unavailable(format!("the space {space:?} {cause}"));
         Route::Elsewhere(error, group.map(|group| group.nodes.clone()).unwrap_or_default())
     }
 }

@@ -8,7 +8,9 @@ use std::{future, process, thread};
 
 use tokio::runtime::{self, Handle};
 use tokio::sync::{Notify, oneshot, watch};
-use tuplespace_core::wire::{Features, Hello, check_lease, check_space_or_partition};
+use tuplespace_core::wire::{
+    Features, Hello, check_lease, check_space_or_partition, split_partition,
+};
 use tuplespace_quic::{
     Credentials, PerProcess, Pump, addresses, default_credentials, need_credentials, random,
 };
@@ -138,9 +140,11 @@ impl Connect {
         search: Search,
         pump: &Arc<Pump>,
     ) -> Result<(Remote, Session)> {
-        let client = new_client_id();
+        let (client, is_partition) = (new_client_id(), split_partition(&space).is_some());
+        // A partition takes calls before its group has answered, and only a recent cluster can have one.
+        let features = if is_partition { Features::of_format(4) } else { Features::NONE };
         let shared = Arc::new(Shared {
-            calls: Mutex::new(Calls::new(client)),
+            calls: Mutex::new(Calls::new(client, features)),
             pump: Arc::clone(pump),
             has_callers: Notify::new(),
             has_requests: Notify::new(),
@@ -162,7 +166,9 @@ impl Connect {
         let session =
             Session { shared: Arc::clone(&shared), search, hello, patience, is_eager: false };
         let (last_id, was_shut_down) = (AtomicU64::new(0), false.into());
-        Ok((Remote { shared, client, patience, id_prefix, last_id, was_shut_down }, session))
+        let remote =
+            Remote { shared, client, is_partition, patience, id_prefix, last_id, was_shut_down };
+        Ok((remote, session))
     }
 }
 

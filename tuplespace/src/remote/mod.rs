@@ -44,6 +44,7 @@ const IO_THREAD: &str = "tuplespace-io";
 struct Remote {
     shared: Arc<Shared>,
     client: ClientId,
+    is_partition: bool,
     /// As the session's.
     patience: Duration,
     /// Random, and unlike the session's token no secret.
@@ -227,6 +228,10 @@ impl Driver for Remote {
 
     fn limits(&self) -> Limits {
         self.shared.lock().limits().clone()
+    }
+
+    fn is_partitioned(&self) -> bool {
+        self.is_partition
     }
 
     fn now(&self) -> Instant {

@@ -67,6 +67,11 @@ pub(crate) trait Driver: Send + Sync {
         None
     }
 
+    /// Whether the space is partitioned, or is one partition of such a space.
+    fn is_partitioned(&self) -> bool {
+        self.partitions().is_some()
+    }
+
     /// Sorts `puts` into those that can be made at one instant.
     fn batches(&self, puts: Vec<Put>) -> Vec<Vec<Put>> {
         vec![puts]

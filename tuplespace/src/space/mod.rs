@@ -195,13 +195,13 @@ impl Space {
         self.0.driver.partitions()
     }
 
-    /// Refuses `what` in a partitioned space.
+    /// Refuses `what` in a partitioned space, and in its partitions, whose tuples its clients can take.
     #[doc(hidden)]
     pub fn check_unpartitioned(&self, what: &str) -> Result<()> {
-        match self.partitions() {
-            Some(_) => Err(Error::Invalid(format!("{what} needs a space that is not partitioned"))),
-            None => Ok(()),
+        if self.0.driver.is_partitioned() {
+            return Err(Error::Invalid(format!("{what} needs a space that is not partitioned")));
         }
+        Ok(())
     }
 
     /// The time by the clock that deadlines on this handle use.

@@ -68,14 +68,15 @@ impl Space {
     }
 
     async fn put_shares(&self, shares: Vec<Command>) -> Result<()> {
-        let (count, limits) = (shares.len(), self.limits());
-        if count > 1 {
+        if shares.len() > 1 {
+            let limits = self.limits();
             shares.iter().try_for_each(|share| share.check(&limits))?;
         }
         for (done, share) in shares.into_iter().enumerate() {
             match self.op(share, reply::nothing).await {
                 Err(error) if done > 0 => {
-                    let cause = format!("{done} of {count} shares were put, and then: {error}");
+                    let cause =
+                        format!("only some partitions have their tuples, since one says: {error}");
                     return Err(Error::OutcomeUnknown(cause));
                 }
                 put => put?,

@@ -37,7 +37,10 @@ impl Leader {
                 needs.format
             ))
         } else if needs.bytes > most {
-            Some(format!("the space has {} bytes, and its limit for one is {most}", needs.bytes))
+            Some(format!(
+                "the space has {} bytes, and that group allows a space {most}",
+                needs.bytes
+            ))
         } else if needs.memory > 0 && !memory.has_room_for_tuples(needs.memory.min(1 << 60), false)
         {
             let (wanted, free) =

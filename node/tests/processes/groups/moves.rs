@@ -106,11 +106,13 @@ fn a_move_to_a_group_without_the_room_is_refused_and_changes_nothing() -> Outcom
     (0..3).try_for_each(|_| space.out_all(ballast()).wait())?;
     let (lease, before) = (space.lease().wait()?, groups.ok(&["space", "list"]));
     groups.assert_refused(&["space", "move", "s", "small"], 3, "lacks the room");
-    groups.assert_refused(&["space", "move", "s", "strict"], 3, "its limit for one is 1048576");
+    groups.assert_refused(&["space", "move", "s", "strict"], 3, "allows a space 1048576");
     groups.assert_refused(&["space", "move", "s", "nowhere"], 2, "there is no group");
     groups.assert_refused(&["space", "move", "s/1", "small"], 2, "has no partition 1");
     groups.assert_refused(&["space", "move", "a b", "small"], 2, "name");
     assert_eq!(groups.ok(&["space", "list"]), before);
+    assert!(groups.run(&["space", "move", "typo", "small"]).err.contains("check its name"));
+    groups.assert_refused(&["space", "move", "typo/1", "small"], 3, "has no partition 1");
     Ok(lease.end().wait()?)
 }
 
@@ -147,7 +149,7 @@ fn a_group_that_is_down_stops_only_its_own_spaces() -> Outcome {
     assert_eq!(groups.ok(&["list", "--space", "e"]), "(\"e\")\n");
     groups.ok(&["space", "move", "e", "west"]);
     assert_eq!(groups.ok(&["list", "--space", "e"]), "(\"e\")\n");
-    groups.assert_refused(&["out", "(1)", "--space", "new"], 3, "home");
+    groups.assert_refused(&["out", "(1)", "--space", "new"], 3, "needs the group home to answer");
     groups.assert_refused(&["backup", "saved"], 3, "home");
     assert!(
         groups
@@ -170,5 +172,19 @@ fn balancing_evens_out_memory_and_a_dry_run_only_plans() -> Outcome {
     groups.ok(&["space", "balance"]);
     assert_eq!((groups.ok(&["space", "balance", "--dry-run"]).lines().count(), in_east()), (0, 2));
     until(&groups.space("a"), |report| report.tags.values().sum::<usize>() == ballast().len());
+    Ok(())
+}
+
+#[test]
+fn balancing_goes_on_past_a_move_that_is_refused() -> Outcome {
+    let mut groups = Deployment::start(&["home"], &[]);
+    groups.options = vec!["--max-space-bytes", "5MiB"];
+    groups.add("strict");
+    groups.space("large").out_all(ballast()).wait()?;
+    for name in ["a", "b", "c", "d", "e", "f"] {
+        groups.space(name).out_all(ballast().split_off(250)).wait()?;
+    }
+    groups.assert_refused(&["space", "balance"], 4, "\"large\" stays where it is");
+    assert!(groups.listed("group").values().any(|group| *group == "strict".into()));
     Ok(())
 }

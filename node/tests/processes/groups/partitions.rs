@@ -9,11 +9,13 @@ use tuplespace::patterns::keyed::KeyedLock;
 use tuplespace::patterns::mutex::Mutex;
 use tuplespace::patterns::queue::Queue;
 use tuplespace::patterns::rate::RateLimiter;
-use tuplespace::{Error, Event, Result, Space, Step, Template, Tuple, Wait, template, tuple};
+use tuplespace::{
+    Error, Event, Limit, Result, Space, Step, Template, Tuple, Wait, template, tuple,
+};
 
 use super::{jobs, sorted};
 use crate::deployment::Deployment;
-use crate::site::{self, Outcome, Site, eventually, start, until, waiters};
+use crate::site::{self, Outcome, Site, deadline, eventually, start, until, waiters};
 
 const PARTITIONS: usize = 4;
 
@@ -90,12 +92,13 @@ fn a_key_keeps_its_tuples_in_order_and_finds_results_that_lie_elsewhere() -> Out
 fn what_cannot_keep_its_promise_is_refused_and_changes_nothing() -> Outcome {
     let (groups, space) = partitioned(&["--key", "1"]);
     let any = || template!["job", _];
-    let refusals: [Result<()>; 9] = [
+    let refusals: [Result<()>; 10] = [
         space.out_all(jobs(8)).wait(),
         space.put_if_absent(any(), tuple!["job", 1]).wait().map(drop),
         space.step(Step::new().take(any()).take(any())).wait().map(drop),
         space.try_step(Step::new().clear(any())).wait().map(drop),
         Mutex::open(&space, "m").wait().map(drop),
+        Mutex::open(&part(&groups, 0), "m").wait().map(drop),
         KeyedLock::new(&space, "k").lock(1).wait().map(drop),
         Bag::<i64, i64>::create(&space, "b").wait().map(drop),
         RateLimiter::new(&space, "r", 1, Duration::from_secs(1)).map(drop),
@@ -162,6 +165,40 @@ fn a_full_partition_starves_no_other() -> Outcome {
     // To miss a partition so often has a chance of less than one in 10^24.
     (0..200).try_for_each(|_| space.in_(template!["job", _]).wait().map(drop))?;
     assert_eq!(sizes(&groups), [803, 0, 0, 0]);
+    Ok(())
+}
+
+#[test]
+fn puts_without_a_key_pass_over_a_partition_that_is_full() -> Outcome {
+    let mut groups = Deployment::start(&["home"], &["--max-space-bytes", "1MiB"]);
+    groups.options = vec!["--max-space-bytes", "50KiB"];
+    groups.add("small");
+    groups.ok(&["space", "create", "wide", "--partitions", "2"]);
+    let (space, large) = (groups.space("wide"), tuple!["job", vec![0u8; 20_000]]);
+    space.count(Template::any()).wait()?;
+    space.out_each(vec![large.clone(); 20]).wait()?;
+    let puts = (0..).map(|_| space.out(large.clone()).timeout(deadline()).wait());
+    let (stored, refusal) = puts.enumerate().find(|(_, put)| put.is_err()).unwrap();
+    assert_eq!(refusal, Err(Error::Limit(Limit::SpaceBytes)));
+    assert_eq!((20 + stored, space.count(Template::any()).wait()?), (54, 54));
+    Ok(())
+}
+
+#[test]
+fn what_needs_a_partition_that_is_down_is_refused_whole() -> Outcome {
+    let (mut groups, _) = partitioned(&["--key", "1"]);
+    assert!(groups.ok(&["space", "list"]).contains(r#"("home", "east", "home", "east")"#));
+    part(&groups, 1).out(tuple!["kept"]).wait()?;
+    groups.kill("east");
+    let lines = String::from_iter((0..60).map(|n| format!("{n}\n")));
+    let mut load = groups.command(&["out", "--space", "wide", "--tag", "job", "--file", "-"]);
+    let refused = site::run(&mut load, lines.as_bytes());
+    assert!(refused.status == 3 && refused.err.contains("east"), "{refused:?}");
+    groups.assert_refused(&["space", "drop", "wide", "--yes"], 3, "unavailable");
+    // The key 7 is in partition 1.
+    groups.assert_refused(&["out", "--space", "wide", "--unique", "7", "(1)"], 3, "unavailable");
+    groups.boot("east");
+    assert_eq!(sorted(&groups.space("wide")), [tuple!["kept"]]);
     Ok(())
 }
 

@@ -113,11 +113,12 @@ impl Call {
 }
 
 impl Calls {
-    pub(super) fn new(client: ClientId) -> Self {
+    /// `features` are assumed until a node has named its own.
+    pub(super) fn new(client: ClientId, features: Features) -> Self {
         Self {
             client,
             limits: Limits::default(),
-            features: Features::NONE,
+            features,
             open: HashMap::default(),
             last_number: 0,
             unwritten: VecDeque::new(),

@@ -3,13 +3,13 @@
 use std::future::{pending, poll_fn};
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tuplespace_core::engine::{Command, Reply};
 
-use super::Remote;
+use crate::remote::{FOREVER, Remote};
 use crate::space::driver::{Driver, Options, Pending, Started};
-use crate::{Error, Result, Text};
+use crate::{Error, Limit, Result, Text};
 
 /// Makes the calls of one operation.
 #[derive(Clone)]
@@ -17,6 +17,8 @@ pub(super) struct Caller {
     pub partitions: Arc<[Arc<Remote>]>,
     label: Option<Text>,
     is_unconfirmed: bool,
+    /// For all its calls together.
+    deadline: Option<Instant>,
 }
 
 /// Abandons its call if it is dropped before the answer is collected.
@@ -24,8 +26,9 @@ struct Open<'a>(&'a Remote, Option<Pending>);
 
 impl Caller {
     pub(super) fn new(partitions: &Arc<[Arc<Remote>]>, options: Options) -> Self {
-        let Options { label, is_unconfirmed, .. } = options;
-        Self { partitions: Arc::clone(partitions), label: label.cloned(), is_unconfirmed }
+        let Options { label, is_unconfirmed, timeout } = options;
+        let deadline = timeout.map(|timeout| Instant::now() + timeout.min(FOREVER));
+        Self { partitions: Arc::clone(partitions), label: label.cloned(), is_unconfirmed, deadline }
     }
 
     pub(super) fn all(&self) -> std::ops::Range<usize> {
@@ -43,7 +46,8 @@ impl Caller {
     /// If dropped, what it has won goes back. So of several that race, only the first to end counts.
     pub(super) async fn call(&self, nth: usize, command: Command) -> Result<Reply> {
         let (label, is_unconfirmed) = (self.label.as_ref(), self.is_unconfirmed);
-        let options = Options { label, timeout: None, is_unconfirmed };
+        let timeout = self.deadline.map(|end| end.saturating_duration_since(Instant::now()));
+        let options = Options { label, timeout, is_unconfirmed };
         let (mut open, mut command) = (Open(&self.partitions[nth], None), Some(command));
         poll_fn(|cx| {
             let started = match (command.take(), open.1.take()) {
@@ -60,6 +64,23 @@ impl Caller {
             }
         })
         .await
+    }
+
+    /// As [`call`](Self::call), for a command that may go anywhere. If the partition `first` is full or
+    /// down, it tries the others that are within reach.
+    pub(super) async fn call_any(self, first: usize, command: Command) -> Result<Reply> {
+        let mut answer = self.call(first, command.clone()).await;
+        for nth in self.all().cycle().skip(first + 1).take(self.partitions.len() - 1) {
+            let has_done_nothing = matches!(
+                answer,
+                Err(Error::Unavailable(_)
+                    | Error::Limit(Limit::SpaceBytes | Limit::NodeMemory | Limit::RequestBytes))
+            );
+            if has_done_nothing && self.is_linked(nth) {
+                answer = self.call(nth, command.clone()).await;
+            }
+        }
+        answer
     }
 
     /// As [`call`](Self::call), but `None` as soon as the partition is out of reach.

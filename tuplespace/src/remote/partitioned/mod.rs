@@ -1,7 +1,7 @@
 //! The driver of a partitioned space, over one [`Remote`] for each partition.
 //!
 //! `route` says where a command can keep its promise. One that has a single partition goes straight
-//! there. Any other becomes a future of several calls: in `seek`, `gather` or `watches`.
+//! there. Any other becomes a future that may make several calls: in `call`, `seek`, `gather` or `watches`.
 
 mod call;
 mod gather;
@@ -95,6 +95,7 @@ impl Partitioned {
     fn spread(&self, route: Route, command: Command, caller: Caller, id: CallId) -> Work {
         let watches = Arc::clone(&self.watches);
         match (route, command) {
+            (Route::Any, command) => Box::pin(caller.call_any(self.next_in_turn(), command)),
             (Route::Seek(home), command) => {
                 let first = home.unwrap_or_else(|| lock(&self.dice).usize(..self.partitions.len()));
                 Box::pin(seek::run(caller, command, first))
@@ -129,7 +130,6 @@ impl Driver for Partitioned {
     fn start(&self, command: Command, options: Options, waker: &Waker) -> Started {
         let nth = match self.layout.route(&command) {
             Ok(Route::One(nth)) => nth,
-            Ok(Route::Any) => self.next_in_turn(),
             Ok(route) => {
                 let (caller, id) = (Caller::new(&self.partitions, options), self.next_id());
                 let call = Pending { id, slot: Slot::new(Waker::noop().clone()) };
@@ -212,7 +212,11 @@ impl Driver for Partitioned {
     }
 
     fn batches(&self, puts: Vec<Put>) -> Vec<Vec<Put>> {
-        self.layout.batches(puts)
+        let mut batches = self.layout.batches(puts);
+        // One for a partition that is out of reach goes first, so that its failure leaves nothing half done.
+        batches
+            .sort_by_cached_key(|(nth, _)| nth.is_none_or(|nth| self.partitions[nth].is_linked()));
+        batches.into_iter().map(|(_, batch)| batch).collect()
     }
 
     fn now(&self) -> Instant {

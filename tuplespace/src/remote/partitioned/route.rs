@@ -158,16 +158,17 @@ impl Layout {
         }
     }
 
-    /// Sorts `puts` into steps that each go to one partition. Those without a key are dealt out evenly.
-    pub(super) fn batches(&self, puts: Vec<Put>) -> Vec<Vec<Put>> {
+    /// Sorts `puts` into steps that each go to one partition. Those without a key are dealt out evenly,
+    /// and their steps name none.
+    pub(super) fn batches(&self, puts: Vec<Put>) -> Vec<(Option<usize>, Vec<Put>)> {
         let count = self.clients.len();
         let (mut batches, mut keyless) = (vec![Vec::new(); 2 * count], (count..2 * count).cycle());
         for put in puts {
             let nth = self.of_put(&put).or_else(|| keyless.next());
             batches[nth.unwrap_or_default()].push(put);
         }
-        batches.retain(|batch| !batch.is_empty());
-        batches
+        let batches = batches.into_iter().enumerate().filter(|(_, batch)| !batch.is_empty());
+        batches.map(|(nth, batch)| ((nth < count).then_some(nth), batch)).collect()
     }
 }
 

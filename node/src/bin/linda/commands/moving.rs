@@ -67,18 +67,24 @@ impl Display {
     /// A failure after some of several moves is partly done.
     pub fn judge(&mut self, outcome: tuplespace::Result<()>) -> Outcome {
         self.bar = None;
-        match outcome {
-            Err(Error::Unavailable(cause)) if self.has_moved => {
-                Err(Error::OutcomeUnknown(cause).into())
-            }
-            other => Ok(other?),
-        }
+        outcome.map_err(|error| self.ending(error.into()))
+    }
+
+    fn ending(&self, exit: Exit) -> Exit {
+        if self.has_moved { exit.after_some_work() } else { exit }
     }
 }
 
 pub async fn move_space(With { own: Move { name, group }, client }: With<Move>) -> Outcome {
-    let mut display = Display::default();
-    let moved = admin(&client)?.move_space(&name, &group, &mut |event| display.show(event)).await;
+    let (mut display, mut is_empty) = (Display::default(), false);
+    let mut tell = |event: Event<'_>| {
+        is_empty = matches!(event, Event::Moved(Moved { tuples: 0, .. }));
+        display.show(event);
+    };
+    let moved = admin(&client)?.move_space(&name, &group, &mut tell).await;
+    if is_empty {
+        say(format_args!("linda: {name} is empty; if you expected tuples, check its name"));
+    }
     display.judge(moved)
 }
 
@@ -95,9 +101,20 @@ pub async fn balance(With { own, client }: With<Balance>) -> Outcome {
         let mut printer = Printer::new(client.json).map_err(|error| Exit::cannot_print(&error))?;
         return printer.tuples(&Vec::from_iter(plan.iter().map(line))).await;
     }
+    let mut refused = 0;
     for planned in &plan {
-        let moved = admin.carry_out(planned, &mut |event| display.show(event)).await;
-        display.judge(moved)?;
+        match admin.carry_out(planned, &mut |event| display.show(event)).await {
+            // The same plan would stop there every time.
+            Err(Error::Unavailable(cause)) => {
+                (display.bar, refused) = (None, refused + 1);
+                say(format_args!("linda: {cause}"));
+            }
+            moved => display.judge(moved)?,
+        }
+    }
+    if refused > 0 {
+        let moves = counted(plan.len() as u64, "move");
+        return Err(display.ending(Exit::not_applied(format!("{refused} of {moves} failed"))));
     }
     Ok(())
 }

@@ -105,11 +105,18 @@ fn is_part_of(line: &Tuple, name: &str) -> bool {
 
 async fn drop_space(client: Client, Dropping { name, yes }: &Dropping) -> Outcome {
     session(client, async |space, _| {
+        if space.partitions().is_some() {
+            // Fails if a partition is down, which a status would leave out.
+            space.tags().await?;
+        }
         let status = space.status().await?;
         let own = status.iter().filter(|line| is_part_of(line, name));
         let tuples = own.flat_map(|own| ["tuples", "delayed", "claims"].map(|what| count(own, what))).sum();
         if tuples == 0 {
-            let message = format!("there is no space {name:?}, or it is empty; `linda space list` shows those that exist");
+            let message = match space.partitions() {
+                Some(_) => format!("the space {name:?} is empty, and stays partitioned"),
+                None => format!("there is no space {name:?}, or it is empty; `linda space list` shows those that exist"),
+            };
             return Err(Exit { message: Some(message), ..Exit::NO_MATCH });
         }
         if !yes {
