@@ -195,6 +195,7 @@ async fn serve(
         tokio::spawn(crate::metrics::serve(listener.map_err(cannot_start)?, host.clone()));
     }
     tokio::spawn(Arc::clone(&host).keep_group());
+    tokio::spawn(Arc::clone(&host).prefetch_groups());
     let keyring = Arc::clone(&host.keyring);
     tokio::spawn(async move { keyring.warn_of_expiry().await });
     let live = async {

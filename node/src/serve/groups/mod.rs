@@ -15,6 +15,7 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 use tuplespace_core::Text;
+use tuplespace_quic::prefetch;
 
 use self::gossip::Digest;
 use self::mover::Mover;
@@ -108,6 +109,21 @@ impl Leader {
 }
 
 impl Host {
+    /// Looks up the other groups' nodes as soon as it hears of them. It may come to lead, with a space
+    /// frozen for one of them, while the name service is down.
+    pub(crate) async fn prefetch_groups(self: Arc<Self>) -> Infallible {
+        let (mut changes, mut known) = (self.machine.ownership_changes(), BTreeSet::new());
+        loop {
+            let nodes = self.machine.ownership(|ownership| {
+                let groups = ownership.topology.serving();
+                BTreeSet::from_iter(groups.flat_map(|(_, group)| group.nodes.iter().cloned()))
+            });
+            nodes.difference(&known).for_each(|node| prefetch(node));
+            known = nodes;
+            _ = changes.changed().await;
+        }
+    }
+
     /// Does this work whenever the node leads. In a cluster without groups it only waits.
     pub(crate) async fn keep_group(self: Arc<Self>) -> Infallible {
         loop {

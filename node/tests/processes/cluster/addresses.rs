@@ -129,3 +129,13 @@ fn u6_a_founder_whose_own_name_is_unknown_or_local_listens_where_others_can_reac
     }
     Ok(())
 }
+
+#[test]
+fn a_new_leader_reaches_another_group_while_lookups_fail() {
+    let mut home = Fleet::by_name(equip);
+    let _east = home.with_group("east");
+    home.settled();
+    FOUNDERS.into_iter().for_each(|id| home.host(id).set_lookups(Speed::Never));
+    home.kill(home.leader());
+    home.order(&["space", "move", "default", "east"]);
+}

@@ -59,6 +59,10 @@ impl Fault {
         !matches!(self, Self::KillAll | Self::LoseReplies | Self::HangAllDisks)
     }
 
+    pub fn brings_a_new_name(self) -> bool {
+        matches!(self, Self::Replace | Self::Move)
+    }
+
     pub fn inflict(self, fleet: &mut Fleet, victim: u32) {
         let others = Vec::from_iter(fleet.up().into_iter().filter(|id| *id != victim));
         match self {

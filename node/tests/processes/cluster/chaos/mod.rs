@@ -64,7 +64,7 @@ fn plan(count: usize, random: &mut Rng) -> Vec<Round> {
             chosen.push(next);
         }
         // A process has no earlier address of a name that it has never looked up.
-        if matches!(fault, Fault::KillAll | Fault::Replace | Fault::Move) {
+        if fault == Fault::KillAll || fault.brings_a_new_name() {
             chosen.retain(|hardship| *hardship != Hardship::FailingLookups);
         }
         let is_slow = chosen.iter().any(|hardship| hardship.slows_each_call());
@@ -120,12 +120,12 @@ impl Harness {
     }
 
     /// Sees a move succeed, and chooses the group for the next fault.
-    fn choose_a_group(&mut self) {
+    fn choose_a_group(&mut self, may_change: bool) {
         let Some((other, moving)) = &mut self.other else { return };
         moving.follow(&self.fleet);
         let moves = moving.moves();
         eventually(|| moving.moves() > moves);
-        if self.random.bool() {
+        if self.random.bool() && may_change {
             std::mem::swap(other, &mut self.fleet);
         }
     }
@@ -174,7 +174,10 @@ fn run_on(
         .then(|| (fleet.with_group("east"), Moving::start(&fleet, Rng::with_seed(seed()))));
     let mut harness = Harness { fleet, other, workload, witness, random: Rng::with_seed(seed()) };
     for (number, round) in rounds.iter().enumerate() {
-        harness.choose_a_group();
+        // The other group may not have heard of a new name yet, and so has no earlier address for it.
+        let has_new_name = number > 0 && rounds[number - 1].fault.brings_a_new_name();
+        let needs_old_names = round.hardships.contains(&Hardship::FailingLookups);
+        harness.choose_a_group(!(has_new_name && needs_old_names));
         println!("fault {number} in {}: {round:?}", harness.fleet.group);
         harness.play(round).map_err(|verdict| format!("fault {number}: {verdict}"))?;
     }
