@@ -62,6 +62,9 @@ impl Deployment {
 
     /// The silent groups other than `name`. Giving one up is for good, so the caller must have `named` each.
     fn also_lost(&self, name: &str, named: &[String]) -> Result<Vec<GroupId>> {
+        if name != HOME && self.topology.named(HOME).is_none() {
+            return Err(Error::Unavailable("home is lost too: replace it first".into()));
+        }
         let silent = self.infos.iter().filter(|(_, info)| info.is_err());
         let silent = silent.map(|(id, _)| (*id, self.topology.name_of(*id)));
         let others = silent.filter(|(_, other)| *other != name).map(|(id, other)| {
@@ -190,9 +193,8 @@ fn read_spaces(backup: Option<&Path>, name: &str, topology: &Topology) -> Result
         )));
     }
     // A salvage of the first home passes for a backup of the deployment, since they have one id.
-    if snapshot.space_names().next().is_none()
-        && topology.places.keys().any(|space| was_there(space))
-    {
+    let had_spaces = name == HOME || topology.places.keys().any(|space| was_there(space));
+    if had_spaces && snapshot.space_names().next().is_none() {
         return Err(Error::Invalid(format!(
             "{path:?} has none of the spaces of {name}: give another backup, or --empty"
         )));

@@ -3,7 +3,7 @@
 use tuplespace_core::engine::{Command, Guard, Mode, Patience};
 
 use super::{Space, Step};
-use crate::template;
+use crate::{Template, template};
 
 /// A step that is tried once when this is dropped, or when the handle is closed if that comes first.
 /// From [`Space::defer`].
@@ -29,6 +29,10 @@ pub struct Deferred<'a> {
     command: Option<Command>,
 }
 
+pub(crate) fn matches_nothing() -> Template {
+    template!["", 0..0]
+}
+
 impl Space {
     /// Keeps `step` until the [`Deferred`] is dropped, and then tries it as
     /// [`try_step`](Self::try_step) does, in order with this handle's other operations.
@@ -45,8 +49,8 @@ impl Space {
         step.puts.iter_mut().for_each(|put| put.options.overdraw = true);
         if step.puts.is_empty() {
             // A node may undo a step that only takes, unless its caller confirms it. This effect
-            // matches nothing, and makes the step stand.
-            step.clears.push(template!["", 0..0]);
+            // makes the step stand.
+            step.clears.push(matches_nothing());
         }
         let command = Command::Run { steps: vec![step], patience: Patience::None };
         Deferred { space: self, ticket: self.0.driver.defer(&command), command: Some(command) }

@@ -32,6 +32,8 @@ use tuplespace_core::engine::{Command, Mode, Patience, Reply};
 pub use self::bulk::Pages;
 pub use self::claim::Claim;
 pub use self::deferred::Deferred;
+#[cfg(feature = "remote")]
+pub(crate) use self::deferred::matches_nothing;
 use self::driver::Driver;
 pub use self::eval::Registration;
 pub use self::lease::Lease;

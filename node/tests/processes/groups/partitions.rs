@@ -85,6 +85,9 @@ fn a_key_keeps_its_tuples_in_order_and_finds_results_that_lie_elsewhere() -> Out
 
     let added = (0..8).filter(|n| space.put_unique("once", tuple!["job", *n]).wait().unwrap());
     assert_eq!(added.count(), 1);
+
+    drop(space.defer(Step::new().take(&hers)));
+    assert_eq!(space.in_(&hers).wait()?, tuple!["order", "alice", 3]);
     Ok(())
 }
 
@@ -199,6 +202,19 @@ fn what_needs_a_partition_that_is_down_is_refused_whole() -> Outcome {
     groups.assert_refused(&["out", "--space", "wide", "--unique", "7", "(1)"], 3, "unavailable");
     groups.boot("east");
     assert_eq!(sorted(&groups.space("wide")), [tuple!["kept"]]);
+    Ok(())
+}
+
+#[test]
+fn a_partition_that_has_yet_to_answer_has_the_limits_of_the_others() -> Outcome {
+    let mut groups = Deployment::start(&["home", "east"], &["--max-tuple-bytes", "16MiB"]);
+    groups.ok(&["space", "create", "wide", "--partitions", "2", "--key", "1"]);
+    groups.kill("east");
+    let space = groups.space("wide");
+    let put = start(space.out(tuple!["job", 7, vec![0u8; 9 << 20]]));
+    groups.boot("east");
+    put.wait()?;
+    assert_eq!(part(&groups, 1).count(Template::any()).wait()?, 1);
     Ok(())
 }
 

@@ -143,6 +143,13 @@ impl Calls {
         }
     }
 
+    /// They hold until a node has named its own.
+    pub(super) fn assume_limits(&mut self, limits: &Limits) {
+        if !self.has_session() {
+            self.limits = limits.clone();
+        }
+    }
+
     pub(super) fn limits(&self) -> &Limits {
         &self.limits
     }

@@ -1,6 +1,7 @@
 //! A call to one partition, as a future.
 
 use std::future::{pending, poll_fn};
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
@@ -69,14 +70,20 @@ impl Caller {
     /// As [`call`](Self::call), for a command that may go anywhere. If the partition `first` is full or
     /// down, it tries the others that are within reach.
     pub(super) async fn call_any(self, first: usize, command: Command) -> Result<Reply> {
-        let mut answer = self.call(first, command.clone()).await;
+        let mut call = pin!(self.call(first, command.clone()));
+        // What the client refuses by itself, it would refuse for every partition.
+        if let Poll::Ready(answer) = poll_fn(|cx| Poll::Ready(call.as_mut().poll(cx))).await {
+            return answer;
+        }
+        let mut answer = call.await;
         for nth in self.all().cycle().skip(first + 1).take(self.partitions.len() - 1) {
             let has_done_nothing = matches!(
                 answer,
                 Err(Error::Unavailable(_)
                     | Error::Limit(Limit::SpaceBytes | Limit::NodeMemory | Limit::RequestBytes))
             );
-            if has_done_nothing && self.is_linked(nth) {
+            let has_time = self.deadline.is_none_or(|end| Instant::now() < end);
+            if has_done_nothing && has_time && self.is_linked(nth) {
                 answer = self.call(nth, command.clone()).await;
             }
         }

@@ -11,6 +11,7 @@ use tuplespace_core::engine::{
     Body, ClientId, Command, Guard, Held, Part, Patience, Plain, Put, Step,
 };
 
+use crate::space::matches_nothing;
 use crate::{Error, Result, Template, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,7 +40,8 @@ fn templates(step: &Step) -> impl Iterator<Item = &Template> {
         Guard::Count(count) => Some(&count.template),
         Guard::Holds(_) | Guard::Complete(_) | Guard::Never => None,
     });
-    of_guards.chain(&step.clears)
+    // A deferred step may have such a one, which is as good in any partition.
+    of_guards.chain(step.clears.iter().filter(|clear| **clear != matches_nothing()))
 }
 
 /// Whether one match is all that it asks for. A try may also ask for a batch of the same.

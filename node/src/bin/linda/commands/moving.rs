@@ -1,5 +1,6 @@
 //! `linda space move` and `balance`, and showing moves as they happen.
 
+use std::collections::BTreeSet;
 use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
@@ -101,12 +102,19 @@ pub async fn balance(With { own, client }: With<Balance>) -> Outcome {
         let mut printer = Printer::new(client.json).map_err(|error| Exit::cannot_print(&error))?;
         return printer.tuples(&Vec::from_iter(plan.iter().map(line))).await;
     }
-    let mut refused = 0;
+    let (mut refused, mut not_relieved) = (0, BTreeSet::new());
     for planned in &plan {
+        // The plan counts on the room that the earlier move would have made there.
+        if not_relieved.contains(&planned.to) {
+            refused += 1;
+            not_relieved.insert(&planned.from);
+            continue;
+        }
         match admin.carry_out(planned, &mut |event| display.show(event)).await {
             // The same plan would stop there every time.
             Err(Error::Unavailable(cause)) => {
                 (display.bar, refused) = (None, refused + 1);
+                not_relieved.insert(&planned.from);
                 say(format_args!("linda: {cause}"));
             }
             moved => display.judge(moved)?,
@@ -114,7 +122,9 @@ pub async fn balance(With { own, client }: With<Balance>) -> Outcome {
     }
     if refused > 0 {
         let moves = counted(plan.len() as u64, "move");
-        return Err(display.ending(Exit::not_applied(format!("{refused} of {moves} failed"))));
+        return Err(
+            display.ending(Exit::not_applied(format!("{refused} of {moves} could not be made")))
+        );
     }
     Ok(())
 }
