@@ -130,6 +130,9 @@ fn calls_under_another_executor_that_blocks_tokio_are_not_left_to_it(
 
 fn a_lock_that_was_waited_for_is_had_without_a_word_to_the_node(serve: fn() -> Site) -> Outcome {
     let queue = |_: &str, space: &Space| {
+        // On a new connection the grant could wait behind a probe of the path's MTU, which a stopped
+        // client does not acknowledge. These round trips outlast the probing.
+        warm_up(space).wait()?;
         let guard = Mutex::open(space, "m").wait()?.lock().wait()?;
         println!("fence {}", guard.fence());
         cue();
