@@ -156,7 +156,11 @@ impl Cluster {
             let end_of_lease = TransferLeaderRequest::new(vote, vote.leader_id.node_id, None);
             _ = self.raft.handle_transfer_leader(end_of_lease).await?;
         }
-        Ok(self.raft.trigger().elect(true).await?)
+        // A candidate may have asked for this node's vote during any of the waits before.
+        if !self.is_electing() {
+            self.raft.trigger().elect(true).await?;
+        }
+        Ok(())
     }
 
     /// Whether a candidate would only disturb a leader who is doing its work.
@@ -164,9 +168,18 @@ impl Cluster {
         if self.raft.is_leader() {
             return self.is_in_touch() && !self.has_handed_over(self.metrics().vote);
         }
-        // Less than the timeout, since the candidate may have missed the last heartbeat.
-        let lease = self.settings.timing.election * 3 / 4;
-        lock(&self.leader_heard_at).is_some_and(|at| at.elapsed() < lease)
+        self.is_recent(*lock(&self.leader_heard_at))
+    }
+
+    /// Whether this node has just taken part in an election. A rival for the next term would unseat the
+    /// winner, whose first entry then keeps the rival from winning, and nobody would lead for two timeouts.
+    fn is_electing(&self) -> bool {
+        self.is_recent(*lock(&self.network.voted_at))
+    }
+
+    /// Less than the timeout ago, since a candidate may have missed the last heartbeat.
+    fn is_recent(&self, event: Option<Instant>) -> bool {
+        event.is_some_and(|at| at.elapsed() < self.settings.timing.election * 3 / 4)
     }
 
     fn refusal(&self) -> VoteResponse<Types> {
@@ -180,9 +193,15 @@ impl Cluster {
         if !request.leadership_transfer && self.has_a_leader() {
             return Ok(self.refusal());
         }
+        self.network.note_vote();
         // This has openraft pass over its own lease, and over no other check.
         request.leadership_transfer = true;
-        Ok(self.raft.vote(request).await?)
+        let response = self.raft.vote(request).await?;
+        // On a slow disk, the first note is old by the time that the candidate gets its answer.
+        if response.vote_granted {
+            self.network.note_vote();
+        }
+        Ok(response)
     }
 
     /// A pre-vote binds nobody.
@@ -196,7 +215,102 @@ impl Cluster {
         let (vote, last_log_id) = (request.vote, request.last_log_id);
         let mut response = self.raft.pre_vote(request).await?;
         // openraft's own test, without its lease.
-        response.vote_granted = last_log_id >= response.last_log_id && vote >= response.vote;
+        let is_fit = last_log_id >= response.last_log_id && vote >= response.vote;
+        response.vote_granted = is_fit && !self.is_electing();
         Ok(response)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+    use std::net::UdpSocket;
+    use std::pin::pin;
+    use std::sync::Arc;
+
+    use futures_util::FutureExt;
+    use openraft::network::{NetVote, RPCOption};
+    use tempfile::TempDir;
+
+    use super::*;
+    use crate::auth::{Authority, Identity, Keyring, Keys, Role};
+    use crate::cluster::{Settings, Timing};
+    use crate::machine::SharedMachine;
+    use crate::memory::Memory;
+    use crate::raft_types::Member;
+    use crate::storage::tests::log_id;
+
+    /// It runs no timers and dials nobody, and its timeout outlasts the test.
+    async fn idle_node(data: &TempDir) -> Arc<Cluster> {
+        let identity = Identity::new("node", Role::Node);
+        let credentials = Authority::generate().unwrap().issue(&identity).unwrap();
+        let machine = SharedMachine::new(Memory::unlimited());
+        let keyring = Keyring::new(Keys::new(credentials, true).unwrap(), true, machine.revoked());
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let settings = Settings {
+            data: data.path().into(),
+            id: Some(1),
+            address: socket.local_addr().unwrap().to_string(),
+            peers: BTreeMap::new(),
+            joins: true,
+            has_socket: false,
+            snapshot_after: 1 << 20,
+            timing: Timing { election: Duration::from_secs(600) },
+        };
+        let endpoint = tuplespace_quic::endpoint(socket, None).unwrap();
+        Cluster::open(settings, &endpoint, machine, keyring).await.unwrap()
+    }
+
+    fn request(term: u64, candidate: u64) -> VoteRequest<Types> {
+        VoteRequest::new(Vote::new(term, candidate.into()), Some(log_id(100)))
+    }
+
+    #[tokio::test]
+    async fn neither_a_candidate_nor_its_voter_backs_a_rival_for_the_next_term() {
+        for is_candidate in [true, false] {
+            let data = tempfile::tempdir().unwrap();
+            let node = idle_node(&data).await;
+            assert!(node.pre_vote(request(6, 2)).await.unwrap().vote_granted);
+            if is_candidate {
+                let mut voter = node.network.peer(3.into());
+                voter.vote(request(5, 1), RPCOption::new(GLANCE)).await.unwrap_err();
+            } else {
+                assert!(node.vote(request(5, 3)).await.unwrap().vote_granted);
+            }
+            assert!(!node.pre_vote(request(6, 2)).await.unwrap().vote_granted);
+            *lock(&node.network.voted_at) = None;
+            assert!(node.pre_vote(request(6, 2)).await.unwrap().vote_granted);
+            node.close().await;
+        }
+    }
+
+    #[tokio::test]
+    async fn a_voter_backs_no_rival_however_long_its_vote_took_to_sync() {
+        let data = tempfile::tempdir().unwrap();
+        let node = idle_node(&data).await;
+        let mut voting = pin!(node.vote(request(5, 3)));
+        assert!(voting.as_mut().now_or_never().is_none());
+        assert!(lock(&node.network.voted_at).take().is_some());
+        assert!(voting.await.unwrap().vote_granted);
+        assert!(!node.pre_vote(request(6, 2)).await.unwrap().vote_granted);
+        node.close().await;
+    }
+
+    #[tokio::test]
+    async fn a_node_that_votes_just_as_its_patience_ends_does_not_stand() {
+        let data = tempfile::tempdir().unwrap();
+        let node = idle_node(&data).await;
+        // As the only voter, it wins any pre-vote at once.
+        let own = Member { address: node.settings.address.clone() };
+        node.raft.initialize(BTreeMap::from([(node.id, own)])).await.unwrap();
+        let (seen, mut rival) = (node.current_vote().await.unwrap(), request(5, 3));
+        rival.leadership_transfer = true;
+        assert!(node.vote(rival.clone()).await.unwrap().vote_granted);
+        node.stand(seen).await.unwrap();
+        assert_eq!(node.current_vote().await.unwrap(), rival.vote);
+        *lock(&node.network.voted_at) = None;
+        node.stand(rival.vote).await.unwrap();
+        assert!(node.current_vote().await.unwrap() > rival.vote);
+        node.close().await;
     }
 }

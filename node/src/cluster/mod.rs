@@ -217,6 +217,7 @@ impl Cluster {
             timing,
             folder: Arc::clone(&folder),
             kept_from: AtomicU64::new(0),
+            voted_at: None.into(),
         });
         let Label { id, cluster, .. } = folder.label();
         let start = async {

@@ -2,9 +2,9 @@
 
 use std::fs::File;
 use std::io::{Read, Seek};
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
@@ -24,7 +24,7 @@ use super::messages::{self, Addressee, Envelope, Message, PIECE_BYTES, Receiver,
 use crate::planted::Bug;
 use crate::raft_types::{Member, NodeId, Types, Vote};
 use crate::storage::Folder;
-use crate::threads::unblock;
+use crate::threads::{lock, unblock};
 
 /// Before a snapshot is sent again, which is too large to retry as eagerly as entries.
 const SNAPSHOT_PAUSE: Duration = Duration::from_secs(1);
@@ -35,6 +35,8 @@ pub(super) struct Network {
     pub folder: Arc<Folder>,
     /// A member that still needs an entry before this index gets a snapshot instead.
     pub kept_from: AtomicU64,
+    /// When this node last asked for votes, or was asked for its own. Pre-votes do not count.
+    pub voted_at: Mutex<Option<Instant>>,
 }
 
 /// One member.
@@ -54,6 +56,10 @@ pub(super) enum Priority {
 impl Network {
     pub(super) fn peer(self: &Arc<Self>, id: NodeId) -> Peer {
         Peer { network: Arc::clone(self), id, sends_heartbeats: false }
+    }
+
+    pub(super) fn note_vote(&self) {
+        *lock(&self.voted_at) = Some(Instant::now());
     }
 }
 
@@ -121,6 +127,7 @@ impl NetVote<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.network.note_vote();
         let response = self.ask(Message::Vote(request.clone())).await?;
         self.network.links.set_head_start(self.id, HeadStart::of(&request, &response));
         Ok(response)
