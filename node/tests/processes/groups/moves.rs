@@ -137,6 +137,26 @@ fn a_target_that_fills_up_during_the_copy_refuses_and_frees_what_it_had() -> Out
 }
 
 #[test]
+fn a_target_refuses_claims_that_it_has_no_room_for() -> Outcome {
+    let mut groups = Deployment::start(&["home"], &[]);
+    groups.options = vec!["--max-memory", "64MiB"];
+    groups.add("small");
+    let space = groups.space("s");
+    space.out_all(ballast()).wait()?;
+    let mut command = begin_slow_move(&groups, "s", "small");
+    // Each is claimed as it is put, so they cross only with the last step.
+    let claim = |n: i64| {
+        let claim = start(space.claim(template!["large", n, _]));
+        space.out(tuple!["large", n, vec![0u8; 4 << 20]]).wait().and_then(|()| claim.wait())
+    };
+    let claims: Vec<_> = (0..16).map(claim).collect::<Result<_, _>>()?;
+    groups.relays["small"].set(Weather::CLEAR);
+    command.line_after("run out of memory");
+    assert_eq!(command.wait().code(), Some(3));
+    Ok(claims.into_iter().try_for_each(|claim| claim.release().wait())?)
+}
+
+#[test]
 fn a_group_that_is_down_stops_only_its_own_spaces() -> Outcome {
     let mut groups = Deployment::start(&["home", "east", "west"], &[]);
     for (space, group) in [("e", "east"), ("w", "west")] {
