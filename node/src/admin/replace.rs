@@ -100,7 +100,7 @@ impl Admin {
         let lost = deployment.lost_group(name, candidate.id, nodes)?;
         let others = deployment.also_lost(name, also_lost)?;
         // Before anything is changed, since it may be the wrong file.
-        read_spaces(backup, name, &topology)?;
+        let mut contents = read_spaces(backup, name, &topology)?;
 
         for other in others {
             topology.groups.entry(other).and_modify(|group| group.status = Status::Lost);
@@ -111,7 +111,11 @@ impl Admin {
         // A group that had frozen a space for the lost one has now taken it back.
         let topology = self.whole_topology(topology).await?;
         // Only now is it certain which spaces the group had.
-        let mut contents = read_spaces(backup, name, &topology)?;
+        if topology.places != deployment.topology.places {
+            // The two may not fit in memory together.
+            drop(contents);
+            contents = read_spaces(backup, name, &topology)?;
+        }
         let (id, mut link) =
             (candidate.id, Link::to_any(self.caller(candidate.info.nodes.clone())));
         let mut topology = match name {
