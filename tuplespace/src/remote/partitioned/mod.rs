@@ -53,12 +53,9 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Partitioned {
     /// There must be at least one partition.
     pub(super) fn new(partitions: Vec<Remote>, key: Option<u32>) -> Self {
-        if let Some(limits) = partitions.iter().find(|each| each.is_linked()).map(Remote::limits) {
-            partitions.iter().for_each(|each| each.shared.lock().assume_limits(&limits));
-        }
         let clients = partitions.iter().map(|partition| partition.client).collect();
         let mut dice = fastrand::Rng::with_seed(partitions[0].id_prefix);
-        Self {
+        let whole = Self {
             layout: Layout::new(clients, key),
             client: new_client_id(),
             last_number: AtomicU64::new(0),
@@ -68,7 +65,10 @@ impl Partitioned {
             dice: dice.into(),
             deferred: Mutex::default(),
             partitions: partitions.into_iter().map(Arc::new).collect(),
-        }
+        };
+        let limits = whole.limits();
+        whole.partitions.iter().for_each(|each| each.shared.lock().assume_limits(&limits));
+        whole
     }
 
     fn next_id(&self) -> CallId {
