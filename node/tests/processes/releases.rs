@@ -46,6 +46,7 @@ fn serve(clients: &Build, node: &Build) {
     let examples = Vec::from_iter(examples.filter(|it| it.is_file() && !it.ends_with("explore")));
     assert_eq!(examples.len(), 19);
     for example in examples {
+        site.renew_deadline();
         let size: &[&str] = if example.ends_with("matmul") { &["--size", "200"] } else { &[] };
         output_of(clients.command(example, &site.home).args(["--nodes", &address]).args(size));
     }

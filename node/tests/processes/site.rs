@@ -9,7 +9,7 @@ use std::sync::Mutex;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
-use std::{env, fs, thread};
+use std::{env, fs, iter, thread};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
@@ -126,7 +126,7 @@ pub struct Site {
     pub nodes: String,
     /// The user's home, in which the node has made its credentials.
     pub home: TempDir,
-    _watchdog: Sender<()>,
+    watchdog: Sender<()>,
 }
 
 /// What a run of `linda` gave.
@@ -232,11 +232,18 @@ impl Site {
         // Without its node, every wait of a test that hangs ends in an error.
         let ((watchdog, ended), pid) = (mpsc::channel(), Pid::from_child(&node.child));
         thread::spawn(move || {
-            if ended.recv_timeout(deadline()) == Err(RecvTimeoutError::Timeout) {
+            let end = iter::repeat_with(|| ended.recv_timeout(deadline())).find_map(Result::err);
+            if end == Some(RecvTimeoutError::Timeout) {
+                println!("the test has passed its deadline, so its node is killed");
                 _ = kill_process(pid, Signal::KILL);
             }
         });
-        Self { node, address, nodes, home, _watchdog: watchdog }
+        Self { node, address, nodes, home, watchdog }
+    }
+
+    /// Gives the next of a test's many programs a deadline of its own.
+    pub fn renew_deadline(&self) {
+        _ = self.watchdog.send(());
     }
 
     /// Kills the node, and starts another in its place.
